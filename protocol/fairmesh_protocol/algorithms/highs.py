@@ -1,0 +1,79 @@
+"""Local LPs, solved by HiGHS so that the same LP always gives the same bits."""
+
+import highspy
+import numpy as np
+
+from fairmesh_protocol.errors import LocalError
+from fairmesh_protocol.lp import GAP_MAX, MaxMinLP, Solution, StandardForm
+
+_OPTIONS: dict[str, bool | int | float] = {
+    "output_flag": False,
+    "threads": 1,
+    "small_matrix_value": 1e-12,
+    "large_matrix_value": 1e18,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    # A limit in seconds would make answers depend on the machine's load.
+    "simplex_iteration_limit": 5_000_000,
+    "ipm_iteration_limit": 1_000,
+}
+
+# Tried in turn until one closes the gap. The first is the fastest, and nearly always enough.
+_METHODS = (("simplex", "off"), ("simplex", "on"), ("ipm", "on"), ("ipm", "off"))
+
+
+class Solver:
+    """One reused HiGHS object, which is much cheaper than a new one for each LP."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        for option, value in _OPTIONS.items():
+            self._set(option, value)
+
+    def solve(self, lp: MaxMinLP) -> Solution:
+        form = lp.standard_form()
+        solutions = []
+        for solver, presolve in _METHODS:
+            self._set("solver", solver)
+            self._set("presolve", presolve)
+            if self._run(form):
+                answer = self._highs.getSolution()
+                solutions.append(lp.recover(np.array(answer.col_value), np.array(answer.row_dual)))
+                if solutions[-1].gap <= GAP_MAX:
+                    break
+        if not solutions:
+            status = self._highs.modelStatusToString(self._highs.getModelStatus())
+            raise LocalError(f"HiGHS could not solve a local LP: {status}")
+        return min(solutions, key=lambda solution: solution.gap)
+
+    def _set(self, option: str, value: bool | int | float | str) -> None:
+        if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+            raise LocalError(f"HiGHS refused the option {option} = {value}")
+
+    def _run(self, form: StandardForm) -> bool:
+        width, height = len(form.starts) - 1, len(form.limits)
+        costs = np.zeros(width)
+        costs[-1] = -1
+        self._highs.clearSolver()  # A warm start would make the vertex depend on earlier LPs.
+        status = self._highs.passModel(
+            width,
+            height,
+            len(form.values),
+            int(highspy.MatrixFormat.kColwise),
+            int(highspy.ObjSense.kMinimize),
+            0.0,
+            costs,
+            np.zeros(width),
+            np.full(width, np.inf),
+            np.full(height, -np.inf),
+            form.limits,
+            form.starts.astype(np.int32),
+            form.rows.astype(np.int32),
+            form.values,
+            np.zeros(width, np.int32),
+        )
+        return (
+            status != highspy.HighsStatus.kError
+            and self._highs.run() != highspy.HighsStatus.kError
+            and self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        )

@@ -1,0 +1,110 @@
+"""Local input: all that a block of agents knows before the first round.
+
+A block is a set of agents that run as one, over arrays. A lone agent is a block of one. Agents,
+resources and parties are known by integer ids, and no answer depends on more than their order.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from fairmesh_protocol.arrays import (
+    NO_INTS,
+    Floats,
+    Ints,
+    Ragged,
+    distinct,
+    group_minima,
+    positions_by_label,
+    union,
+)
+
+
+class Border(NamedTuple):
+    """What a block and one peer have in common, in an order that both can derive."""
+
+    ours: Ints
+    theirs: Ints
+
+
+NO_BORDER = Border(NO_INTS, NO_INTS)
+
+
+class Rows(Struct, frozen=True, eq=False, dict=True):
+    """The resources, or the parties, of a block's agents. A slot is one member of one row."""
+
+    ids: Ints  # Ascending.
+    members: Ragged  # Agent ids, ascending in each row.
+    homes: Ints  # By slot: the block that runs the member.
+    coefficients: Floats  # By slot: a_iv or c_kv, and 0 where the member is in another block.
+
+    @cached_property
+    def own_slots(self) -> Ints:
+        return np.flatnonzero(self.coefficients)
+
+    @cached_property
+    def own_rows(self) -> Ints:
+        return self.members.row_of[self.own_slots]
+
+    @cached_property
+    def own_agents(self) -> Ints:
+        return self.members.items[self.own_slots]
+
+    @cached_property
+    def borders(self) -> dict[int, Border]:
+        """For each peer, our slots and its slots in the rows that we share with it."""
+        foreign = np.flatnonzero(self.coefficients == 0)
+        own_counts = np.bincount(self.own_rows, minlength=len(self.ids))
+        own_by_row = Ragged.from_sizes(own_counts, self.own_slots)
+        borders = {}
+        for peer, positions in positions_by_label(self.homes[foreign]).items():
+            theirs = foreign[positions]
+            shared_rows = distinct(self.members.row_of[theirs])
+            borders[peer] = Border(own_by_row.take(shared_rows).items, theirs)
+        return borders
+
+    def border(self, peer: int) -> Border:
+        return self.borders.get(peer, NO_BORDER)
+
+
+class Block(Struct, frozen=True, eq=False, dict=True):
+    id: int
+    agents: Ints  # Ascending.
+    resources: Rows
+    parties: Rows
+
+    @cached_property
+    def peers(self) -> list[int]:
+        """The blocks that run a neighbour of one of our agents, in ascending order."""
+        homes = union([self.resources.homes, self.parties.homes])
+        return [home for home in homes.tolist() if home != self.id]
+
+    @cached_property
+    def borders(self) -> dict[int, Border]:
+        """For each peer, the ids of our agents and of its agents that have a neighbour across."""
+        both = (self.resources, self.parties)
+        return {
+            peer: Border(
+                ours=union(rows.members.items[rows.border(peer).ours] for rows in both),
+                theirs=union(rows.members.items[rows.border(peer).theirs] for rows in both),
+            )
+            for peer in self.peers
+        }
+
+    @cached_property
+    def users(self) -> Ints:
+        """For each of our resource slots, the position of its agent in `agents`."""
+        return self.agents.searchsorted(self.resources.own_agents)
+
+    @cached_property
+    def even_values(self) -> Floats:
+        """For each of our resource slots, the value that uses an even split of the resource."""
+        resources = self.resources
+        sizes = resources.members.sizes[resources.own_rows]
+        return 1 / (resources.coefficients[resources.own_slots] * sizes)
+
+    def tightest(self, limits: Floats) -> Floats:
+        """Each agent's least limit, given one limit for each of our resource slots."""
+        return group_minima(self.users, limits, len(self.agents))

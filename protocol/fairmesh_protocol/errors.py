@@ -1,0 +1,35 @@
+"""Who is to blame: a peer that broke a rule, or this side."""
+
+from enum import StrEnum
+
+
+class Offence(StrEnum):
+    MALFORMED = "malformed"
+    OVERSIZED = "oversized"
+    NON_FINITE = "non-finite"
+    REPEATED = "repeated"
+    SKIPPED = "skipped"
+    AHEAD = "ahead"
+    BEYOND_HORIZON = "beyond-horizon"
+    OVERDRAWN = "overdrawn"
+    WRONG_VERSION = "wrong-version"
+    WRONG_RUN = "wrong-run"
+    WRONG_PEER = "wrong-peer"
+    WRONG_SECRET = "wrong-secret"
+
+
+class Violation(Exception):
+    """The other end of a link broke the protocol. Whoever owns the link knows whom to name."""
+
+    def __init__(self, offence: Offence, detail: str) -> None:
+        super().__init__(f"{offence}: {detail}")
+        self.offence = offence
+
+
+class LocalError(Exception):
+    """This side cannot go on, and no peer is at fault."""
+
+
+def require(condition: object, offence: Offence, detail: str) -> None:
+    if not condition:
+        raise Violation(offence, detail)

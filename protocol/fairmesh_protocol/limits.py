@@ -1,0 +1,20 @@
+"""The protocol's version and bounds, together so that their relations can be seen."""
+
+PROTOCOL_VERSION = 1
+
+HANDSHAKE_BYTES_MAX = 256  # All that a stranger can make us buffer.
+FRAME_BYTES_MAX = 2**28
+
+RADIUS_MAX = 10_000
+ID_MAX = 2**31 - 1  # Two ids pack into one int64 sort key.
+
+# A benefit is a quotient of two coefficients, which must stay far inside a double's range.
+COEFFICIENT_MIN = 1e-100
+COEFFICIENT_MAX = 1e100
+COEFFICIENTS_MAX = 20_000_000
+
+# Shares are integers, so that moving them conserves capacity exactly. This many units make up
+# the even share, 1/|V_i| of a resource.
+EVEN_SHARE = 2**38
+
+assert EVEN_SHARE * COEFFICIENTS_MAX < 2**63, "the sum of all shares must fit an int64"

@@ -1,0 +1,114 @@
+"""A max-min LP, conditioned so that a floating-point solver can be trusted with it in any units.
+
+HiGHS drops coefficients below 1e-9, rejects those above 1e15 and tolerates small overloads. So
+the LP is scaled by what the safe rule achieves, and the solver's answer is repaired on both sides:
+into values that are feasible, and into duals that bound the optimum.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fairmesh_protocol.arrays import Floats, Ints, group_maxima, group_minima, group_sums
+from fairmesh_protocol.program import Duals
+
+# A party that the safe rule serves this many times better than the optimum needs would ruin the
+# solver's scaling. It is left out, and topped up afterwards at one part in RICH of any resource.
+RICH = 1e8
+
+GAP_MAX = 1e-7  # A solution this close to its own bound counts as optimal.
+
+
+class Matrix(NamedTuple):
+    """Sparse rows as triplets. `rows` index into `ids`, and `columns` count the LP's agents."""
+
+    ids: Ints
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+    def times(self, x: Floats) -> Floats:
+        return group_sums(self.rows, self.values * x[self.columns], len(self.ids))
+
+    def transposed_times(self, y: Floats, width: int) -> Floats:
+        return group_sums(self.columns, self.values * y[self.rows], width)
+
+
+class StandardForm(NamedTuple):
+    """Maximise the last variable, subject to Mz ≤ limits and z ≥ 0. M is stored by column."""
+
+    starts: Ints
+    rows: Ints
+    values: Floats
+    limits: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    x: Floats
+    omega: float
+    duals: Duals
+
+    @property
+    def gap(self) -> float:
+        return 1 - self.omega / self.duals.bound
+
+
+class MaxMinLP:
+    """Maximise min(Cx) subject to Ax ≤ 1, where every one of `width` agents uses a resource."""
+
+    def __init__(self, uses: Matrix, gains: Matrix, width: int) -> None:
+        self._uses, self._gains, self._width = uses, gains, width
+        sizes = np.bincount(uses.rows)
+        self._safe = group_minima(uses.columns, 1 / (uses.values * sizes[uses.rows]), width)
+        self._safe_benefits = gains.times(self._safe)
+        # The optimum lies between the safe rule's ω and |V_i| times that.
+        self._unit = self._safe_benefits.min()
+        self._contested = self._safe_benefits <= self._unit * sizes.max() * RICH
+
+    def standard_form(self) -> StandardForm:
+        """Resource rows, then a row ω − Cx ≤ 0 for each contested party."""
+        uses, gains = self._uses, self._gains
+        party_count = np.count_nonzero(self._contested)
+        party_row = len(uses.ids) + self._contested.cumsum() - 1
+        kept = self._contested[gains.rows]
+        gain_columns = gains.columns[kept]
+        columns = np.concatenate([uses.columns, gain_columns, np.full(party_count, self._width)])
+        rows = np.concatenate([uses.rows, party_row[gains.rows[kept]], party_row[self._contested]])
+        values = np.concatenate(
+            [
+                uses.values * self._safe[uses.columns],
+                -gains.values[kept] * self._safe[gain_columns] / self._unit,
+                np.ones(party_count),
+            ]
+        )
+        order = columns.argsort(kind="stable")
+        starts = columns[order].searchsorted(np.arange(self._width + 2))
+        limits = np.concatenate([np.ones(len(uses.ids)), np.zeros(party_count)])
+        return StandardForm(starts, rows[order], values[order], limits)
+
+    def recover(self, variables: Floats, row_duals: Floats) -> Solution:
+        """Turn a solver's near-optimal answer to the standard form into a sound one."""
+        x = self._feasible(variables[:-1].clip(0) * self._safe, variables[-1] * self._unit)
+        return Solution(x, float(self._gains.times(x).min()), self._bounding(np.abs(row_duals)))
+
+    def _feasible(self, x: Floats, omega: float) -> Floats:
+        gains = self._gains
+        shortfall = (omega - gains.times(x)) / self._safe_benefits
+        x += self._safe * group_maxima(gains.columns, shortfall[gains.rows], len(x)).clip(0)
+        return x / max(float(self._uses.times(x).max()), 1.0)
+
+    def _bounding(self, row_duals: Floats) -> Duals:
+        uses, gains = self._uses, self._gains
+        prices = row_duals[: len(uses.ids)]
+        weights = np.zeros(len(gains.ids))
+        weights[self._contested] = row_duals[len(uses.ids) :] / self._unit
+
+        # An agent that gains more than it pays raises the price of the resource it uses most.
+        unpaid = gains.transposed_times(weights, self._width)
+        unpaid -= uses.transposed_times(prices, self._width)
+        heaviest = uses.values == group_maxima(uses.columns, uses.values, self._width)[uses.columns]
+        rise = np.where(heaviest, unpaid[uses.columns].clip(0) / uses.values, 0)
+        prices = prices + group_maxima(uses.rows, rise, len(uses.ids))
+        return Duals(gains.ids, weights, uses.ids, prices)

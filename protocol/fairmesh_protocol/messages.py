@@ -1,0 +1,24 @@
+"""The messages of an open link. Each is a msgpack array that starts with its name."""
+
+from msgspec import Raw, Struct
+
+
+class Payload(Struct, frozen=True, eq=False, array_like=True, forbid_unknown_fields=True):
+    """What a round carries. The round's number tells its kind, so it needs no name."""
+
+
+class Message(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, tag=str.lower):
+    pass
+
+
+class Round(Message, frozen=True):
+    number: int
+    payload: Raw  # Left encoded until the receiver reaches this round and knows what to expect.
+
+
+class Heartbeat(Message, frozen=True):
+    """The sender is alive, though it has nothing to say yet."""
+
+
+class Goodbye(Message, frozen=True):
+    """The sender needs nothing more and will send nothing more. It is answered in kind."""

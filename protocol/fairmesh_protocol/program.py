@@ -1,0 +1,85 @@
+"""How an algorithm is written: as a generator that yields its rounds and returns a proposal."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+from msgspec import Struct
+
+from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.block import Block
+
+P = TypeVar("P")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Exchange:
+    """One round: a payload for every peer, and how to judge what each sends back."""
+
+    payloads: Mapping[int, object]
+    kind: Any
+    vet: Callable[[int, Any], None]
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    """A long computation, which the runtime may put on a thread so that its links stay alive."""
+
+    task: Callable[[], None]
+    fraction_done: float
+
+
+Program: TypeAlias = Generator[Exchange | Work, Any, T]
+
+
+def exchange(
+    payloads: Mapping[int, P], kind: type[P], vet: Callable[[int, P], None]
+) -> Program[dict[int, P]]:
+    """Play one round, and return what was heard, in ascending order of peer.
+
+    `vet` raises a Violation to reject a payload. A peer that was rejected or lost is left out.
+    """
+    heard: dict[int, P] = yield Exchange(payloads, kind, vet)
+    return heard
+
+
+class Duals(Struct, frozen=True, eq=False):
+    """Party weights y and resource prices p, which bound the optimum by weak duality."""
+
+    parties: Ints
+    weights: Floats
+    resources: Ints
+    prices: Floats
+
+    @property
+    def bound(self) -> float:
+        """Σp / Σy, if no agent's weighted benefit exceeds its priced use."""
+        return float(self.prices.sum() / self.weights.sum())
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """What a block's agents would like to use. Settling decides what they may."""
+
+    values: Floats
+    duals: Duals | None = None
+
+
+class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name"):
+    """An algorithm with its parameters, as it travels to the agents."""
+
+    @property
+    def round_count(self) -> int:
+        """How many rounds `propose` plays. It is the same for every block."""
+        raise NotImplementedError
+
+    def propose(self, block: Block) -> Program[Proposal]:
+        raise NotImplementedError
+
+    def certify(self, reported: Sequence[Duals]) -> Duals | None:
+        """One certificate for the run, from the duals that its blocks reported."""
+        return None
+
+    def preload(self) -> None:
+        """Import what only this algorithm needs, so that forked agents share one copy."""

@@ -1,0 +1,81 @@
+"""Bytes: typed msgpack values, and the length-prefixed frames that carry them."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.errors import LocalError, Offence, Violation, require
+from fairmesh_protocol.limits import FRAME_BYTES_MAX
+
+PREFIX_BYTES = 4
+_WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: np.dtype("<i8"), Floats: np.dtype("<f8")}
+
+
+def _pack_array(array: object) -> bytes:
+    if not isinstance(array, np.ndarray):
+        raise TypeError(f"a message cannot hold a {type(array).__name__}")
+    return array.astype(_WIRE_TYPES[Floats if array.dtype.kind == "f" else Ints]).tobytes()
+
+
+def _unpack_array(kind: object, packed: object) -> Ints | Floats:
+    if not isinstance(packed, bytes):
+        raise TypeError("expected a packed array")
+    array = np.frombuffer(packed, _WIRE_TYPES[kind])
+    if array.dtype.kind == "f":
+        require(np.isfinite(array).all(), Offence.NON_FINITE, "a number is NaN or infinite")
+    return array
+
+
+encode: Callable[[object], bytes] = msgspec.msgpack.Encoder(enc_hook=_pack_array).encode
+
+
+@cache
+def _decoder(kind: Any) -> msgspec.msgpack.Decoder[Any]:
+    return msgspec.msgpack.Decoder(kind, dec_hook=_unpack_array)
+
+
+def decode(data: bytes | msgspec.Raw, kind: Any) -> Any:
+    """The value of type `kind` that `data` holds. Anything else is the sender's violation."""
+    try:
+        return _decoder(kind).decode(data)
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        # The error may quote the sender, whose text must not reach a terminal as it is.
+        raise Violation(Offence.MALFORMED, ascii(str(error)[:200])[1:-1]) from None
+
+
+def frame(message: object, bytes_max: int = FRAME_BYTES_MAX) -> bytes:
+    body = encode(message)
+    if len(body) > bytes_max:
+        raise LocalError(
+            f"a message of {len(body):,} bytes is past the limit of {bytes_max:,}. "
+            "Use a smaller radius or more workers."
+        )
+    return len(body).to_bytes(PREFIX_BYTES) + body
+
+
+class FrameReader:
+    """Cuts a byte stream into frames. Drained after each feed, it holds less than one frame."""
+
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+
+    def feed(self, data: bytes | bytearray) -> None:
+        self._buffer += data
+
+    def next_frame(self, bytes_max: int) -> bytes | None:
+        """The next frame's body, or None until it is whole. Its prefix alone can condemn it."""
+        if len(self._buffer) < PREFIX_BYTES:
+            return None
+        length = int.from_bytes(self._buffer[:PREFIX_BYTES])
+        if length > bytes_max:
+            raise Violation(Offence.OVERSIZED, f"{length:,} bytes, where {bytes_max:,} are allowed")
+        end = PREFIX_BYTES + length
+        if len(self._buffer) < end:
+            return None
+        body = bytes(self._buffer[PREFIX_BYTES:end])
+        del self._buffer[:end]
+        return body
