@@ -1,0 +1,54 @@
+"""Share scarce resources fairly across a network, with no coordinator.
+
+The names in `__all__` are the public API, which docs/api.md describes. All else is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fairmesh import generate
+    from fairmesh.api import run, run_async, solve
+    from fairmesh.checker import Verdict, check
+    from fairmesh.errors import FairmeshError, InputError, RunError
+    from fairmesh.instance import Instance
+    from fairmesh.result import Result
+
+__all__ = [
+    "FairmeshError",
+    "InputError",
+    "Instance",
+    "Result",
+    "RunError",
+    "Verdict",
+    "check",
+    "generate",
+    "run",
+    "run_async",
+    "solve",
+]
+
+# Imported on first use, so that `fairmesh --help` does not wait for scipy.
+_HOMES = {
+    "FairmeshError": "errors",
+    "InputError": "errors",
+    "Instance": "instance",
+    "Result": "result",
+    "RunError": "errors",
+    "Verdict": "checker",
+    "check": "checker",
+    "run": "api",
+    "run_async": "api",
+    "solve": "api",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'fairmesh' has no attribute {name!r}")
+    module = import_module(f"fairmesh.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

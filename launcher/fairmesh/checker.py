@@ -1,0 +1,186 @@
+"""The checker: it judges a result by the instance alone, and trusts nothing that it says."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairmesh.errors import quote, quote_some
+from fairmesh.exact import solve_exactly
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.instance import Instance
+from fairmesh.result import Certificate, Finding, Result
+from fairmesh.table import Table
+from fairmesh_protocol.arrays import Floats
+
+# All are relative, so that units do not matter.
+TOLERANCE = 1e-9
+SOLVER_TOLERANCE = 1e-6  # For whatever rests on an LP solver's answer.
+ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
+
+CHEAP_COEFFICIENTS = 50_000
+CHEAP_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the checker found, and the figures as it computed them."""
+
+    findings: tuple[Finding, ...]
+    omega: float
+    max_load: float
+    optimum: float | None
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    @property
+    def failures(self) -> tuple[Finding, ...]:
+        return tuple(finding for finding in self.findings if finding.outcome == "failed")
+
+
+def check(instance: Instance, result: Result, *, exact: bool | None = None) -> Verdict:
+    """Check a result. `exact` computes the optimum, which by default happens where it is cheap."""
+    return judge(instance, result, find_optimum(instance, exact))
+
+
+def find_optimum(instance: Instance, exact: bool | None) -> float | None:
+    size = len(instance.resources.values) + len(instance.parties.values)
+    if exact is False or (exact is None and size > CHEAP_COEFFICIENTS):
+        return None
+    solution = solve_exactly(instance) if exact else solve_exactly(instance, CHEAP_SECONDS)
+    return solution.omega if solution else None
+
+
+def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
+    x = np.array([result.x.get(agent) or 0.0 for agent in instance.agents])
+    loads, benefits = instance.resources.times(x), instance.parties.times(x)
+    omega, max_load = float(benefits.min()), float(loads.max())
+    proven = certified_bound(instance, result.certificate) if result.certificate else None
+    findings = (
+        _values(instance, result),
+        _feasibility(instance, loads),
+        _figures(result, omega, max_load, optimum),
+        _upper_bound(result, omega, proven, optimum),
+        _guarantee(instance, result, benefits, proven, optimum),
+    )
+    return Verdict(findings, omega, max_load, optimum)
+
+
+def certified_bound(instance: Instance, certificate: Certificate) -> float:
+    """The bound that any weights y ≥ 0 and prices p ≥ 0 prove, by weak duality.
+
+    For a feasible x, ω·Σy ≤ y'Cx ≤ Σp + Σ_v x_v·(C'y − A'p)_v, and x_v ≤ 1 / max_i a_iv.
+    """
+    weights = _vector(instance.parties, certificate.party_weights)
+    prices = _vector(instance.resources, certificate.resource_prices)
+    uses, gains = instance.resources.matrix, instance.parties.matrix
+    with np.errstate(all="ignore"):
+        unpaid = np.asarray(weights @ gains - prices @ uses).clip(0)
+        bound = (prices.sum() + (unpaid / uses.max(axis=0).toarray()).sum()) / weights.sum()
+    valid = (weights >= 0).all() and (prices >= 0).all() and 0 < bound < np.inf
+    return float(bound) * (1 + ROUNDING_MARGIN) if valid else np.inf
+
+
+def _vector(table: Table, by_name: Mapping[str, float]) -> Floats:
+    return np.array([by_name.get(name, 0.0) for name in table.names])
+
+
+def _values(instance: Instance, result: Result) -> Finding:
+    lost = [agent for agent, value in result.x.items() if value is None]
+    for agents, complaint in (
+        (sorted(result.x.keys() - set(instance.agents)), "not in the instance"),
+        ([agent for agent in instance.agents if agent not in result.x], "missing"),
+        ([v for v, value in result.x.items() if not 0 <= (value or 0) < np.inf], "negative or NaN"),
+        (lost if result.status == "ok" else [], 'lost, though the status is "ok"'),
+    ):
+        if agents:
+            return Finding("values", "failed", f"{complaint}: {quote_some(agents)}")
+    return Finding("values", "passed", f"{len(result.x) - len(lost):,} agents have a valid value")
+
+
+def _feasibility(instance: Instance, loads: Floats) -> Finding:
+    worst = int(loads.argmax())
+    if loads[worst] <= 1 + TOLERANCE:
+        return Finding("feasibility", "passed", "no resource is overloaded")
+    name = quote(instance.resources.names[worst])
+    return Finding("feasibility", "failed", f"resource {name} is overloaded: {loads[worst]:.12g}")
+
+
+def _figures(result: Result, omega: float, max_load: float, optimum: float | None) -> Finding:
+    for key, stated, true, tolerance in (
+        ("omega", result.omega, omega, TOLERANCE),
+        ("max_load", result.max_load, max_load, TOLERANCE),
+        ("optimum", result.optimum, optimum, SOLVER_TOLERANCE),
+    ):
+        if stated is not None and true is not None and not abs(stated - true) <= tolerance * true:
+            return Finding("figures", "failed", f"{key} is {true:.12g}, not {stated:.12g}")
+    return Finding("figures", "passed", "ω and the highest load are as stated")
+
+
+def _upper_bound(
+    result: Result, omega: float, proven: float | None, optimum: float | None
+) -> Finding:
+    name, stated = "upper bound", result.upper_bound
+    if stated is None:
+        return Finding(name, "skipped", "the result states none")
+    for floor, what in (
+        (omega, "the allocation's own ω"),
+        (optimum, "the optimum"),
+        (proven, "what its certificate proves"),
+    ):
+        if floor is not None and not stated >= floor * (1 - TOLERANCE):
+            return Finding(name, "failed", f"{stated:.12g} is below {what}, {floor:.12g}")
+    if proven is not None:
+        return Finding(name, "passed", "its certificate holds")
+    if optimum is not None:
+        return Finding(name, "passed", "it is not below the optimum")
+    return Finding(name, "skipped", "it has no certificate; add --exact to test it")
+
+
+def _guarantee(
+    instance: Instance,
+    result: Result,
+    benefits: Floats,
+    proven: float | None,
+    optimum: float | None,
+) -> Finding:
+    name = "guarantee"
+    if result.status != "ok":
+        return Finding(name, "skipped", "none holds after a fault")
+    fractions = guaranteed_fractions(instance, result.algorithm, result.radius)
+    if fractions is None:
+        return Finding(name, "skipped", "the result names no algorithm that has one")
+    # Section 5.3 needs only that each local LP reaches the figure, and averaging's bound is the
+    # least that any reached. So it can stand in for an optimum that was too costly to compute.
+    reference = optimum if optimum is not None or result.algorithm == "safe" else proven
+    if reference is None:
+        return Finding(name, "skipped", "it rests on the optimum; add --exact")
+    owed = fractions * reference
+    worst = int((benefits / owed).argmin())
+    if benefits[worst] >= owed[worst] * (1 - SOLVER_TOLERANCE):
+        detail = f"every party gets what it is owed, at least {fractions.min():.3g} of the optimum"
+        return Finding(name, "passed", detail)
+    party = quote(instance.parties.names[worst])
+    return Finding(
+        name, "failed", f"party {party} gets {benefits[worst]:.9g} and is owed {owed[worst]:.9g}"
+    )
+
+
+def guaranteed_fractions(
+    instance: Instance, algorithm: str | None, radius: int | None
+) -> Floats | None:
+    """The fraction of the optimum that the paper proves for each party."""
+    parties = instance.parties.members
+    if algorithm == "exact":
+        return np.ones(len(parties))
+    if algorithm == "safe":
+        return np.full(len(parties), 1 / instance.resources.members.sizes.max())
+    if algorithm != "averaging" or radius is None or radius < 1:
+        return None
+    # Section 5.3, with the least β_v among the party's own agents in place of the global least.
+    balls, resources = Hypergraph(instance).balls(radius), instance.resources.members
+    beta = np.ones(len(instance.agents))
+    np.minimum.at(beta, resources.items, balls.resource_overlaps[resources.row_of])
+    return np.minimum.reduceat(beta[parties.items], parties.starts[:-1]) * balls.party_overlaps

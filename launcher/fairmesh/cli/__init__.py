@@ -1,0 +1,62 @@
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import click
+
+from fairmesh.cli import generating, judging, running
+from fairmesh.cli.status import Status
+from fairmesh.errors import FairmeshError, InputError
+
+
+class _Stopped(BaseException):
+    """A signal asked us to stop. Click would turn a KeyboardInterrupt into exit status 1."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="fairmesh")
+def fairmesh() -> None:
+    """Share scarce resources fairly across a network, with no coordinator.
+
+    \b
+    Exit status:
+      0  complete and checked     2  bad input or usage
+      1  the run or check failed  3  feasible, but degraded by faults
+    """
+
+
+for _command in (running.run, running.solve, judging.check, judging.inspect, generating.generate):
+    fairmesh.add_command(_command)
+
+
+def main() -> NoReturn:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        fairmesh(prog_name="fairmesh")
+    except FairmeshError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED)
+    except MemoryError:
+        click.echo("Error: out of memory. Use a smaller instance or radius.", err=True)
+        sys.exit(Status.FAILED)
+    except _Stopped as stopped:
+        with suppress(OSError):
+            click.echo(f"Stopped by {signal.Signals(stopped.number).name}.", err=True)
+        os._exit(128 + stopped.number)  # A solver may still be busy on an abandoned thread.
+    sys.exit(Status.OK)
+
+
+def _stop(number: int, _frame: Any) -> NoReturn:
+    raise _Stopped(number)

@@ -1,0 +1,188 @@
+"""What a person sees in the terminal. Markup is off, so users' names stay text."""
+
+import heapq
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from rich import box, filesize
+from rich import progress as bars
+from rich.columns import Columns
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fairmesh.checker import Verdict
+from fairmesh.errors import printable
+from fairmesh.inspection import Inspection
+from fairmesh.instance import Instance
+from fairmesh.progress import Progress
+from fairmesh.result import Finding, Result
+
+ROWS_SHOWN = 5
+_OUTCOME_STYLES = {"passed": "green", "failed": "bold red", "skipped": "dim"}
+
+
+def _console(stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+@contextmanager
+def showing_progress() -> Iterator[Progress]:
+    console = _console(stderr=True)
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    hidden = not console.is_terminal
+    with bars.Progress(*columns, console=console, transient=True, disable=hidden) as bar:
+        bar.add_task("", total=None)
+        task = bar.tasks[0]  # Progress.update cannot make a total unknown again.
+
+        def update(stage: str, fraction_done: float | None) -> None:
+            task.description, task.completed = stage, fraction_done or 0
+            task.total = None if fraction_done is None else 1
+
+        yield update
+
+
+def census(instance: Instance) -> str:
+    return (
+        f"{_count(len(instance.agents), 'agent')}, "
+        f"{_count(len(instance.resources.names), 'resource')} and "
+        f"{_count(len(instance.parties.names), 'party', 'parties')}"
+    )
+
+
+def explain_mode(result: Result) -> None:
+    if result.mode_reason:
+        _console(stderr=True).print(f"Mode: {_mode(result)}.", soft_wrap=True)
+
+
+def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
+    radius = f", radius {result.radius}" if result.radius else ""
+    facts = {
+        "Instance": census(instance),
+        "Algorithm": f"{result.algorithm}{radius}",
+        "Mode": _mode(result),
+        "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
+        "Optimum": _distance(result),
+        "Highest load": f"{result.max_load:.2%} of a resource's capacity",
+        "Cost": _cost(result),
+    }
+    benefits, loads = instance.benefits(result.x), instance.loads(result.x)
+    console = _console()
+    console.print(_facts(facts))
+    console.print()
+    rankings = [
+        _ranking("Worst-off parties", "benefit", benefits, "{:.6g}", lowest=True),
+        _ranking("Tightest resources", "load", loads, "{:.2%}", lowest=False),
+        _ranking("Largest values", "x", {v: x or 0 for v, x in result.x.items()}, "{:.6g}", False),
+    ]
+    console.print(Columns(rankings, padding=(1, 3)))
+    console.print()
+    console.print(_findings(result.checks))
+    whole = f"is in {printable(saved_to)}" if saved_to else "comes with --out FILE or --json"
+    console.print(f"\nThe whole allocation {whole}.", style="dim", soft_wrap=True)
+
+
+def show_verdict(verdict: Verdict) -> None:
+    optimum = "not computed; add --exact"
+    if verdict.optimum is not None:
+        optimum = f"{verdict.optimum:.6g}, of which ω is {verdict.omega / verdict.optimum:.2%}"
+    facts = {
+        "Verdict": "passed" if verdict.passed else "FAILED",
+        "Fairness": f"ω = {verdict.omega:.6g}",
+        "Optimum": optimum,
+        "Highest load": f"{verdict.max_load:.2%} of a resource's capacity",
+    }
+    _console().print(_facts(facts), "", _findings(verdict.findings))
+
+
+def show_inspection(found: Inspection) -> None:
+    facts = {
+        "Agents": f"{found.agents:,}, in {_count(found.neighbour_pairs, 'pair')} of neighbours",
+        "Resources": f"{found.resources:,}, with up to "
+        f"{_count(found.agents_per_resource, 'agent')} each; "
+        f"an agent uses up to {found.resources_per_agent:,}",
+        "Parties": f"{found.parties:,}, with up to {_count(found.agents_per_party, 'agent')} "
+        f"each; an agent serves up to {found.parties_per_agent:,}",
+        "safe": f"guarantees the ratio {found.agents_per_resource:,}, "
+        f"or {1 / found.agents_per_resource:.2%} of the optimum",
+        "averaging": f"guarantees the ratios below, where γ(0) = {found.growth_at_zero:,.0f}",
+    }
+    headers = ("R", "rounds", "mean ball", "largest", "γ(R)", "γ(R−1)γ(R)", "ratio", "of optimum")
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header in headers:
+        table.add_column(header, justify="right")
+    for row in found.radii:
+        table.add_row(
+            str(row.radius),
+            str(row.rounds),
+            f"{row.mean_ball:,.1f}",
+            f"{row.largest_ball:,}",
+            f"{row.growth:,.2f}",
+            f"{row.theorem_ratio:,.2f}",
+            f"{row.guaranteed_ratio:,.2f}",
+            f"{1 / row.guaranteed_ratio:.2%}",
+        )
+    note = (
+        "Each agent solves an LP the size of its ball. γ(R−1)γ(R) is the ratio of Theorem 3; "
+        "the sharper one beside it comes from the same proof."
+    )
+    _console().print(_facts(facts), "", table, "", Text(note, style="dim"))
+
+
+def _count(number: int, singular: str, plural: str = "") -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def _mode(result: Result) -> str:
+    if result.mode is None or result.processes is None:
+        return "in this process, with no network"
+    reason = f", chosen because {result.mode_reason}" if result.mode_reason else ""
+    return f"{result.mode} ({_count(result.processes, 'process', 'processes')}){reason}"
+
+
+def _distance(result: Result) -> str:
+    bound = f"the certified bound is {result.upper_bound:.6g}" if result.upper_bound else ""
+    if result.optimum is not None:
+        reached = f"{result.optimum:.6g}, of which ω is {result.omega / result.optimum:.2%}"
+        return f"{reached}; {bound}" if bound else reached
+    if result.upper_bound:
+        return f"ω is at least {result.omega / result.upper_bound:.2%} of it; {bound}"
+    return "not computed; add --exact"
+
+
+def _cost(result: Result) -> str:
+    traffic = f"{_count(result.messages, 'message')}, {filesize.decimal(result.bytes)}"
+    return f"{_count(result.rounds, 'round')}, {traffic}, {result.seconds:.2f} s"
+
+
+def _facts(facts: Mapping[str, str]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column()
+    for label, fact in facts.items():
+        table.add_row(label, fact)
+    return table
+
+
+def _ranking(title: str, unit: str, values: Mapping[str, float], form: str, lowest: bool) -> Table:
+    table = Table(box=None, pad_edge=False, collapse_padding=True)
+    table.add_column(title, max_width=32, no_wrap=True)
+    table.add_column(unit, justify="right")
+    pick = heapq.nsmallest if lowest else heapq.nlargest
+    for name in pick(ROWS_SHOWN, values, key=values.__getitem__):
+        table.add_row(Text(printable(name[:100])), form.format(values[name]))
+    return table
+
+
+def _findings(findings: Iterable[Finding]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    for finding in findings:
+        outcome = Text(finding.outcome, style=_OUTCOME_STYLES[finding.outcome])
+        table.add_row(outcome, finding.name, Text(finding.detail))
+    return table

@@ -1,0 +1,100 @@
+"""The commands that compute an allocation."""
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fairmesh.cli import flags
+
+if TYPE_CHECKING:
+    from fairmesh.result import Result
+
+_ALGORITHMS = ["safe", "averaging"]
+
+_radius = click.option(
+    "--radius", type=int, metavar="R", help="How many hops averaging looks.  [default: 2]"
+)
+_out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
+
+
+@click.command()
+@flags.instance
+@click.option("--algorithm", type=click.Choice(_ALGORITHMS), default="averaging", show_default=True)
+@_radius
+@click.option(
+    "--mode",
+    type=click.Choice(["tasks", "processes", "workers"]),
+    help="An agent is a Trio task, an OS process, or one of many in a worker process.  "
+    "[default: one that fits]",
+)
+@click.option("--workers", type=int, metavar="N", help="How many worker processes to use.")
+@click.option(
+    "--listen",
+    default="127.0.0.1",
+    show_default=True,
+    metavar="ADDRESS",
+    help="The loopback address to use, and after a colon the launcher's port.",
+)
+@click.option(
+    "--patience",
+    type=float,
+    metavar="SECONDS",
+    help="How long a link may be silent before it counts as dead.  [default: 15 or more]",
+)
+@flags.exact
+@_out
+@flags.as_json
+def run(**options: Any) -> None:
+    """Deploy agents that talk over TCP, and check their allocation."""
+    from fairmesh import api
+
+    _allocate(api.run, **options)
+
+
+@click.command()
+@flags.instance
+@click.option(
+    "--algorithm",
+    type=click.Choice([*_ALGORITHMS, "exact"]),
+    default="averaging",
+    show_default=True,
+)
+@_radius
+@flags.exact
+@_out
+@flags.as_json
+def solve(**options: Any) -> None:
+    """Compute the same allocation in one process, with no network."""
+    from fairmesh import api
+
+    _allocate(api.solve, **options)
+
+
+def _allocate(
+    compute: Callable[..., "Result"],
+    instance_path: str,
+    out: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    from fairmesh.cli import display
+    from fairmesh.files import require_writable
+    from fairmesh.instance import Instance
+
+    if out is not None:
+        require_writable(out, instance_path)
+    with display.showing_progress() as progress:
+        progress("Reading the instance", None)
+        instance = Instance.load(instance_path)
+        result = compute(instance, progress=progress, **options)
+    try:
+        if out is not None:
+            result.save(out)
+    finally:  # A full disk must not cost the user the result.
+        if as_json:
+            display.explain_mode(result)
+            click.echo(json.dumps(result.to_dict()))
+        else:
+            display.summarise(instance, result, out)

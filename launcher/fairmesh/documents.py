@@ -1,0 +1,71 @@
+"""Checks on the values in a parsed file, with complaints that name the place and the remedy."""
+
+import math
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+from fairmesh.errors import InputError, quote
+
+
+def describe(value: object) -> str:
+    """Name a value without repr, which a deeply nested one would overflow."""
+    match value:
+        case None:
+            return "null"
+        case bool():
+            return str(value).lower()
+        case str():
+            return f"the text {quote(value)}"
+        case Real():
+            return f"{as_float(value):g}"
+        case Mapping():
+            return "an object"
+        case list() | tuple():
+            return "a list"
+    return f"a {type(value).__name__}"
+
+
+def as_float(value: object) -> float:
+    """The value as a float, or NaN if it is not a number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+def require_object(value: object, place: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{place} is {describe(value)}. Make it an object, in {{braces}}.")
+    for key in value:
+        if not isinstance(key, str) or not key:
+            raise InputError(f"{place} has {describe(key)} as a name. Use text that is not empty.")
+    return value
+
+
+def require_keys(
+    value: Mapping[str, Any], place: str, required: Collection[str], optional: Collection[str]
+) -> None:
+    known = [*required, *optional]
+    for key in value:
+        if key not in known:
+            close = get_close_matches(key.lower()[:40], known, n=1)
+            remedy = f"Did you mean {quote(close[0])}?" if close else f"Use {', '.join(known)}."
+            raise InputError(f"{place} has the unknown key {quote(key)}. {remedy}")
+    for key in required:
+        if key not in value:
+            raise InputError(f"{place} has no {quote(key)}. Add it.")
+
+
+def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None:
+    if "version" not in document:
+        raise InputError(f'the {kind} states no version. Add "version": {newest}.')
+    version = document["version"]
+    if as_float(version) not in range(1, newest + 1):
+        raise InputError(
+            f"the version is {describe(version)}, and this fairmesh reads version {newest}. "
+            "Correct it, or upgrade fairmesh."
+        )

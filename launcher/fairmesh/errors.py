@@ -1,0 +1,51 @@
+"""The errors that users see, and how their own text is quoted in them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+NAME_CHARACTERS_SHOWN = 80
+NAMES_SHOWN = 5
+
+
+class FairmeshError(Exception):
+    """Any error that fairmesh raises on purpose. Its text is meant for a person."""
+
+
+class InputError(FairmeshError, ValueError):
+    """A file or an argument cannot be used. Nothing was started."""
+
+
+class RunError(FairmeshError):
+    """A run failed, or its result did not pass the check. Nothing of it is left running."""
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def quote(name: str) -> str:
+    if len(name) > NAME_CHARACTERS_SHOWN:
+        name = name[:NAME_CHARACTERS_SHOWN] + "..."
+    return f'"{printable(name)}"'
+
+
+def quote_some(names: Sequence[str]) -> str:
+    shown = ", ".join(map(quote, names[:NAMES_SHOWN]))
+    return shown + (f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else "")
+
+
+def require_count(name: str, value: object, least: int, greatest: int) -> None:
+    if type(value) is bool or not hasattr(value, "__index__"):
+        raise InputError(f"{name} must be a whole number, not {printable(repr(value))}.")
+    if not least <= value.__index__() <= greatest:
+        raise InputError(f"{name} must be from {least:,} to {greatest:,}, not {value}.")
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put a file's name in front of any complaint about what it holds."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{printable(str(source))}: {error}") from None

@@ -1,0 +1,42 @@
+"""The exact optimum, from one central LP solved by scipy's HiGHS."""
+
+import math
+import time
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from fairmesh.instance import Instance
+from fairmesh.table import Table
+from fairmesh_protocol.lp import GAP_MAX, Matrix, MaxMinLP, Solution
+
+# Tried in turn until one closes the gap. Interior point is the fastest on large networks.
+_METHODS = (("highs-ipm", True), ("highs-ds", True), ("highs-ds", False))
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution | None:
+    """A feasible solution with duals that prove it optimal, or None if none came in time."""
+    from scipy.optimize import linprog  # Slow to import, and large runs never need it.
+
+    lp = MaxMinLP(_triplets(instance.resources), _triplets(instance.parties), len(instance.agents))
+    form = lp.standard_form()
+    width = len(form.starts) - 1
+    matrix = csc_array((form.values, form.rows, form.starts), shape=(len(form.limits), width))
+    costs = np.zeros(width)
+    costs[-1] = -1
+    deadline = time.monotonic() + seconds_max
+    for method, presolve in _METHODS:
+        seconds_left = max(deadline - time.monotonic(), 0)
+        options = {"presolve": presolve, "time_limit": seconds_left, **_TOLERANCES}
+        answer = linprog(costs, matrix, form.limits, method=method, options=options)  # type: ignore[call-overload]
+        if answer.success:
+            solution = lp.recover(answer.x, answer.ineqlin.marginals)
+            if solution.gap <= GAP_MAX:
+                return solution
+    return None
+
+
+def _triplets(table: Table) -> Matrix:
+    members = table.members
+    return Matrix(np.arange(len(members)), members.row_of, members.items, table.values)

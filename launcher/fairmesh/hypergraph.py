@@ -1,0 +1,89 @@
+"""Central measurements of the communication graph: neighbours, balls and their growth.
+
+The checker relies on these, so they share no code with what the agents compute.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array, vstack
+
+from fairmesh.instance import Instance
+from fairmesh.progress import Progress, silent
+from fairmesh.table import Table
+from fairmesh_protocol.arrays import Floats, Ints
+
+ENTRIES_AT_ONCE = 4_000_000  # Balls are measured in batches, to bound memory.
+
+
+@dataclass(frozen=True)
+class Balls:
+    """The quantities of section 5.1 for one radius."""
+
+    sizes: Ints  # |V^v|
+    party_overlaps: Floats  # m_k / M_k
+    resource_overlaps: Floats  # n_i / N_i
+
+    @property
+    def ratio(self) -> float:
+        """The approximation ratio that section 5.3 proves for averaging."""
+        return float(1 / (self.party_overlaps.min() * self.resource_overlaps.min()))
+
+
+class Hypergraph:
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+        self.size = len(instance.agents)
+        self.edges = csr_array(vstack([_pattern(instance.resources), _pattern(instance.parties)]))
+        self.memberships = csr_array(self.edges.T)
+
+    def neighbour_counts(self) -> Ints:
+        return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._balls(1, silent)])
+
+    def balls(self, radius: int, progress: Progress = silent) -> Balls:
+        resources, parties = self._instance.resources, self._instance.parties
+        edge_sizes = np.diff(self.edges.indptr)
+        touching, holding = np.zeros((2, len(edge_sizes)), np.int64)
+        batches = []
+        for balls in self._balls(radius, progress):
+            batches.append(np.diff(balls.indptr))
+            inside = balls @ self.memberships
+            whole = inside.data == edge_sizes[inside.indices]
+            touching += np.bincount(inside.indices, minlength=len(edge_sizes))
+            holding += np.bincount(inside.indices[whole], minlength=len(edge_sizes))
+        sizes = np.concatenate(batches).astype(np.int64)
+        smallest = np.minimum.reduceat(
+            sizes[resources.members.items], resources.members.starts[:-1]
+        )
+        largest = np.maximum.reduceat(sizes[parties.members.items], parties.members.starts[:-1])
+        first_party = len(resources.names)
+        return Balls(sizes, holding[first_party:] / largest, smallest / touching[:first_party])
+
+    def _balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
+        """Every agent's ball as a row of ones, some rows at a time."""
+        everyone = csr_array(eye_array(self.size, dtype=np.int32))
+        start, count = 0, max(ENTRIES_AT_ONCE // self.size, 1)
+        while start < self.size:
+            progress(f"Measuring balls of radius {radius}", start / self.size)
+            balls = self._grow(everyone[start : start + count], radius)
+            yield balls
+            start += count
+            count = max(min(4 * count, ENTRIES_AT_ONCE * count // balls.nnz), 1)
+
+    def _grow(self, balls: "csr_array[np.int32]", radius: int) -> "csr_array[np.int32]":
+        for _ in range(radius):
+            touched = balls @ self.memberships
+            touched.data[:] = 1
+            grown = touched @ self.edges
+            grown.data[:] = 1
+            if grown.nnz == balls.nnz:
+                break
+            balls = grown
+        return balls
+
+
+def _pattern(table: Table) -> "csr_array[np.int32]":
+    members = table.members
+    ones = np.ones(len(members.items), np.int32)
+    return csr_array((ones, members.items, members.starts), shape=(len(members), table.width))

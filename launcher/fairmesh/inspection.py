@@ -1,0 +1,78 @@
+"""What an instance looks like to a local algorithm, so that a radius can be chosen in advance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairmesh.errors import require_count
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.instance import Instance
+from fairmesh.progress import Progress, silent
+from fairmesh_protocol.algorithms import Averaging
+from fairmesh_protocol.limits import RADIUS_MAX
+from fairmesh_protocol.rounds import rounds_in_run
+
+
+@dataclass(frozen=True)
+class Radius:
+    radius: int
+    rounds: int
+    mean_ball: float
+    largest_ball: int
+    growth: float  # γ(R)
+    theorem_ratio: float  # γ(R − 1)·γ(R)
+    guaranteed_ratio: float  # max M_k/m_k · max N_i/n_i, which is never larger.
+
+
+@dataclass(frozen=True)
+class Inspection:
+    agents: int
+    resources: int
+    parties: int
+    neighbour_pairs: int
+    agents_per_resource: int  # The four degree bounds.
+    agents_per_party: int
+    resources_per_agent: int
+    parties_per_agent: int
+    growth_at_zero: float  # γ(0)
+    radii: list[Radius]
+
+
+def inspect(instance: Instance, radius_max: int, progress: Progress = silent) -> Inspection:
+    """Radii stop early once the balls do, since a larger one would change nothing."""
+    require_count("the largest radius", radius_max, 1, RADIUS_MAX)
+    graph = Hypergraph(instance)
+    balls = graph.balls(1, progress)
+    neighbour_pairs = int((balls.sizes - 1).sum()) // 2
+    growths = [float(balls.sizes.max())]
+    radii = []
+    for radius in range(1, radius_max + 1):
+        larger = graph.balls(radius + 1, progress)
+        growths.append(float((larger.sizes / balls.sizes).max()))
+        radii.append(
+            Radius(
+                radius=radius,
+                rounds=rounds_in_run(Averaging(radius)),
+                mean_ball=float(balls.sizes.mean()),
+                largest_ball=int(balls.sizes.max()),
+                growth=growths[-1],
+                theorem_ratio=growths[-2] * growths[-1],
+                guaranteed_ratio=balls.ratio,
+            )
+        )
+        if growths[-1] == 1:
+            break
+        balls = larger
+    resources, parties = instance.resources.members, instance.parties.members
+    return Inspection(
+        agents=len(instance.agents),
+        resources=len(resources),
+        parties=len(parties),
+        neighbour_pairs=neighbour_pairs,
+        agents_per_resource=int(resources.sizes.max()),
+        agents_per_party=int(parties.sizes.max()),
+        resources_per_agent=int(np.bincount(resources.items).max()),
+        parties_per_agent=int(np.bincount(parties.items).max()),
+        growth_at_zero=growths[0],
+        radii=radii,
+    )

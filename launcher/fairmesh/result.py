@@ -1,0 +1,92 @@
+"""The result of a run, and its file format."""
+
+import json
+import math
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+
+from fairmesh.documents import as_float, describe, require_object, require_version
+from fairmesh.errors import InputError, blaming, printable, quote
+from fairmesh.files import PathLike, read_json, write_text
+
+FORMAT_VERSION = 1
+
+
+class Certificate(Struct, frozen=True):
+    """Weights and prices from which anyone can recompute the upper bound. Absent ones are 0."""
+
+    party_weights: dict[str, float]
+    resource_prices: dict[str, float]
+
+
+class Finding(Struct, frozen=True):
+    """What one part of the check found."""
+
+    name: str
+    outcome: Literal["passed", "failed", "skipped"]
+    detail: str
+
+
+class Result(Struct, frozen=True, kw_only=True):
+    """An allocation, how good it is and what it cost. docs/formats.md explains each field."""
+
+    status: Literal["ok", "degraded"]
+    x: dict[str, float | None]
+    omega: float
+    upper_bound: float | None
+    max_load: float
+    rounds: int
+    messages: int
+    bytes: int
+    optimum: float | None = None
+    algorithm: str | None = None
+    radius: int | None = None
+    mode: str | None = None
+    mode_reason: str | None = None
+    processes: int | None = None
+    seconds: float | None = None
+    checks: tuple[Finding, ...] = ()
+    certificate: Certificate | None = None
+
+    @classmethod
+    def from_dict(cls, document: object) -> "Result":
+        """Keys that fairmesh does not know are ignored, so other tools may add their own."""
+        fields = require_object(document, "the result")
+        require_version(fields, "result", FORMAT_VERSION)
+        for agent, value in require_object(fields.get("x", {}), '"x"').items():
+            if value is not None:
+                _require_finite(value, f"the value of agent {quote(agent)}")
+        for key in ("omega", "upper_bound", "max_load", "optimum"):
+            if fields.get(key) is not None:
+                _require_finite(fields[key], quote(key))
+        try:
+            return msgspec.convert(fields, cls)
+        except msgspec.ValidationError as error:
+            raise InputError(
+                f"this is not a result: {printable(str(error))}. "
+                "Use a file that `fairmesh run --out` wrote."
+            ) from None
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Result":
+        with blaming(path):
+            return cls.from_dict(read_json(path))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"version": FORMAT_VERSION, **msgspec.to_builtins(self)}
+
+    def save(self, path: PathLike) -> None:
+        write_text(path, json.dumps(self.to_dict()) + "\n")
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: omega={self.omega:.6g}, max_load={self.max_load:.6g}, "
+            f"{len(self.x):,} agents, {self.rounds} rounds>"
+        )
+
+
+def _require_finite(value: object, place: str) -> None:
+    if not math.isfinite(as_float(value)):
+        raise InputError(f"{place} is {describe(value)}. Make it a finite number.")

@@ -1,0 +1,48 @@
+"""Starting the spawner on this machine, and making sure that nothing outlives it."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.connection import Connection, Disconnected
+from fairmesh_runtime.control import Bootstrap
+
+GRACE_SECONDS = 10
+
+# -P keeps a stray trio.py in the user's folder from being imported.
+_COMMAND = [sys.executable, "-P", "-m", "fairmesh_runtime.spawner"]
+# Agents get nothing from BLAS threads, and a process with threads cannot fork safely.
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+@asynccontextmanager
+async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Connection]:
+    """Yield the spawner's reports. However the block ends, every worker is gone afterwards."""
+    process = await trio.lowlevel.open_process(
+        _COMMAND,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | _ONE_THREAD,
+        start_new_session=True,  # Ctrl-C reaches only the launcher, which then ends the rest.
+    )
+    assert process.stdio is not None
+    lifeline = Connection(process.stdio)
+    try:
+        with suppress(Disconnected):  # Whoever reads the reports will notice.
+            await lifeline.send(frame(bootstrap))
+        yield lifeline
+    finally:
+        with trio.CancelScope(shield=True):
+            await lifeline.close()
+            with trio.move_on_after(GRACE_SECONDS):
+                await process.wait()
+            if process.returncode != 0:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                await process.wait()

@@ -1,0 +1,162 @@
+"""The resources or the parties of an instance, held as arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fairmesh.documents import as_float, describe, require_keys, require_object
+from fairmesh.errors import InputError, quote
+from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
+from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
+
+
+class Kind(NamedTuple):
+    row: str
+    rows: str
+    scale: str
+
+
+RESOURCES = Kind("resource", "resources", "capacity")
+PARTIES = Kind("party", "parties", "demand")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows and their members are in order of name, so the order in a file changes no answer."""
+
+    kind: Kind
+    names: tuple[str, ...]
+    scales: Floats  # Capacities or demands.
+    members: Ragged
+    coefficients: Floats  # As the user gave them.
+    width: int
+
+    @cached_property
+    def values(self) -> Floats:
+        """a_iv or c_kv."""
+        with np.errstate(over="ignore", under="ignore"):
+            return self.coefficients / self.scales[self.members.row_of]
+
+    @cached_property
+    def matrix(self) -> "csr_array[np.float64]":
+        arrays = (self.values, self.members.items, self.members.starts)
+        return csr_array(arrays, shape=(len(self.names), self.width))
+
+    def times(self, x: Floats) -> Floats:
+        """Each resource's load, or each party's benefit."""
+        return np.asarray(self.matrix @ x)
+
+    def to_dict(self, agents: Sequence[str]) -> dict[str, Any]:
+        pairs = list(
+            zip([agents[v] for v in self.members.items], self.coefficients.tolist(), strict=True)
+        )
+        starts, scales = self.members.starts.tolist(), self.scales.tolist()
+        return {
+            name: {
+                self.kind.scale: scales[row],
+                "agents": dict(pairs[starts[row] : starts[row + 1]]),
+            }
+            for row, name in enumerate(self.names)
+        }
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Rows as a document lists them, checked, but with agents still known by name."""
+
+    kind: Kind
+    names: list[str]
+    scales: Floats
+    rows: Ints
+    agents: list[str]
+    coefficients: Floats
+
+    @classmethod
+    def read(cls, kind: Kind, document: object) -> "Listing":
+        by_name = require_object(document, quote(kind.rows))
+        names = sorted(by_name)
+        allowed = {"agents", kind.scale}
+        scales: list[object] = []
+        sizes: list[int] = []
+        agents: list[str] = []
+        coefficients: list[object] = []
+        for name in names:
+            row = by_name[name]
+            if not (
+                type(row) is dict and row.keys() <= allowed and type(row.get("agents")) is dict
+            ):
+                _require_row(kind, name, row)
+            scales.append(row.get(kind.scale, 1))
+            sizes.append(len(row["agents"]))
+            agents.extend(row["agents"])
+            coefficients.extend(row["agents"].values())
+        if not set(map(type, agents)) <= {str} or not all(agents):
+            for name in names:
+                _require_row(kind, name, by_name[name])
+
+        rows = np.arange(len(names)).repeat(sizes)
+        listing = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
+        listing._require_numbers(scales, coefficients)
+        return listing
+
+    def members(self) -> set[str]:
+        """A zero coefficient means "not a member"."""
+        if self.coefficients.all():
+            return set(self.agents)
+        return {self.agents[entry] for entry in np.flatnonzero(self.coefficients)}
+
+    def table(self, ids: Mapping[str, int]) -> Table:
+        """Rows with no member are left out."""
+        agents = np.array([ids.get(agent, 0) for agent in self.agents], np.int64)
+        entries = np.flatnonzero(self.coefficients)
+        entries = entries[pair_keys(self.rows[entries], agents[entries]).argsort()]
+        sizes = np.bincount(self.rows[entries], minlength=len(self.names))
+        kept = np.flatnonzero(sizes)
+        table = Table(
+            self.kind,
+            tuple(self.names[row] for row in kept.tolist()),
+            self.scales[kept],
+            Ragged.from_sizes(sizes[kept], agents[entries]),
+            self.coefficients[entries],
+            len(ids),
+        )
+        for entry in entries[(table.values < COEFFICIENT_MIN) | (table.values > COEFFICIENT_MAX)]:
+            raise InputError(
+                f"{self._place(int(entry))}, divided by the {self.kind.scale}, lies outside "
+                f"{COEFFICIENT_MIN:g} to {COEFFICIENT_MAX:g}. Choose other units."
+            )
+        return table
+
+    def _require_numbers(self, scales: list[object], coefficients: list[object]) -> None:
+        kind = self.kind
+        for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales > 0))):
+            raise InputError(
+                f"the {kind.scale} of {kind.row} {quote(self.names[row])} is "
+                f"{describe(scales[row])}. Make it a finite number above 0."
+            )
+        for entry in np.flatnonzero(~(np.isfinite(self.coefficients) & (self.coefficients >= 0))):
+            raise InputError(
+                f"{self._place(int(entry))} is {describe(coefficients[entry])}. "
+                "Make it a finite number, 0 or more."
+            )
+
+    def _place(self, entry: int) -> str:
+        agent, name = self.agents[entry], self.names[self.rows[entry]]
+        return f"the coefficient of agent {quote(agent)} in {self.kind.row} {quote(name)}"
+
+
+def _require_row(kind: Kind, name: str, row: object) -> None:
+    place = f"{kind.row} {quote(name)}"
+    fields = require_object(row, place)
+    require_keys(fields, place, ["agents"], [kind.scale])
+    require_object(fields["agents"], f'"agents" of {place}')
+
+
+def _floats(values: list[object]) -> Floats:
+    """NaN stands for whatever is not a number."""
+    plain = [value if type(value) is float else as_float(value) for value in values]
+    return np.array(plain, np.float64)

@@ -1,0 +1,42 @@
+"""Running Trio code from a caller that cannot await it."""
+
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import TypeVar
+
+import trio
+
+T = TypeVar("T")
+
+
+def run_to_completion(job: Callable[[], Awaitable[T]]) -> T:
+    """Run `job` on a thread of its own, which works whatever event loop the caller is inside.
+
+    If the caller is interrupted, the job is cancelled, and has cleaned up before this raises.
+    """
+    scope = trio.CancelScope()
+    token: Future[trio.lowlevel.TrioToken] = Future()
+
+    async def cancellable() -> T:
+        token.set_result(trio.lowlevel.current_trio_token())
+        with scope:
+            return await job()
+        raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(1, "fairmesh") as thread:
+        outcome = thread.submit(trio.run, cancellable)
+        try:
+            # A signal that lands on another thread is only noticed when this one wakes.
+            while not wait([outcome], 0.1).done:
+                pass
+        except BaseException:
+            with suppress(trio.RunFinishedError):
+                token.result().run_sync_soon(scope.cancel)
+            raise
+    return outcome.result()
+
+
+async def aside(function: Callable[[], T]) -> T:
+    """Compute on a thread that cancellation abandons, since a solver cannot be interrupted."""
+    return await trio.to_thread.run_sync(function, abandon_on_cancel=True)
