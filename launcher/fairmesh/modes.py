@@ -18,7 +18,8 @@ MODES = ("tasks", "processes", "workers")
 
 SPARE_DESCRIPTORS = STRANGERS_MAX + 16  # The rest are for standard streams, Trio and listeners.
 PROCESS_BYTES = 12 * 2**20  # What a forked agent does not share with the others.
-QUICK_MESSAGES = 30_000  # Tasks pass about this many in a few seconds.
+QUICK_MESSAGES = 20_000  # Tasks pass about this many in a few seconds.
+LINK_SETUP_MESSAGES = 10  # What it costs each end to open and close a link, in messages.
 AGENTS_PER_WORKER = 200  # Fewer are not worth another process, once there are two.
 
 
@@ -62,9 +63,10 @@ def lay_out(instance: Instance, mode: str | None, workers: int | None, rounds: i
 
 def _choose(graph: Hypergraph, rounds: int) -> tuple[str, str]:
     link_ends = max(_link_ends_at_least(graph), graph.size)
-    if link_ends * rounds <= QUICK_MESSAGES:
+    quick_link_ends = QUICK_MESSAGES / (rounds + LINK_SETUP_MESSAGES)
+    if link_ends <= quick_link_ends:
         link_ends = int(graph.neighbour_counts().sum())
-    if link_ends * rounds > QUICK_MESSAGES:
+    if link_ends > quick_link_ends:
         return "workers", "a connection for each pair of neighbours would be slow"
     if link_ends + SPARE_DESCRIPTORS > descriptor_limit():
         return "workers", "a connection for each pair would pass the descriptor limit"

@@ -43,6 +43,7 @@ def main() -> None:
     raise_descriptor_limit(descriptor_limit())
     bootstrap.algorithm.preload()
     gc.freeze()  # Or each child's collector would write to, and so copy, the shared pages.
+    gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
     workers: dict[int, int] = {}
     try:
         for index in bootstrap.workers:

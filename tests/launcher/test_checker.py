@@ -1,0 +1,120 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+import fairmesh
+from fairmesh import InputError, Instance, Result, RunError, generate
+from fairmesh.checker import certified_bound, guaranteed_fractions
+from fairmesh.result import Certificate
+from fairmesh_protocol.shares import Shares
+from support.cases import UPLINK, instances
+from support.paper import Paper
+
+INSTANCE = generate.sensors(20)
+GOOD = fairmesh.solve(INSTANCE, "averaging", radius=2)
+AGENT = INSTANCE.agents[0]
+
+
+def honest(x, result=GOOD):
+    """A result with other values, whose own figures are true to them."""
+    paper = Paper(INSTANCE)
+    return replace(result, x=x, omega=min(paper.benefits(x).values()), max_load=max(paper.loads(x)))
+
+
+def scaled(factor, result=GOOD):
+    return honest({v: value * factor for v, value in result.x.items()}, result)
+
+
+def failures(result, exact=None):
+    return {finding.name for finding in fairmesh.check(INSTANCE, result, exact=exact).failures}
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    ("result", "failure"),
+    [
+        (scaled((1 + 3e-9) / GOOD.max_load), "feasibility"),
+        (honest(GOOD.x | {AGENT: -1e-12}), "values"),
+        (honest(GOOD.x | {AGENT: None}), "values"),
+        (honest(GOOD.x | {"stranger": 0.0}), "values"),
+        (honest({v: value for v, value in GOOD.x.items() if v != AGENT}), "values"),
+        (replace(GOOD, omega=GOOD.omega * (1 + 1e-8)), "figures"),
+        (replace(GOOD, max_load=GOOD.max_load / 2), "figures"),
+        (replace(GOOD, upper_bound=GOOD.optimum * 0.999), "upper bound"),
+        (replace(GOOD, upper_bound=GOOD.omega / 2, certificate=None), "upper bound"),
+        (replace(GOOD, certificate=replace(GOOD.certificate, resource_prices={})), "upper bound"),
+        (replace(GOOD, certificate=replace(GOOD.certificate, party_weights={})), "upper bound"),
+        (scaled(0.1), "guarantee"),
+        (replace(GOOD, algorithm="exact"), "guarantee"),
+        (replace(GOOD, radius=50), "guarantee"),
+    ],
+)
+def test_wrong_result_is_rejected_with_or_without_the_optimum(result, failure, exact):
+    assert failures(GOOD, exact) == set()
+    assert failure in failures(result, exact)
+
+
+def test_optimum_exposes_what_nothing_else_can():
+    unproven = replace(GOOD, upper_bound=GOOD.optimum * 0.999, certificate=None)
+    assert failures(unproven) == {"upper bound"}
+    assert failures(replace(GOOD, optimum=GOOD.omega)) == {"figures"}
+    assert failures(scaled(0.01, fairmesh.solve(INSTANCE, "safe"))) == {"guarantee"}
+
+
+def test_one_starved_party_is_named():
+    starved = honest(GOOD.x | dict.fromkeys(Paper(INSTANCE).c["area3"], 0.0))
+    (failure,) = fairmesh.check(INSTANCE, starved).failures
+    assert "gets 0 " in failure.detail
+
+
+def test_result_with_only_the_required_keys_is_checked():
+    document = {"version": 1, "status": "ok", "x": {"a": 2, "b": 4}, "omega": 2, "max_load": 1}
+    document |= {"upper_bound": 3.34, "rounds": 2, "messages": 4, "bytes": 9, "theirs": []}
+    verdict = fairmesh.check(Instance.from_dict(UPLINK), Result.from_dict(document))
+    assert verdict.passed
+    assert verdict.optimum == pytest.approx(10 / 3)
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"x": {"a": "1"}}, 'agent "a"'),
+        ({"omega": float("nan")}, '"omega" is nan'),
+        ({"status": "fine"}, "status"),
+        ({"version": 9}, "upgrade"),
+    ],
+)
+def test_malformed_result_is_bad_input(change, complaint):
+    with pytest.raises(InputError, match=complaint):
+        Result.from_dict(GOOD.to_dict() | change)
+
+
+def test_saved_result_loads_whole(tmp_path):
+    GOOD.save(tmp_path / "result.json")
+    assert Result.load(tmp_path / "result.json") == GOOD
+
+
+def test_run_that_computes_a_wrong_answer_does_not_succeed(monkeypatch):
+    monkeypatch.setattr(Shares, "values", property(lambda self: self.block.agents + 100.0))
+    with pytest.raises(RunError, match="overloaded"):
+        fairmesh.solve(INSTANCE, "safe")
+
+
+@given(instances(), st.randoms(use_true_random=False))
+def test_no_certificate_proves_less_than_the_optimum(instance, rng):
+    certificate = Certificate(
+        {k: rng.uniform(-0.1, 1) for k in instance.parties.names},
+        {i: rng.uniform(-0.1, 1) for i in instance.resources.names},
+    )
+    assert certified_bound(instance, certificate) >= Paper(instance).optimum() * (1 - 1e-9)
+
+
+@given(instances(agents_max=20), st.integers(1, 3))
+def test_each_partys_guarantee_is_that_of_section_5_3(instance, radius):
+    paper = Paper(instance)
+    expected = [
+        min(paper.beta(v, radius) for v in paper.c[k]) * paper.party_overlap(k, radius)
+        for k in instance.parties.names
+    ]
+    assert guaranteed_fractions(instance, "averaging", radius) == pytest.approx(expected)

@@ -1,0 +1,97 @@
+"""However a run ends, it ends, says so truthfully, and leaves nothing behind."""
+
+import json
+import signal
+import socket
+from contextlib import ExitStack
+
+import psutil
+import pytest
+
+from support.cases import chain
+from support.command import alive, fairmesh, linked_agents, sockets, started, wait_until
+
+AGENTS = 4
+LONG = ("--algorithm", "averaging", "--radius", 10_000, "--mode", "processes")
+
+
+@pytest.fixture
+def instance(tmp_path):
+    chain(AGENTS).save(tmp_path / "chain.json")
+    return tmp_path / "chain.json"
+
+
+def listeners(processes):
+    return [found.laddr for p in processes for found in sockets(p, psutil.CONN_LISTEN)]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_signal_to_the_launcher_leaves_no_process_or_port(instance, number):
+    with started("run", instance, *LONG) as launcher:
+        agents = linked_agents(launcher, AGENTS)
+        family = launcher.children(recursive=True)
+        addresses = listeners([launcher, *family])
+        agents[0].suspend()  # Even an agent that cannot notice must go.
+        launcher.send_signal(number)
+        launcher.wait(60)
+        if number == signal.SIGKILL:
+            wait_until(lambda: not alive(family))
+        else:
+            assert launcher.returncode == 128 + number
+        assert not alive(family)
+        assert "Traceback" not in launcher.stderr.read()
+    assert {address.ip for address in addresses} == {"127.0.0.1"}
+    assert not set(addresses) & {c.laddr for c in psutil.net_connections() if c.status == "LISTEN"}
+
+
+@pytest.mark.parametrize(
+    ("number", "complaint"), [(signal.SIGKILL, "killed by signal 9"), (signal.SIGSTOP, "silent")]
+)
+def test_dead_or_frozen_agent_is_named_and_the_run_is_no_success(instance, number, complaint):
+    with started("run", instance, *LONG, "--patience", 3, "--json") as launcher:
+        agents = linked_agents(launcher, AGENTS)
+        family = launcher.children(recursive=True)
+        agents[2].send_signal(number)
+        output, errors = launcher.communicate(timeout=60)
+    assert (launcher.returncode, output) == (1, "")
+    assert 'agent "v002"' in errors and complaint in errors
+    assert not alive(family)
+
+
+def test_death_of_the_spawner_takes_the_agents_along(instance):
+    with started("run", instance, *LONG) as launcher:
+        agents = linked_agents(launcher, AGENTS)
+        agents[0].suspend()
+        launcher.children()[0].kill()
+        launcher.communicate(timeout=60)
+    assert launcher.returncode == 1
+    wait_until(lambda: not alive(agents))
+
+
+def test_strays_on_every_port_change_nothing_and_success_leaves_nothing(instance):
+    options = ("--algorithm", "averaging", "--radius", 1000, "--json")
+    with (
+        started("run", instance, "--mode", "processes", *options) as launcher,
+        ExitStack() as strays,
+    ):
+        agents = linked_agents(launcher, AGENTS)
+        family = launcher.children(recursive=True)
+        agents[0].suspend()  # Holds the run open meanwhile.
+        assert {tuple(p.cmdline()[1:]) for p in family} == {
+            ("-P", "-m", "fairmesh_runtime.spawner")
+        }
+        for address in listeners([launcher, *family]):
+            for junk in (b"", b"GET / HTTP/1.1\r\n\r\n", b"\x00\x00\x00\x09\x93"):
+                strays.enter_context(socket.create_connection(address)).sendall(junk)
+        agents[0].resume()
+        output, _ = launcher.communicate(timeout=120)
+    assert launcher.returncode == 0
+    assert json.loads(output)["x"] == json.loads(fairmesh("solve", instance, *options).stdout)["x"]
+    assert not alive(family)
+
+
+def test_port_in_use_is_a_clear_failure(instance):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = fairmesh("run", instance, "--listen", f"127.0.0.1:{taken.getsockname()[1]}")
+    assert done.returncode == 1
+    assert "in use" in done.stderr and "Traceback" not in done.stderr

@@ -1,0 +1,97 @@
+import json
+import resource
+
+import numpy as np
+import pytest
+
+import fairmesh
+from fairmesh import Instance, generate
+from fairmesh.checker import guaranteed_fractions
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.inspection import inspect
+from fairmesh.placement import partition
+from support.cases import REAL_INSTANCES, real_instance
+from support.command import fairmesh as command
+from support.lockstep import lone_blocks
+from support.paper import Paper
+
+INSTANCE = generate.sensors(12, seed=3)
+
+
+@pytest.mark.parametrize("algorithm", ["safe", "averaging"])
+@pytest.mark.parametrize(
+    "options", [{"mode": "tasks"}, {"mode": "processes"}, {"workers": 1}, {"workers": 5}], ids=str
+)
+def test_every_mode_gives_the_answer_of_solve(algorithm, options):
+    result = fairmesh.run(INSTANCE, algorithm, **options)
+    assert result.x == pytest.approx(fairmesh.solve(INSTANCE, algorithm).x, rel=1e-12, abs=0)
+    if "mode" in options:
+        assert result.messages == 2 * inspect(INSTANCE, 1).neighbour_pairs * result.rounds
+
+
+def test_runs_repeat_to_the_bit():
+    first, second = (fairmesh.run(INSTANCE, workers=3) for _ in range(2))
+    assert (first.x, first.bytes, first.upper_bound) == (second.x, second.bytes, second.upper_bound)
+
+
+@pytest.mark.parametrize("mode", ["tasks", "processes", "workers"])
+def test_agents_without_neighbours_run(mode):
+    result = fairmesh.run(Instance.from_matrices(2 * np.eye(2), np.eye(2)), mode=mode)
+    assert (result.omega, result.messages) == (pytest.approx(0.5), 0)
+
+
+def test_agent_is_told_only_its_own_rows_and_coefficients():
+    paper = Paper(INSTANCE)
+    for agent, block in zip(INSTANCE.agents, lone_blocks(INSTANCE), strict=True):
+        for rows, table in ((block.resources, paper.a), (block.parties, paper.c)):
+            own = [row for row in table.values() if agent in row]
+            assert [INSTANCE.agents[v] for v in rows.members.items] == [v for r in own for v in r]
+            assert list(rows.coefficients) == [r[v] * (v == agent) for r in own for v in r]
+
+
+def test_partition_is_even_and_keeps_neighbours_together():
+    instance = generate.grid((8, 100))
+    homes = partition(Hypergraph(instance), 4)
+    rows = [*Paper(instance).a.values(), *Paper(instance).c.values()]
+    home = dict(zip(instance.agents, homes, strict=True))
+    assert list(np.bincount(homes)) == [200] * 4
+    assert sum(len({home[v] for v in row}) > 1 for row in rows) < len(rows) / 20
+
+
+def test_descriptor_limit_steers_the_choice_of_mode_and_refuses_a_bad_one(tmp_path):
+    def few_descriptors():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))
+
+    INSTANCE.save(path := tmp_path / "instance.json")
+    arguments = ("run", path, "--algorithm", "safe", "--json")
+    assert json.loads(command(*arguments).stdout)["mode"] == "tasks"
+    chosen = command(*arguments, preexec_fn=few_descriptors)
+    assert json.loads(chosen.stdout)["mode"] == "workers"
+    assert "workers" in chosen.stderr and "descriptor limit" in chosen.stderr
+    refused = command(*arguments, "--mode", "tasks", preexec_fn=few_descriptors)
+    assert refused.returncode == 2
+    assert "--mode workers" in refused.stderr
+
+
+def test_cost_per_agent_does_not_grow_with_a_torus():
+    costs = set()
+    for side in (8, 16):
+        result = fairmesh.run(generate.grid((side, side), torus=True), "averaging", mode="tasks")
+        costs.add((result.rounds, result.messages / side**2, round(result.bytes / side**2, -2)))
+    assert len(costs) == 1
+
+
+@pytest.mark.parametrize("name", REAL_INSTANCES)
+@pytest.mark.parametrize("algorithm", ["safe", "averaging"])
+def test_real_instance_meets_its_guarantee_over_tcp(name, algorithm):
+    instance, expected = real_instance(name)
+    radius = None if algorithm == "safe" else 1 if name == "germany50" else 2
+    result = fairmesh.run(instance, algorithm, radius=radius, workers=2)
+    paper = Paper(instance)
+    owed = guaranteed_fractions(instance, algorithm, radius) * expected["optimum"]
+    assert result.messages > 0
+    assert max(paper.loads(result.x)) <= 1 + 1e-9
+    assert (list(paper.benefits(result.x).values()) >= owed * (1 - 1e-6)).all()
+    assert result.optimum == pytest.approx(expected["optimum"], rel=1e-7)
+    if algorithm == "safe":
+        assert result.omega == pytest.approx(expected["safe"], rel=1e-12)

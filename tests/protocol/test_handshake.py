@@ -1,0 +1,43 @@
+import pytest
+from msgspec.structs import replace
+
+from fairmesh_protocol import handshake
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_protocol.handshake import Credentials, Ends, Welcome
+
+OURS = Credentials(b"r" * 16, b"s" * 32)
+ENDS = Ends(caller=3, listener=7)
+ASKED = handshake.challenge(b"1" * 16)
+HELLO = handshake.hello(OURS, ENDS, ASKED, b"2" * 16)
+
+
+def hello(credentials=OURS, ends=ENDS, asked=ASKED):
+    return handshake.hello(credentials, ends, asked, b"2" * 16)
+
+
+@pytest.mark.parametrize(
+    ("answer", "offence"),
+    [
+        (replace(HELLO, version=2), Offence.WRONG_VERSION),
+        (hello(replace(OURS, run=b"x" * 16)), Offence.WRONG_RUN),
+        (hello(ends=Ends(4, 7)), Offence.WRONG_PEER),
+        (hello(replace(OURS, secret=b"x" * 32)), Offence.WRONG_SECRET),
+        (hello(asked=handshake.challenge(b"0" * 16)), Offence.WRONG_SECRET),  # A replay.
+        (replace(hello(ends=Ends(4, 7)), caller=3), Offence.WRONG_SECRET),  # Another link's proof.
+    ],
+)
+def test_listener_admits_only_the_expected_caller(answer, offence):
+    with pytest.raises(Violation) as caught:
+        handshake.welcome(OURS, {ENDS}, ASKED, answer)
+    assert caught.value.offence == offence
+
+
+def test_caller_accepts_the_listeners_proof_but_not_an_echo_of_its_own():
+    handshake.confirm(OURS, ASKED, HELLO, handshake.welcome(OURS, {ENDS}, ASKED, HELLO))
+    with pytest.raises(Violation, match="wrong-secret"):
+        handshake.confirm(OURS, ASKED, HELLO, Welcome(HELLO.proof))
+
+
+def test_secret_stays_out_of_logs():
+    assert "sss" not in repr(OURS)
+    assert OURS.secret.hex() not in repr(OURS)

@@ -1,0 +1,62 @@
+from contextlib import AsyncExitStack
+
+import pytest
+import trio
+
+from fairmesh_protocol.handshake import Credentials, Ends
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.switchboard import STRANGERS_MAX, Address, Switchboard
+
+OURS = Credentials(b"r" * 16, b"s" * 32)
+ENDS = Ends(0, 1)
+LOOPBACK = Address("127.0.0.1", 0)
+
+
+async def assert_neighbour_gets_through(listener, address):
+    with trio.fail_after(30):
+        caller = await Switchboard(OURS).dial(address, ENDS)
+        answerer = await listener.accept(ENDS)
+        await caller.send(frame("hi"))
+        assert await answerer.receive(str) == "hi"
+    await caller.close()
+    await answerer.close()
+
+
+async def wait_until_dropped(stream):
+    with trio.fail_after(30):
+        async for _ in stream:
+            pass
+
+
+@pytest.mark.parametrize("junk", [b"GET / HTTP/1.1\r\n\r\n", bytes(4), frame(["hello"])])
+async def test_stranger_is_dropped_and_disturbs_nothing(junk):
+    listener = Switchboard(OURS)
+    listener.expect(ENDS)
+    async with listener.listening(LOOPBACK, 600) as address:
+        async with await trio.open_tcp_stream(*address) as stranger:
+            await stranger.send_all(junk)
+            await wait_until_dropped(stranger)
+        await assert_neighbour_gets_through(listener, address)
+
+
+async def test_crowd_of_silent_strangers_is_bounded_and_keeps_no_one_out():
+    listener = Switchboard(OURS)
+    listener.expect(ENDS)
+    async with listener.listening(LOOPBACK, 600) as address, AsyncExitStack() as stack:
+        crowd = [
+            await stack.enter_async_context(await trio.open_tcp_stream(*address))
+            for _ in range(3 * STRANGERS_MAX)
+        ]
+        for stranger in crowd[:STRANGERS_MAX]:
+            await wait_until_dropped(stranger)
+        await assert_neighbour_gets_through(listener, address)
+
+
+async def test_caller_with_the_wrong_secret_never_takes_the_neighbours_place():
+    listener = Switchboard(OURS)
+    listener.expect(ENDS)
+    async with listener.listening(LOOPBACK, 600) as address:
+        with trio.move_on_after(0.3) as attempt:
+            await Switchboard(Credentials(OURS.run, b"x" * 32)).dial(address, ENDS)
+        assert attempt.cancelled_caught
+        await assert_neighbour_gets_through(listener, address)

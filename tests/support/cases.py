@@ -1,0 +1,64 @@
+"""Instances for tests: worked by hand, drawn at random, or real."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+
+import pytest
+from hypothesis import strategies as st
+
+from fairmesh import Instance
+
+ROOT = Path(__file__).parents[2]
+SHARED = ROOT.parent / "shared"
+REAL_INSTANCES = ["intel-lab", "metr-la", "abilene", "geant", "germany50", "torus", "expander"]
+
+# a + 2b ≤ 10, so the optimum is a = b = 10/3. The safe rule gives a = 5 and b = 2.5.
+UPLINK = {
+    "version": 1,
+    "resources": {"uplink": {"capacity": 10, "agents": {"a": 1, "b": 2}}},
+    "parties": {"north": {"demand": 1, "agents": {"a": 1}}, "south": {"agents": {"b": 1}}},
+    "positions": {"a": [0, 0], "b": [1, 0]},
+}
+
+
+def shared(relative):
+    path = SHARED / relative
+    if not path.exists():
+        pytest.skip(f"../shared/{relative} is absent")
+    return path
+
+
+def real_instance(name):
+    """The instance, and what an independent solver found for it."""
+    expected = json.loads(shared("instances/expected.json").read_text())[name]
+    return Instance.load(shared(f"instances/{name}.json")), expected
+
+
+def chain(length):
+    """Agents in a line, each sharing a resource with the next, and each a party of its own."""
+    names = [f"v{n:03}" for n in range(length)]
+    return Instance(
+        {f"r{a}": {"agents": {a: 1, b: 1}} for a, b in pairwise(names)},
+        {f"p{a}": {"agents": {a: 1}} for a in names},
+    )
+
+
+@st.composite
+def instances(draw, agents_max=14, orders=2):
+    """Rows join agents that are close on a ring, so that balls need not cover everything."""
+    count = draw(st.integers(1, agents_max))
+    rng = draw(st.randoms(use_true_random=False))
+
+    def row(first):
+        members = {first} | {(first + rng.randint(0, 3)) % count for _ in range(rng.randint(0, 3))}
+        return {
+            "agents": {f"v{v:02}": 10 ** (orders * (rng.random() - 0.5)) for v in sorted(members)}
+        }
+
+    resources = {}
+    for agent in range(count):
+        if rng.random() < 0.3 or all(f"v{agent:02}" not in r["agents"] for r in resources.values()):
+            resources[f"r{agent}"] = row(agent)
+    parties = {f"p{k}": row(rng.randrange(count)) for k in range(rng.randint(1, count))}
+    return Instance(resources, parties)

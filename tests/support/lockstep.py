@@ -1,0 +1,68 @@
+"""Participants joined in memory, with a hook that can alter or drop any message."""
+
+import numpy as np
+
+from fairmesh.placement import cut_blocks
+from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.messages import Round
+from fairmesh_protocol.program import Work
+from fairmesh_protocol.rounds import Outcome, Participant
+from fairmesh_protocol.wire import PREFIX_BYTES, decode
+
+
+def lone_blocks(instance):
+    return cut_blocks(instance, np.arange(len(instance.agents)))
+
+
+def random_blocks(instance, rng):
+    labels = [rng.randrange(4) for _ in instance.agents]
+    return cut_blocks(instance, np.unique(labels, return_inverse=True)[1])
+
+
+def advance(participant):
+    while isinstance(step := participant.advance(), Work):
+        step.task()
+    return step
+
+
+class Lockstep:
+    def __init__(self, instance, algorithm, blocks=None):
+        self.instance = instance
+        blocks = blocks or lone_blocks(instance)
+        self.participants = [Participant(block, algorithm) for block in blocks]
+
+    @property
+    def x(self):
+        return {
+            self.instance.agents[agent]: value
+            for participant in self.participants
+            for agent, value in zip(
+                participant.block.agents, participant.shares.values, strict=True
+            )
+        }
+
+    def run(self, tamper=lambda sender, receiver, number, body: body, watch=lambda x: None):
+        """`tamper` returns the body to deliver, or None to break the link at the receiver's end."""
+        while True:
+            steps = []
+            for participant in self.participants:
+                steps.append(advance(participant))
+                watch(self.x)
+            if isinstance(steps[0], Outcome):
+                self.outcomes = steps
+                return self
+            for receiver, participant in enumerate(self.participants):
+                for sender in participant.block.peers:
+                    framed = steps[sender].frames.get(receiver)
+                    body = framed and tamper(
+                        sender, receiver, participant.round, framed[PREFIX_BYTES:]
+                    )
+                    self._deliver(participant, sender, body)
+
+    def _deliver(self, participant, sender, body):
+        if body is None:
+            return participant.lose(sender, ConnectionError("cut"))
+        try:
+            return participant.receive(sender, decode(body, Round))
+        except Violation as violation:
+            return participant.lose(sender, violation)

@@ -1,0 +1,61 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from fairmesh_protocol.errors import Offence
+from support.cases import ROOT
+from support.command import fairmesh
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def pages_with(language):
+    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+
+
+@pytest.fixture
+def clone(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", pages_with("console"))
+def test_commands_succeed(page, clone):
+    commands = re.findall(r"^\$ fairmesh (.*)", "".join(blocks(page, "console")), re.MULTILINE)
+    assert commands
+    for command in commands:
+        done = fairmesh(*shlex.split(command, comments=True), cwd=clone)
+        assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_python_examples_run(page, clone):
+    program = "\n".join(blocks(page, "python"))
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=clone, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_protocol_page_names_every_violation():
+    text = (ROOT / "docs/protocol.md").read_text()
+    assert [offence for offence in Offence if f"`{offence}`" not in text] == []
