@@ -64,7 +64,7 @@ def test_output_is_equation_10_over_optima_of_lp_9(instance, radius):
     assert set(solved) == set(balls.values())
     for ball, local in solved.items():
         inside = [b for k, b in paper.benefits(local).items() if set(paper.c[k]) <= ball]
-        assert min(inside, default=None) == pytest.approx(paper.optimum(ball), rel=1e-6)
+        assert min(inside, default=0) == pytest.approx(paper.optimum(ball), rel=1e-6)
         assert max(paper.loads(local)) <= 1 + 1e-14
     for v, ball in balls.items():
         mean = sum(solved[balls[u]].get(v, 0) for u in ball) / len(ball)

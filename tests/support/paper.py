@@ -39,11 +39,11 @@ class Paper:
         return {k: sum(c * (x.get(v) or 0) for v, c in row.items()) for k, row in self.c.items()}
 
     def optimum(self, among=None):
-        """LP (1), or LP (9) for the ball `among`. None if that holds no party."""
+        """LP (1), or LP (9) for the ball `among`. 0 if that holds no party."""
         agents = sorted(among or self.agents)
         parties = [row for row in self.c.values() if set(row) <= set(agents)]
         if not parties:
-            return None
+            return 0
         rows = [[row.get(v, 0) for v in agents] + [0] for row in self.a.values()]
         rows += [[-row.get(v, 0) for v in agents] + [1] for row in parties]
         limits = [1] * len(self.a) + [0] * len(parties)
