@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from fairmesh.errors import FairmeshError, InputError, RunError
     from fairmesh.instance import Instance
     from fairmesh.result import Result
+    from fairmesh_protocol.agent import Agent
 
 __all__ = [
+    "Agent",
     "FairmeshError",
     "InputError",
     "Instance",
@@ -30,23 +32,24 @@ __all__ = [
 
 # Imported on first use, so that `fairmesh --help` does not wait for scipy.
 _HOMES = {
-    "FairmeshError": "errors",
-    "InputError": "errors",
-    "Instance": "instance",
-    "Result": "result",
-    "RunError": "errors",
-    "Verdict": "checker",
-    "check": "checker",
-    "run": "api",
-    "run_async": "api",
-    "solve": "api",
+    "Agent": "fairmesh_protocol.agent",
+    "FairmeshError": "fairmesh.errors",
+    "InputError": "fairmesh.errors",
+    "Instance": "fairmesh.instance",
+    "Result": "fairmesh.result",
+    "RunError": "fairmesh.errors",
+    "Verdict": "fairmesh.checker",
+    "check": "fairmesh.checker",
+    "run": "fairmesh.api",
+    "run_async": "fairmesh.api",
+    "solve": "fairmesh.api",
 }
 
 
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'fairmesh' has no attribute {name!r}")
-    module = import_module(f"fairmesh.{_HOMES.get(name, name)}")
+    module = import_module(_HOMES.get(name, f"fairmesh.{name}"))
     return getattr(module, name) if name in _HOMES else module
 
 

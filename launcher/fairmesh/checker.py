@@ -149,12 +149,13 @@ def _guarantee(
     name = "guarantee"
     if result.status != "ok":
         return Finding(name, "skipped", "none holds after a fault")
-    fractions = guaranteed_fractions(instance, result.algorithm, result.radius)
+    fractions = guaranteed_fractions(instance, result)
     if fractions is None:
-        return Finding(name, "skipped", "the result names no algorithm that has one")
+        return Finding(name, "skipped", "the algorithm has none for the worst case")
     # Section 5.3 needs only that each local LP reaches the figure, and averaging's bound is the
     # least that any reached. So it can stand in for an optimum that was too costly to compute.
-    reference = optimum if optimum is not None or result.algorithm == "safe" else proven
+    stands_in = result.algorithm != "safe" and not result.oblivious
+    reference = proven if optimum is None and stands_in else optimum
     if reference is None:
         return Finding(name, "skipped", "it rests on the optimum; add --exact")
     owed = fractions * reference
@@ -168,19 +169,13 @@ def _guarantee(
     )
 
 
-def guaranteed_fractions(
-    instance: Instance, algorithm: str | None, radius: int | None
-) -> Floats | None:
-    """The fraction of the optimum that the paper proves for each party."""
-    parties = instance.parties.members
-    if algorithm == "exact":
-        return np.ones(len(parties))
-    if algorithm == "safe":
-        return np.full(len(parties), 1 / instance.resources.members.sizes.max())
-    if algorithm != "averaging" or radius is None or radius < 1:
-        return None
-    # Section 5.3, with the least β_v among the party's own agents in place of the global least.
-    balls, resources = Hypergraph(instance).balls(radius), instance.resources.members
-    beta = np.ones(len(instance.agents))
-    np.minimum.at(beta, resources.items, balls.resource_overlaps[resources.row_of])
-    return np.minimum.reduceat(beta[parties.items], parties.starts[:-1]) * balls.party_overlaps
+def guaranteed_fractions(instance: Instance, result: Result) -> Floats | None:
+    """The fraction of the optimum that is proven for each party."""
+    count = len(instance.parties.names)
+    if result.algorithm == "exact":
+        return np.ones(count)
+    if result.algorithm == "safe":
+        return np.full(count, 1 / instance.resources.members.sizes.max())
+    if result.algorithm == "averaging" and result.radius is not None and result.radius >= 1:
+        return Hypergraph(instance, result.oblivious).balls(result.radius).guarantees
+    return None

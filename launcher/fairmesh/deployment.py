@@ -9,16 +9,17 @@ import trio
 
 from fairmesh.errors import RunError, printable, quote, quote_some
 from fairmesh.modes import SPARE_DESCRIPTORS, Layout
-from fairmesh.progress import Progress
+from fairmesh.progress import Progress, show_round
 from fairmesh.spawning import spawn
-from fairmesh_protocol.algorithms import AnyAlgorithm
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials, Ends
+from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome, rounds_in_run
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Connection, Disconnected
 from fairmesh_runtime.control import (
     CONTROL_BYTES_MAX,
     LAUNCHER,
+    AnyAlgorithm,
     Assignment,
     Bootstrap,
     Directory,
@@ -46,7 +47,7 @@ def default_patience(layout: Layout) -> float:
 
 class Deployment:
     def __init__(
-        self, layout: Layout, names: Sequence[str], algorithm: AnyAlgorithm, progress: Progress
+        self, layout: Layout, names: Sequence[str], algorithm: Algorithm, progress: Progress
     ) -> None:
         self._layout, self._names = layout, names
         self._algorithm, self._progress = algorithm, progress
@@ -76,6 +77,7 @@ class Deployment:
         return outcomes
 
     async def _supervise(self, listen: Address, patience: float) -> None:
+        assert isinstance(self._algorithm, AnyAlgorithm)
         workers = list(range(len(self._links)))
         raise_descriptor_limit(2 * len(workers) + SPARE_DESCRIPTORS)
         secret = secrets.token_bytes(SECRET_BYTES)
@@ -115,6 +117,8 @@ class Deployment:
                 self._outcomes[worker] = outcomes
                 self._statuses.pop(worker, None)
                 self._links[worker].finish()
+            case Failed(_, None, reason):
+                self._fail(printable(reason))
             case Failed(block, round_number, reason):
                 who = self._name_worker(worker) if block is None else self._name_block(block)
                 self._fail(f"{who} failed in round {round_number}: {printable(reason)}")
@@ -143,10 +147,8 @@ class Deployment:
             undone = sum(1 - status.work_done for status in statuses)
             if len(self._addresses) < count:
                 self._progress("Starting agents", len(self._addresses) / count)
-            elif undone:
-                self._progress("Solving local LPs", 1 - undone / count)
             elif statuses:
-                self._progress(f"Round {slowest} of {total}", slowest / total)
+                show_round(self._progress, slowest, total, 1 - undone / count)
             await trio.sleep(PROGRESS_SECONDS)
 
     def _fail_on_losses(self, outcomes: list[Outcome]) -> None:

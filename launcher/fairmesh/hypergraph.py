@@ -19,32 +19,25 @@ ENTRIES_AT_ONCE = 4_000_000  # Balls are measured in batches, to bound memory.
 
 @dataclass(frozen=True)
 class Balls:
-    """The quantities of section 5.1 for one radius."""
-
     sizes: Ints  # |V^v|
-    party_overlaps: Floats  # m_k / M_k
-    resource_overlaps: Floats  # n_i / N_i
-
-    @property
-    def ratio(self) -> float:
-        """The approximation ratio that section 5.3 proves for averaging."""
-        return float(1 / (self.party_overlaps.min() * self.resource_overlaps.min()))
+    guarantees: Floats  # The fraction of the optimum that averaging owes each party.
 
 
 class Hypergraph:
-    def __init__(self, instance: Instance) -> None:
-        self._instance = instance
+    def __init__(self, instance: Instance, oblivious: bool = False) -> None:
+        self._instance, self._oblivious = instance, oblivious
         self.size = len(instance.agents)
-        self.edges = csr_array(vstack([_pattern(instance.resources), _pattern(instance.parties)]))
+        tables = [instance.resources] if oblivious else [instance.resources, instance.parties]
+        self.edges = csr_array(vstack([_pattern(table) for table in tables]))
         self.memberships = csr_array(self.edges.T)
 
     def neighbour_counts(self) -> Ints:
         return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._balls(1, silent)])
 
     def balls(self, radius: int, progress: Progress = silent) -> Balls:
-        resources, parties = self._instance.resources, self._instance.parties
+        resources, parties = self._instance.resources.members, self._instance.parties.members
         edge_sizes = np.diff(self.edges.indptr)
-        touching, holding = np.zeros((2, len(edge_sizes)), np.int64)
+        touching, holding = np.zeros((2, len(edge_sizes)), np.int64)  # N_i and m_k, by edge.
         batches = []
         for balls in self._balls(radius, progress):
             batches.append(np.diff(balls.indptr))
@@ -53,12 +46,26 @@ class Hypergraph:
             touching += np.bincount(inside.indices, minlength=len(edge_sizes))
             holding += np.bincount(inside.indices[whole], minlength=len(edge_sizes))
         sizes = np.concatenate(batches).astype(np.int64)
-        smallest = np.minimum.reduceat(
-            sizes[resources.members.items], resources.members.starts[:-1]
+
+        smallest = np.minimum.reduceat(sizes[resources.items], resources.starts[:-1])
+        beta = np.ones(self.size)
+        np.minimum.at(
+            beta, resources.items, (smallest / touching[: len(resources)])[resources.row_of]
         )
-        largest = np.maximum.reduceat(sizes[parties.members.items], parties.members.starts[:-1])
-        first_party = len(resources.names)
-        return Balls(sizes, holding[first_party:] / largest, smallest / touching[:first_party])
+        if self._oblivious:
+            return Balls(sizes, self._packing_guarantee(beta / sizes, radius, progress))
+        # Section 5.3, with the least β_v among the party's own agents in place of the global least.
+        largest = np.maximum.reduceat(sizes[parties.items], parties.starts[:-1])
+        least_beta = np.minimum.reduceat(beta[parties.items], parties.starts[:-1])
+        return Balls(sizes, least_beta * holding[len(resources) :] / largest)
+
+    def _packing_guarantee(self, weights: Floats, radius: int, progress: Progress) -> Floats:
+        """x^u is worth as much as the optimum is inside V^u, and counts with its least weight."""
+        coverage = np.zeros(self.size)
+        for balls in self._balls(radius, progress):
+            coverage += np.minimum.reduceat(weights[balls.indices], balls.indptr[:-1]) @ balls
+        parties = self._instance.parties.members
+        return np.minimum.reduceat(coverage[parties.items], parties.starts[:-1])
 
     def _balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
         """Every agent's ball as a row of ones, some rows at a time."""

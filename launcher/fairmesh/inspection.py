@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairmesh.algorithms import require_suited
 from fairmesh.errors import require_count
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
@@ -20,8 +21,8 @@ class Radius:
     mean_ball: float
     largest_ball: int
     growth: float  # γ(R)
-    theorem_ratio: float  # γ(R − 1)·γ(R)
-    guaranteed_ratio: float  # max M_k/m_k · max N_i/n_i, which is never larger.
+    theorem_ratio: float | None  # γ(R − 1)·γ(R), which does not hold for oblivious agents.
+    guaranteed_ratio: float  # What the checker holds averaging to. It is never larger.
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,13 @@ class Inspection:
     radii: list[Radius]
 
 
-def inspect(instance: Instance, radius_max: int, progress: Progress = silent) -> Inspection:
+def inspect(
+    instance: Instance, radius_max: int, oblivious: bool = False, progress: Progress = silent
+) -> Inspection:
     """Radii stop early once the balls do, since a larger one would change nothing."""
     require_count("the largest radius", radius_max, 1, RADIUS_MAX)
-    graph = Hypergraph(instance)
+    require_suited(Averaging(1, oblivious=oblivious), instance)
+    graph = Hypergraph(instance, oblivious)
     balls = graph.balls(1, progress)
     neighbour_pairs = int((balls.sizes - 1).sum()) // 2
     growths = [float(balls.sizes.max())]
@@ -56,8 +60,8 @@ def inspect(instance: Instance, radius_max: int, progress: Progress = silent) ->
                 mean_ball=float(balls.sizes.mean()),
                 largest_ball=int(balls.sizes.max()),
                 growth=growths[-1],
-                theorem_ratio=growths[-2] * growths[-1],
-                guaranteed_ratio=balls.ratio,
+                theorem_ratio=None if oblivious else growths[-2] * growths[-1],
+                guaranteed_ratio=float(1 / balls.guarantees.min()),
             )
         )
         if growths[-1] == 1:

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairmesh.algorithms import ignore
 from fairmesh.errors import InputError, quote, require_count
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
 from fairmesh.placement import cut_blocks, partition
 from fairmesh_protocol.block import Block
+from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.spawner import descriptor_limit
 from fairmesh_runtime.switchboard import STRANGERS_MAX
 
@@ -34,11 +37,13 @@ class Layout:
         return [block for blocks in self.workers for block in blocks]
 
 
-def lay_out(instance: Instance, mode: str | None, workers: int | None, rounds: int) -> Layout:
-    graph = Hypergraph(instance)
+def lay_out(
+    instance: Instance, mode: str | None, workers: int | None, algorithm: Algorithm
+) -> Layout:
+    graph = Hypergraph(instance, algorithm.oblivious)
     reason = None
     if mode is None:
-        mode, reason = ("workers", None) if workers is not None else _choose(graph, rounds)
+        mode, reason = ("workers", None) if workers is not None else _choose(graph, algorithm)
     if mode not in MODES:
         raise InputError(f"there is no mode {quote(str(mode))}. Use {', '.join(MODES)}.")
     if mode == "workers":
@@ -46,10 +51,10 @@ def lay_out(instance: Instance, mode: str | None, workers: int | None, rounds: i
         require_count("the number of workers", count, 1, 2**31)
         count = min(count, graph.size)
         _require_processes(count, f"{count:,} workers", "Use fewer.")
-        return Layout(mode, reason, [[b] for b in cut_blocks(instance, partition(graph, count))])
+        blocks = cut_blocks(instance, partition(graph, count), algorithm)
+        return Layout(mode, reason, [[block] for block in blocks])
 
-    if workers is not None:
-        raise InputError(f"a number of workers means nothing in {mode} mode. Use --mode workers.")
+    ignore(f"{mode} mode", workers=workers)
     remedy = "Use --mode workers."
     if mode == "processes":
         _require_processes(graph.size, f"{graph.size:,} agent processes", remedy)
@@ -57,13 +62,13 @@ def lay_out(instance: Instance, mode: str | None, workers: int | None, rounds: i
         # Both ends of every link are in one process. Counting them all can itself take long.
         _require_descriptors(_link_ends_at_least(graph), "tasks", remedy, "at least ")
         _require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
-    blocks = cut_blocks(instance, np.arange(graph.size))
+    blocks = cut_blocks(instance, np.arange(graph.size), algorithm)
     return Layout(mode, reason, [blocks] if mode == "tasks" else [[block] for block in blocks])
 
 
-def _choose(graph: Hypergraph, rounds: int) -> tuple[str, str]:
+def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
     link_ends = max(_link_ends_at_least(graph), graph.size)
-    quick_link_ends = QUICK_MESSAGES / (rounds + LINK_SETUP_MESSAGES)
+    quick_link_ends = QUICK_MESSAGES / (rounds_in_run(algorithm) + LINK_SETUP_MESSAGES)
     if link_ends <= quick_link_ends:
         link_ends = int(graph.neighbour_counts().sum())
     if link_ends > quick_link_ends:

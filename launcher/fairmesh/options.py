@@ -5,29 +5,7 @@ import math
 
 from fairmesh.documents import as_float, describe
 from fairmesh.errors import InputError, quote, require_count
-from fairmesh_protocol.algorithms import AnyAlgorithm, Averaging, Safe
-from fairmesh_protocol.limits import RADIUS_MAX
 from fairmesh_runtime.switchboard import Address
-
-DEFAULT_RADIUS = 2
-
-
-def choose_algorithm(name: str, radius: int | None) -> AnyAlgorithm:
-    if name == "averaging":
-        radius = DEFAULT_RADIUS if radius is None else radius
-        require_count("the radius", radius, 1, RADIUS_MAX)
-        return Averaging(int(radius))
-    if name == "exact":
-        raise InputError("exact is one central LP, which agents cannot run. Use solve.")
-    if name != "safe":
-        raise InputError(f"there is no algorithm {quote(str(name))}. Use safe or averaging.")
-    require_no_radius(name, radius)
-    return Safe()
-
-
-def require_no_radius(name: str, radius: int | None) -> None:
-    if radius is not None:
-        raise InputError(f"{name} has no radius. Leave it out, or use --algorithm averaging.")
 
 
 def parse_listen(text: str) -> Address:

@@ -43,6 +43,8 @@ class Result(Struct, frozen=True, kw_only=True):
     optimum: float | None = None
     algorithm: str | None = None
     radius: int | None = None
+    fill: bool = False
+    oblivious: bool = False
     mode: str | None = None
     mode_reason: str | None = None
     processes: int | None = None

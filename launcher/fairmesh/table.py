@@ -50,6 +50,13 @@ class Table:
         """Each resource's load, or each party's benefit."""
         return np.asarray(self.matrix @ x)
 
+    def unbundled(self) -> "Table":
+        """A row for each member of each row, which is how oblivious agents see their parties."""
+        rows = self.members.row_of
+        names = tuple(self.names[row] for row in rows.tolist())
+        alone = Ragged.singletons(self.members.items)
+        return Table(self.kind, names, self.scales[rows], alone, self.coefficients, self.width)
+
     def to_dict(self, agents: Sequence[str]) -> dict[str, Any]:
         pairs = list(
             zip([agents[v] for v in self.members.items], self.coefficients.tolist(), strict=True)

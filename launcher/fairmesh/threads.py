@@ -3,11 +3,24 @@
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
 
 import trio
 
+P = ParamSpec("P")
 T = TypeVar("T")
+
+
+def blocking(function: Callable[P, Awaitable[T]], name: str) -> Callable[P, T]:
+    """The same function for callers that cannot await."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        return run_to_completion(partial(function, *args, **kwargs))
+
+    wrapper.__name__ = wrapper.__qualname__ = name
+    return wrapper
 
 
 def run_to_completion(job: Callable[[], Awaitable[T]]) -> T:

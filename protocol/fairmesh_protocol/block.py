@@ -69,11 +69,20 @@ class Rows(Struct, frozen=True, eq=False, dict=True):
         return self.borders.get(peer, NO_BORDER)
 
 
+class Names(Struct, frozen=True):
+    """What the user calls the things in a block's input. Only users' algorithms are told."""
+
+    agents: dict[int, str]
+    resources: list[str]  # By row.
+    parties: list[str]
+
+
 class Block(Struct, frozen=True, eq=False, dict=True):
     id: int
     agents: Ints  # Ascending.
     resources: Rows
     parties: Rows
+    names: Names | None = None
 
     @cached_property
     def peers(self) -> list[int]:

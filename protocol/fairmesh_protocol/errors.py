@@ -30,6 +30,10 @@ class LocalError(Exception):
     """This side cannot go on, and no peer is at fault."""
 
 
+class AgentError(LocalError):
+    """A user's algorithm failed. The text says in which agent and round."""
+
+
 def require(condition: object, offence: Offence, detail: str) -> None:
     if not condition:
         raise Violation(offence, detail)

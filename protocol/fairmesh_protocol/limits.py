@@ -6,11 +6,13 @@ HANDSHAKE_BYTES_MAX = 256  # All that a stranger can make us buffer.
 FRAME_BYTES_MAX = 2**28
 
 RADIUS_MAX = 10_000
+ROUNDS_MAX = 1_000_000
 ID_MAX = 2**31 - 1  # Two ids pack into one int64 sort key.
 
 # A benefit is a quotient of two coefficients, which must stay far inside a double's range.
 COEFFICIENT_MIN = 1e-100
 COEFFICIENT_MAX = 1e100
+VALUE_MAX = 1e200
 COEFFICIENTS_MAX = 20_000_000
 
 # Shares are integers, so that moving them conserves capacity exactly. This many units make up

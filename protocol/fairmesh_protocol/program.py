@@ -4,10 +4,12 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 from msgspec import Struct
 
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats, Ints, group_maxima, union
 from fairmesh_protocol.block import Block
+from fairmesh_protocol.errors import LocalError
 
 P = TypeVar("P")
 T = TypeVar("T")
@@ -28,6 +30,8 @@ class Work:
 
     task: Callable[[], None]
     fraction_done: float
+    # For code that is not ours and might never return: the error to raise if it takes too long.
+    overdue: Callable[[], LocalError] | None = None
 
 
 Program: TypeAlias = Generator[Exchange | Work, Any, T]
@@ -52,10 +56,28 @@ class Duals(Struct, frozen=True, eq=False):
     resources: Ints
     prices: Floats
 
+    @classmethod
+    def of_one_party(cls, resources: Ints, prices: Floats) -> "Duals":
+        return cls(np.zeros(1, np.int64), np.ones(1), resources, prices)
+
+    @classmethod
+    def greatest(cls, parts: Sequence["Duals"]) -> "Duals":
+        """Each party's greatest weight and each resource's greatest price in any of the parts."""
+        return cls(
+            *_greatest([part.parties for part in parts], [part.weights for part in parts]),
+            *_greatest([part.resources for part in parts], [part.prices for part in parts]),
+        )
+
     @property
     def bound(self) -> float:
         """Σp / Σy, if no agent's weighted benefit exceeds its priced use."""
         return float(self.prices.sum() / self.weights.sum())
+
+
+def _greatest(ids: list[Ints], values: list[Floats]) -> tuple[Ints, Floats]:
+    present = union(ids)
+    groups = present.searchsorted(np.concatenate(ids))
+    return present, group_maxima(groups, np.concatenate(values), len(present))
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,8 +88,16 @@ class Proposal:
     duals: Duals | None = None
 
 
-class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name"):
+class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=True):
     """An algorithm with its parameters, as it travels to the agents."""
+
+    # Section 1.4: only resources make neighbours. Each agent then sees itself as the only member
+    # of its parties, and an algorithm that looks at benefits takes them all to be one party's.
+    oblivious: bool = False
+
+    @property
+    def label(self) -> str:
+        return type(self).__name__.lower()
 
     @property
     def round_count(self) -> int:

@@ -8,15 +8,18 @@ launcher  Directory  ->
 
 from msgspec import Struct
 
-from fairmesh_protocol.algorithms import AnyAlgorithm
+from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.messages import Message
 from fairmesh_protocol.rounds import Outcome
+from fairmesh_runtime.loading import Imported
 from fairmesh_runtime.switchboard import Address
 
 LAUNCHER = -1  # Its id in a handshake, where workers count from 0.
 CONTROL_BYTES_MAX = 2**31
+
+AnyAlgorithm = Safe | Averaging | Balance | Imported
 
 
 class Bootstrap(Struct, frozen=True):
@@ -60,7 +63,7 @@ class Finished(Message, frozen=True):
 
 class Failed(Message, frozen=True):
     block: int | None
-    round: int
+    round: int | None  # None if the reason itself names the agent and the round.
     reason: str
 
 

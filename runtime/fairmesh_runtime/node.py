@@ -12,7 +12,7 @@ from fairmesh_runtime.connection import Connection, Disconnected
 from fairmesh_runtime.link import Link, watch
 
 Connect = Callable[[int], Awaitable[Connection]]
-Compute = Callable[[Callable[[], None]], Awaitable[None]]
+Compute = Callable[[Work], Awaitable[None]]
 
 
 class Node:
@@ -46,7 +46,7 @@ class Node:
                 return step
             if isinstance(step, Work):
                 self.work_done = step.fraction_done
-                await compute(step.task)
+                await compute(step)
                 self.work_done = 1.0
                 continue
             for peer, framed in step.frames.items():

@@ -77,6 +77,7 @@ def _become_worker(bootstrap: Bootstrap, index: int) -> NoReturn:
     try:
         os.dup2(os.open(os.devnull, os.O_RDONLY), STDIN)
         os.dup2(STDERR, STDOUT)  # The spawner's own output carries frames.
+        sys.stdout = sys.stderr  # Unbuffered, for users' prints.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         trio.run(Worker(bootstrap, index).run)
         status = 0

@@ -4,14 +4,15 @@ The modes differ only in how agents are dealt out: one worker with a block for e
 worker for every agent, or a few workers with one large block each.
 """
 
-from collections.abc import Callable
+import math
 from functools import partial
 from typing import Any
 
 import trio
 
-from fairmesh_protocol.errors import LocalError
+from fairmesh_protocol.errors import AgentError, LocalError
 from fairmesh_protocol.handshake import Ends
+from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Connection
@@ -33,6 +34,7 @@ from fairmesh_runtime.node import Node
 from fairmesh_runtime.switchboard import Address, Switchboard
 
 STATUS_SECONDS = 0.25
+USERS_TURN_PATIENCES = 4  # How long users' code may compute between two rounds.
 
 
 class Worker:
@@ -42,7 +44,7 @@ class Worker:
         incoming, self._orders = trio.open_memory_channel[Any](1)
         self._control = Link(Order, incoming.send_nowait, CONTROL_BYTES_MAX)
         self._directory = Directory({})
-        self._one_solver = trio.CapacityLimiter(1)
+        self._one_solver = trio.Lock()
 
     async def run(self) -> None:
         dial = partial(
@@ -67,7 +69,7 @@ class Worker:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
-        self._report(Failed(block, round_number, reason))
+        self._report(Failed(block, None if isinstance(error, AgentError) else round_number, reason))
         self._control.finish()
 
     async def _run_blocks(self) -> list[Outcome]:
@@ -105,9 +107,14 @@ class Worker:
             return await self._switchboard.accept(Ends(peer, block))
         return await self._switchboard.dial(self._directory.addresses[peer], Ends(block, peer))
 
-    async def _compute(self, task: Callable[[], None]) -> None:
-        # Abandoned on cancellation, since the process ends then and a solve can take minutes.
-        await trio.to_thread.run_sync(task, limiter=self._one_solver, abandon_on_cancel=True)
+    async def _compute(self, work: Work) -> None:
+        seconds = USERS_TURN_PATIENCES * self._bootstrap.patience if work.overdue else math.inf
+        async with self._one_solver:
+            with trio.move_on_after(seconds) as deadline:
+                # Abandoned on cancellation: the process ends then, and a solve can take minutes.
+                await trio.to_thread.run_sync(work.task, abandon_on_cancel=True)
+        if work.overdue and deadline.cancelled_caught:
+            raise work.overdue()
 
     async def _report_status(self, nodes: list[Node]) -> None:
         last = None

@@ -50,9 +50,12 @@ async def test_agent_written_from_the_document_agrees_with_ours(demand):
             return await switchboard.accept(Ends(peer, me))
         return await switchboard.dial(address, Ends(me, peer))
 
+    async def compute(work):
+        await trio.to_thread.run_sync(work.task)
+
     async def ours(block):
         node = Node(Participant(block, Averaging(RADIUS)))
-        outcomes.append(await node.run(partial(connect, block.id), trio.to_thread.run_sync, 30))
+        outcomes.append(await node.run(partial(connect, block.id), compute, 30))
 
     def theirs():
         edges = {0: (1.0, [0, 1, 2]), 2: (1.0, [0, 3]), 1: (1 / demand, [0])}

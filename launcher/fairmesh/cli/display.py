@@ -1,8 +1,9 @@
 """What a person sees in the terminal. Markup is off, so users' names stay text."""
 
 import heapq
+import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 
 from rich import box, filesize
 from rich import progress as bars
@@ -37,7 +38,10 @@ def showing_progress() -> Iterator[Progress]:
         bars.TimeElapsedColumn(),
     )
     hidden = not console.is_terminal
-    with bars.Progress(*columns, console=console, transient=True, disable=hidden) as bar:
+    with (
+        redirect_stdout(sys.stderr),  # Users' algorithms may print, and --json must stay clean.
+        bars.Progress(*columns, console=console, transient=True, disable=hidden) as bar,
+    ):
         bar.add_task("", total=None)
         task = bar.tasks[0]  # Progress.update cannot make a total unknown again.
 
@@ -62,10 +66,15 @@ def explain_mode(result: Result) -> None:
 
 
 def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
-    radius = f", radius {result.radius}" if result.radius else ""
+    variants = {
+        printable(str(result.algorithm)): True,
+        f"radius {result.radius}": result.radius,
+        "filled": result.fill,
+        "oblivious": result.oblivious,
+    }
     facts = {
         "Instance": census(instance),
-        "Algorithm": f"{result.algorithm}{radius}",
+        "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
         "Mode": _mode(result),
         "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
         "Optimum": _distance(result),
@@ -124,7 +133,7 @@ def show_inspection(found: Inspection) -> None:
             f"{row.mean_ball:,.1f}",
             f"{row.largest_ball:,}",
             f"{row.growth:,.2f}",
-            f"{row.theorem_ratio:,.2f}",
+            f"{row.theorem_ratio:,.2f}" if row.theorem_ratio else "–",
             f"{row.guaranteed_ratio:,.2f}",
             f"{1 / row.guaranteed_ratio:.2%}",
         )

@@ -1,6 +1,12 @@
 """Arguments and flags that several commands share."""
 
+from collections.abc import Callable
+from functools import reduce
+
 import click
+
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 instance = click.argument("instance_path", metavar="INSTANCE")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
@@ -9,3 +15,39 @@ exact = click.option(
     default=None,
     help="Compute the true optimum to compare with.  [default: where it is cheap]",
 )
+oblivious = click.option(
+    "--oblivious", is_flag=True, help="Let only resources make neighbours, and not parties."
+)
+
+
+def together(*options: Decorator) -> Decorator:
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def count(name: str, help: str, metavar: str = "N") -> Decorator:
+    return click.option(name, type=int, metavar=metavar, help=help)
+
+
+def algorithm(names: str, default: str) -> Decorator:
+    return together(
+        click.option(
+            "--algorithm",
+            metavar="NAME",
+            help=f"{names}, or your own as FILE.py:NAME or MODULE:NAME.  [default: {default}]",
+        ),
+        count("--rounds", "How many rounds balance or your own plays.  [default: 300]", "T"),
+        count("--radius", "How many hops averaging looks.  [default: 2]", "R"),
+        click.option("--fill", is_flag=True, help="Spend the slack that averaging leaves."),
+    )
+
+
+def mode(default: str) -> Decorator:
+    return together(
+        click.option(
+            "--mode",
+            type=click.Choice(["tasks", "processes", "workers"]),
+            help="An agent is a Trio task, an OS process, or one of many in a worker process.  "
+            f"[default: {default}]",
+        ),
+        count("--workers", "How many worker processes to use."),
+    )

@@ -6,16 +6,12 @@ from typing import Any
 
 import click
 
-Command = Callable[..., None]
+from fairmesh.cli.flags import Command, count
 
 
 @click.group()
 def generate() -> None:
     """Make an instance from a seed."""
-
-
-def _count(name: str, help: str) -> Callable[[Command], Command]:
-    return click.option(name, type=int, metavar="N", help=help)
 
 
 def _family(spread: float) -> Callable[[Command], click.Command]:
@@ -52,30 +48,30 @@ def grid(**options: Any) -> None:
 
 
 @_family(spread=1)
-@_count("--sensors", "[default: 40]")
-@_count("--relays", "[default: a third of the sensors]")
-@_count("--areas", "[default: half of the sensors]")
-@_count("--links", "Relays that each sensor reaches.  [default: 2]")
+@count("--sensors", "[default: 40]")
+@count("--relays", "[default: a third of the sensors]")
+@count("--areas", "[default: half of the sensors]")
+@count("--links", "Relays that each sensor reaches.  [default: 2]")
 def sensors(**options: Any) -> None:
     """The paper's two-tier sensor network."""
     _write("sensors", **options)
 
 
 @_family(spread=4)
-@_count("--customers", "[default: 20]")
-@_count("--routers", "[default: a third of the customers]")
-@_count("--links", "Last-mile links for each customer.  [default: 2]")
+@count("--customers", "[default: 20]")
+@count("--routers", "[default: a third of the customers]")
+@count("--links", "Last-mile links for each customer.  [default: 2]")
 def isp(**options: Any) -> None:
     """The paper's network of customers, last-mile links and routers."""
     _write("isp", **options)
 
 
 @_family(spread=10)
-@_count("--agents", "[default: 100]")
-@_count("--resource-size", "[default: 4]")
-@_count("--party-size", "[default: 4]")
-@_count("--resources-per-agent", "[default: 2]")
-@_count("--parties-per-agent", "[default: 2]")
+@count("--agents", "[default: 100]")
+@count("--resource-size", "[default: 4]")
+@count("--party-size", "[default: 4]")
+@count("--resources-per-agent", "[default: 2]")
+@count("--parties-per-agent", "[default: 2]")
 def random(**options: Any) -> None:
     """A random hypergraph of bounded degree."""
     _write("random", **options)

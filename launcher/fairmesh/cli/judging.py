@@ -45,8 +45,9 @@ def check(instance_path: str, result_path: str, exact: bool | None, as_json: boo
 @click.command()
 @flags.instance
 @click.option("--radius", default=4, show_default=True, help="The largest radius to measure.")
+@flags.oblivious
 @flags.as_json
-def inspect(instance_path: str, radius: int, as_json: bool) -> None:
+def inspect(instance_path: str, radius: int, oblivious: bool, as_json: bool) -> None:
     """Show degrees, growth, and what each radius guarantees and costs."""
     from dataclasses import asdict
 
@@ -56,7 +57,7 @@ def inspect(instance_path: str, radius: int, as_json: bool) -> None:
 
     with display.showing_progress() as progress:
         progress("Reading the instance", None)
-        found = inspection.inspect(Instance.load(instance_path), radius, progress)
+        found = inspection.inspect(Instance.load(instance_path), radius, oblivious, progress)
     if as_json:
         click.echo(json.dumps(asdict(found)))
     else:

@@ -11,25 +11,14 @@ from fairmesh.cli import flags
 if TYPE_CHECKING:
     from fairmesh.result import Result
 
-_ALGORITHMS = ["safe", "averaging"]
-
-_radius = click.option(
-    "--radius", type=int, metavar="R", help="How many hops averaging looks.  [default: 2]"
-)
 _out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
 
 
 @click.command()
 @flags.instance
-@click.option("--algorithm", type=click.Choice(_ALGORITHMS), default="averaging", show_default=True)
-@_radius
-@click.option(
-    "--mode",
-    type=click.Choice(["tasks", "processes", "workers"]),
-    help="An agent is a Trio task, an OS process, or one of many in a worker process.  "
-    "[default: one that fits]",
-)
-@click.option("--workers", type=int, metavar="N", help="How many worker processes to use.")
+@flags.algorithm("balance, averaging, safe", "balance")
+@flags.oblivious
+@flags.mode("one that fits")
 @click.option(
     "--listen",
     default="127.0.0.1",
@@ -55,13 +44,8 @@ def run(**options: Any) -> None:
 
 @click.command()
 @flags.instance
-@click.option(
-    "--algorithm",
-    type=click.Choice([*_ALGORITHMS, "exact"]),
-    default="averaging",
-    show_default=True,
-)
-@_radius
+@flags.algorithm("balance, averaging, safe, exact", "balance")
+@flags.oblivious
 @flags.exact
 @_out
 @flags.as_json

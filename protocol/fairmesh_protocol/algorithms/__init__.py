@@ -1,8 +1,7 @@
-"""The algorithms that agents can be asked to run."""
+"""The built-in algorithms."""
 
 from fairmesh_protocol.algorithms.averaging import Averaging
+from fairmesh_protocol.algorithms.balance import Balance
 from fairmesh_protocol.algorithms.safe import Safe
 
-AnyAlgorithm = Safe | Averaging
-
-__all__ = ["AnyAlgorithm", "Averaging", "Safe"]
+__all__ = ["Averaging", "Balance", "Safe"]

@@ -10,8 +10,8 @@ from fairmesh_protocol.lp import Matrix, MaxMinLP
 class Atlas:
     """Agents are named here by their places in `agents`, which keep the order of their ids."""
 
-    def __init__(self, records: Records) -> None:
-        self._records = records
+    def __init__(self, records: Records, one_party: bool) -> None:
+        self._records, self.one_party = records, one_party
         self.agents = distinct(records.agents)
         places = self.agents.searchsorted(records.agents)
         edges = distinct(records.edges)
@@ -29,10 +29,15 @@ class Atlas:
             reached = grown
         return reached
 
+    def resources_of(self, agents: Ints) -> Ints:
+        edges = self._records.edges[self._edges_of.slots(agents)]
+        return distinct(edges[edges % 2 == RESOURCE] // 2)
+
     def local_lp(self, ball: Ints) -> tuple[Ints, MaxMinLP] | None:
         """LP (9) and the agents that are its columns, or None if the ball holds no whole party.
 
         An agent that serves none of the ball's parties is left out, since 0 is optimal for it.
+        With `one_party`, the ball's part of that party's benefit is what is maximised.
         """
         entries = self._records.select(self._edges_of.slots(ball))
         member = np.arange(len(ball)).repeat(self._edges_of.sizes[ball])
@@ -46,11 +51,11 @@ class Atlas:
         uses = (entries.edges % 2 == RESOURCE) & useful[member]
         columns = (useful.cumsum() - 1)[member]
 
-        def matrix(chosen: Mask) -> Matrix:
-            rows = entries.edges[chosen] // 2
+        def matrix(chosen: Mask, merged: bool) -> Matrix:
+            rows = entries.edges[chosen] // 2 * (not merged)
             ids = distinct(rows)
             values = entries.coefficients[chosen]
             return Matrix(ids, ids.searchsorted(rows), columns[chosen], values)
 
         agents = ball[useful]
-        return agents, MaxMinLP(matrix(uses), matrix(gains), len(agents))
+        return agents, MaxMinLP(matrix(uses, False), matrix(gains, self.one_party), len(agents))

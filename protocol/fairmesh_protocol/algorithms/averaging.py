@@ -5,7 +5,6 @@ is rarely unique, and the proof of feasibility needs everyone to use the same x^
 travel back to their owners, who apply equation (10).
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
@@ -13,12 +12,14 @@ from importlib import import_module
 import numpy as np
 
 from fairmesh_protocol.algorithms.atlas import Atlas
+from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.flood import Flood
 from fairmesh_protocol.arrays import (
     NO_INTS,
     Floats,
     Ints,
     Ragged,
+    among,
     distinct,
     group_minima,
 )
@@ -51,17 +52,18 @@ class Sums(Payload, frozen=True):
 
 class Averaging(Algorithm, frozen=True):
     radius: int
+    fill: bool = False
 
     @property
     def round_count(self) -> int:
-        return 2 * self.radius
+        return 2 * self.radius + self.fill * FILL_ROUNDS
 
     def propose(self, block: Block) -> Program[Proposal]:
         flood = Flood(block)
         for _ in range(self.radius):
             yield from flood.spread()
 
-        local = _LocalSolutions(block, Atlas(flood.records), self.radius)
+        local = _LocalSolutions(block, Atlas(flood.records, self.oblivious), self.radius)
         yield from local.solve()
 
         damping = _Damping(block, local)
@@ -70,19 +72,26 @@ class Averaging(Algorithm, frozen=True):
             for peer, heard in (yield from _return(flood, block, local.sums, hop, reach)).items():
                 damping.hear(peer, heard.reach)
 
-        averages = local.sums[local.own_places] / local.ball_sizes
-        return Proposal(damping.beta() * averages, local.duals)
+        values = damping.beta() * local.sums[local.own_places] / local.ball_sizes
+        if self.fill:
+            values = yield from fill(block, values, self.oblivious)
+        return Proposal(values, local.duals)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
-        return _tightest(reported)
+        return _certify(reported, self.oblivious)
 
     def preload(self) -> None:
         import_module("fairmesh_protocol.algorithms.highs")
 
 
-def _tightest(candidates: Sequence[Duals]) -> Duals | None:
-    """Each local LP relaxes the whole, so the least ω^u is the best bound on the optimum."""
-    return min(candidates, key=lambda duals: duals.bound, default=None)
+def _certify(candidates: Sequence[Duals], oblivious: bool) -> Duals | None:
+    if not candidates:
+        return None
+    if oblivious:  # Every agent can pay its own LP's prices, and so the highest of any.
+        highest = Duals.greatest(candidates)
+        return Duals.of_one_party(highest.resources, highest.prices)
+    # Each local LP relaxes the whole, so the least ω^u is the best bound on the optimum.
+    return min(candidates, key=lambda duals: duals.bound)
 
 
 class _LocalSolutions:
@@ -94,7 +103,7 @@ class _LocalSolutions:
         self.ball_sizes = np.zeros(len(block.agents), np.int64)
         self.sums = np.zeros(len(atlas.agents))
         self.duals: Duals | None = None
-        self._owners: Counter[bytes] = Counter()  # Identical balls need only one solve.
+        self._owners: dict[bytes, list[int]] = {}  # Identical balls need only one solve.
 
     def solve(self) -> Program[None]:
         for start in range(0, len(self.own_places), BATCH):
@@ -106,7 +115,8 @@ class _LocalSolutions:
     def _find_balls(self, batch: slice) -> None:
         balls = self.atlas.balls(Ragged.singletons(self.own_places[batch]), self.radius)
         self.ball_sizes[batch] = balls.sizes
-        self._owners.update(balls[row].tobytes() for row in range(len(balls)))
+        for row, owner in enumerate(self.own_places[batch].tolist()):
+            self._owners.setdefault(balls[row].tobytes(), []).append(owner)
 
     def _solve_balls(self, balls: list[bytes]) -> None:
         from fairmesh_protocol.algorithms.highs import Solver  # No other algorithm pays for HiGHS.
@@ -117,9 +127,17 @@ class _LocalSolutions:
             if problem := self.atlas.local_lp(np.frombuffer(ball, np.int64)):
                 places, lp = problem
                 solution = solver.solve(lp)
-                self.sums[places] += self._owners[ball] * solution.x
-                found.append(solution.duals)
-        self.duals = _tightest(found)
+                self.sums[places] += len(self._owners[ball]) * solution.x
+                found.append(self._vouched_for(solution.duals, self._owners[ball]))
+        self.duals = _certify(found, self.atlas.one_party)
+
+    def _vouched_for(self, duals: Duals, owners: list[int]) -> Duals:
+        """With one party, only the prices at a ball's centre: those at its rim are inflated."""
+        if not self.atlas.one_party:
+            return duals
+        central = among(duals.resources, self.atlas.resources_of(np.array(owners)))
+        prices = duals.prices[central] / duals.weights[0]
+        return Duals.of_one_party(duals.resources[central], prices)
 
 
 class _Damping:

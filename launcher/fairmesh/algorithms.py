@@ -1,0 +1,143 @@
+"""Choosing an algorithm: from the user's words to what agents are asked to run."""
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fairmesh.errors import InputError, printable, quote, require_count
+from fairmesh.instance import Instance
+from fairmesh_protocol.agent import Agent
+from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception
+from fairmesh_protocol.limits import RADIUS_MAX, ROUNDS_MAX
+from fairmesh_protocol.program import Algorithm
+from fairmesh_runtime.loading import Imported, load_function, with_rounds
+
+DEFAULT_RADIUS = 2
+DEFAULT_ROUNDS = 300
+
+AlgorithmName = str | Callable[..., Any] | None
+
+
+class InThisProcess(PerAgent, frozen=True):
+    """A function that need not be importable, since no other process will run it."""
+
+    given: Callable[..., Any]
+
+    @property
+    def label(self) -> str:
+        return getattr(self.given, "__name__", "a function")
+
+    @property
+    def function(self) -> Callable[[Agent], Any]:
+        return with_rounds(self.given, self.rounds)
+
+
+def choose_algorithm(
+    name: AlgorithmName,
+    radius: int | None = None,
+    rounds: int | None = None,
+    fill: bool = False,
+    oblivious: bool = False,
+) -> Algorithm:
+    if name is None:
+        name = "averaging" if rounds is None and (radius is not None or fill) else "balance"
+    if radius is not None:
+        require_count("the radius", radius, 1, RADIUS_MAX)
+    if name == "averaging":
+        ignore(name, rounds=rounds)
+        return Averaging(int(radius or DEFAULT_RADIUS), bool(fill), oblivious=bool(oblivious))
+    if name == "balance":
+        ignore(name, radius=radius, fill=fill)
+        rounds = DEFAULT_ROUNDS if rounds is None else rounds
+        require_count("the number of rounds", rounds, 2 if oblivious else 1, ROUNDS_MAX)
+        return Balance(int(rounds), oblivious=bool(oblivious))
+    if name == "safe":
+        ignore(name, radius=radius, rounds=rounds, fill=fill)
+        return Safe(oblivious=bool(oblivious))
+    if name == "exact":
+        raise InputError("exact is one central LP, which agents cannot run. Use solve.")
+    chosen = _users_own(name, rounds, bool(oblivious))
+    ignore(chosen.label, radius=radius, fill=fill)
+    return chosen
+
+
+def ignore(subject: str, **options: object) -> None:
+    """Warn and go on, so that one set of flags can serve a sweep over algorithms or modes."""
+    for option, value in options.items():
+        if value is not None and value is not False:
+            warnings.warn(f"{printable(subject)} has no use for --{option}.", stacklevel=2)
+
+
+def require_suited(algorithm: Algorithm, instance: Instance) -> None:
+    count = len(instance.parties.names)
+    if algorithm.oblivious and isinstance(algorithm, Averaging | Balance) and count > 1:
+        raise InputError(
+            f"with --oblivious, {algorithm.label} needs a single party, and there are {count:,}: "
+            "agents that cannot talk to their parties cannot tell which is worst off. "
+            "Use safe, or leave out --oblivious."
+        )
+
+
+def for_other_processes(algorithm: Algorithm) -> Algorithm:
+    """The same algorithm by a name that agents can look up. Functions are never pickled."""
+    if not isinstance(algorithm, InThisProcess):
+        return algorithm
+    function = algorithm.given
+    module = inspect.getmodule(function)
+    if (
+        not module
+        or module.__name__ == "__main__"
+        or getattr(module, algorithm.label, 0) != function
+    ):
+        raise InputError(
+            f"agents in other processes cannot import {quote(algorithm.label)}. Define it at the "
+            "top level of a file of its own, or use solve."
+        )
+    source = module.__name__ if module.__package__ else inspect.getfile(module)
+    return _users_own(f"{source}:{algorithm.label}", algorithm.rounds, algorithm.oblivious)
+
+
+def _users_own(name: AlgorithmName, rounds: int | None, oblivious: bool) -> PerAgent:
+    if callable(name):
+        return InThisProcess(_rounds_of(name, rounds), name, oblivious=oblivious)
+    source, _, attribute = str(name).rpartition(":")
+    if not source or not attribute.isidentifier():
+        raise InputError(
+            f"there is no algorithm {quote(str(name))}. Use balance, averaging or safe, "
+            "or name your own as file.py:function or module:function."
+        )
+    folder = Path(source).parent if source.endswith(".py") else Path()
+    search_path = [str(Path(entry).resolve()) for entry in [*sys.path, str(folder)]]
+    try:
+        function = load_function(str(name), search_path)
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"cannot load the algorithm {quote(str(name))}: "
+            f"{printable(describe_exception(error))}. Correct the name or the code."
+        ) from error
+    return Imported(_rounds_of(function, rounds), str(name), search_path, oblivious=oblivious)
+
+
+def _rounds_of(function: Any, rounds: int | None) -> int:
+    """As asked, or else the default of the function's `rounds` parameter."""
+    try:
+        signature = inspect.signature(function)
+        signature.bind(None, **({"rounds": 0} if "rounds" in signature.parameters else {}))
+    except (TypeError, ValueError):
+        raise InputError(
+            "an algorithm must be a function of (agent) or (agent, rounds). Define it so."
+        ) from None
+    declared = signature.parameters.get("rounds")
+    if rounds is None and declared and declared.default is not declared.empty:
+        rounds = declared.default
+    if rounds is None and (declared or inspect.isgeneratorfunction(function)):
+        raise InputError(
+            "the algorithm does not say how many rounds it plays. "
+            "Give it a parameter such as rounds=10, or add --rounds."
+        )
+    require_count("the number of rounds", rounds or 0, 0, ROUNDS_MAX)
+    return int(rounds or 0)

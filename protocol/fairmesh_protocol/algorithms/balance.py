@@ -1,0 +1,192 @@
+"""balance: near-optimal values from one number a round, with no LP solved.
+
+Resources put a price on use and parties a weight on benefit, both steep functions of how they
+fare: to begin with, the slopes of Σ b_k^−α + Σ ℓ_i^α. An agent grows if its weighted gain exceeds
+its priced use, and shrinks otherwise. Every member of a row works out the same price from the same
+numbers, so rows need no owner. docs/protocol.md gives the recurrence in full.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
+from fairmesh_protocol.algorithms.safe import safe_values
+from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_maxima, group_sums
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
+
+# Two plain steps put the values on the scale where benefit × load is 1, whatever the units.
+WARM_UP_STEPS = 2
+
+# Prices remember past rounds. That makes them as exact as 1 / FORGETTING times the α would,
+# while steps stay as long as the small α allows.
+FORGETTING = 0.04
+# But a price may lag only this far (in logarithm) below what the present alone would justify.
+# Unbounded, the memory of a rich past starves parties on expanders.
+LAG_MAX = 8.0
+
+STEP = 0.3
+# An agent that keeps its direction speeds up, which separates agents that are nearly as good.
+SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.15, 0.6, 10.0
+STRIDE_FIRST = 0.15  # The longest step. It shrinks over the run, which calms every oscillation.
+
+# Steps scale with the value plus this part of an even one, so an idle agent can return at once.
+FOOTHOLD = 0.2
+FLOOR = 1e-6  # Of the foothold.
+
+AVERAGED_PART = 0.1  # The last tenth of the run is averaged.
+
+_TINY = 1e-300  # In place of 0 in a row that none of our active agents is in.
+
+
+class Balance(Algorithm, frozen=True):
+    rounds: int
+
+    @property
+    def round_count(self) -> int:
+        return self.rounds
+
+    def propose(self, block: Block) -> Program[Proposal]:
+        near = Neighbourhood(block)
+        descent = _Descent(near, self.oblivious)
+        if self.oblivious:
+            descent.anchor((yield from near.introduce(descent.worth())))
+            everyone = yield from near.share(descent.values)
+        else:
+            everyone = yield from near.introduce(descent.values)
+
+        steps = self.rounds - 1 - self.oblivious
+        for step in range(steps):
+            descent.step(everyone, step, steps)
+            everyone = yield from near.share(descent.values)
+        if not steps:
+            descent.appraise(everyone)
+
+        loads = near.totals(everyone).clip(_TINY)
+        return Proposal(descent.values * near.tightest(1 / loads), descent.log_duals())
+
+    def certify(self, reported: Sequence[Duals]) -> Duals | None:
+        """Blocks report logarithms, since only the whole tells what scale to put them on."""
+        logs = Duals.greatest(reported)
+        if self.oblivious:
+            return Duals.of_one_party(logs.resources, np.exp(logs.prices))
+        top = logs.weights.max()
+        prices = np.exp(np.minimum(logs.prices - top, 700))
+        return Duals(logs.parties, np.exp(logs.weights - top), logs.resources, prices)
+
+
+class _Descent:
+    """The state of a block's active agents: those that serve a party. The others stay at 0."""
+
+    def __init__(self, near: Neighbourhood, oblivious: bool) -> None:
+        self._near, self._oblivious = near, oblivious
+        block, slots = near.block, near.own_slots
+        self._active = block.agents.searchsorted(distinct(block.parties.own_agents))
+        self._x = safe_values(block)[self._active]
+
+        # Each active agent has two runs of entries: its resources, and then its parties.
+        slots = slots[among(near.columns[slots], self._active)]
+        is_party = near.rows[slots] >= near.resource_count
+        runs = 2 * self._active.searchsorted(near.columns[slots]) + is_party
+        self._entries = Ragged.from_pairs(runs, slots, 2 * len(self._active))
+        self._rows = near.rows[self._entries.items]
+
+        # A high load raises a price and a high benefit lowers a weight. An oblivious agent cannot
+        # know the benefit, but with one party its weight may as well stay 1.
+        self._signs = np.ones(near.row_count)
+        self._signs[near.resource_count :] = 0 if oblivious else -1
+        self._anchors = np.zeros(near.row_count)
+        self._memory, self._memory_alpha = np.zeros(near.row_count), 0.0
+        self._speeds, self._moves = np.ones(len(self._x)), np.zeros(len(self._x))
+        self._value_sum, self._price_sum = np.zeros(len(self._x)), np.zeros(near.row_count)
+        self._summed = 0
+
+    @property
+    def values(self) -> Floats:
+        values = np.zeros(len(self._near.block.agents))
+        values[self._active] = self._x
+        return values
+
+    def worth(self) -> Floats:
+        """What each agent's value gives the one party."""
+        parties = self._near.block.parties
+        worth = self.values
+        worth[self._near.block.agents.searchsorted(parties.own_agents)] *= parties.coefficients
+        return worth
+
+    def anchor(self, worth: Floats) -> None:
+        """With no benefit to balance against, prices take their units from what members give."""
+        near, resources = self._near, slice(self._near.resource_count)
+        totals = group_sums(near.rows, worth[near.columns], near.row_count)
+        self._anchors[resources] = np.log(totals[resources].clip(_TINY))
+
+    def step(self, everyone: Floats, step: int, steps: int) -> None:
+        progress = step / steps
+        alpha = 2 + steps / 6 * progress**3
+        warming_up = step < WARM_UP_STEPS and not self._oblivious
+        totals = self._near.totals(everyone).clip(_TINY)
+        log_prices = self._log_prices(totals, alpha, remember=not warming_up)
+        gaps = self._gaps(log_prices)
+        if warming_up:
+            self._x = self._x * np.exp(gaps / (2 * alpha))
+        else:
+            stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress
+            self._move(gaps / alpha, stride, self._footholds(totals))
+
+        if steps - step <= max(AVERAGED_PART * steps, 1):
+            self._value_sum += self._x
+            self._price_sum += log_prices
+            self._summed += 1
+        if step == steps - 1:
+            self._x = self._value_sum / self._summed
+
+    def appraise(self, everyone: Floats) -> None:
+        """Set prices though there is no round for a step, so that the run still has a bound."""
+        self._price_sum = self._log_prices(self._near.totals(everyone).clip(_TINY), 2, False)
+        self._summed = 1
+
+    def log_duals(self) -> Duals:
+        """The averaged weights, and the least multiples of the prices that our agents can pay."""
+        near, block = self._near, self._near.block
+        log_prices = self._price_sum / self._summed
+        gaps = self._gaps(log_prices)[self._entries.row_of // 2]
+        raised = log_prices + group_maxima(self._rows, gaps, near.row_count)
+        used = np.flatnonzero(np.isfinite(raised[: near.resource_count]))
+        weights = log_prices[near.resource_count :]
+        return Duals(block.parties.ids, weights, block.resources.ids[used], raised[used])
+
+    def _log_prices(self, totals: Floats, alpha: float, remember: bool) -> Floats:
+        """The logarithm of each resource's price and each party's weight."""
+        pressures = self._signs * np.log(totals)
+        if remember:
+            self._memory_alpha = (1 - FORGETTING) * self._memory_alpha + alpha
+            self._memory = np.maximum(
+                (1 - FORGETTING) * self._memory + alpha * pressures,
+                self._memory_alpha * pressures - LAG_MAX,
+            )
+        return self._anchors + self._memory + (alpha - self._signs) * pressures
+
+    def _gaps(self, log_prices: Floats) -> Floats:
+        """log(weighted gain / priced use) for each agent, in log-sum-exp form."""
+        entries = self._entries
+        terms = np.log(self._near.coefficients[entries.items]) + log_prices[self._rows]
+        tops = np.maximum.reduceat(terms, entries.starts[:-1])
+        sums = group_sums(entries.row_of, np.exp(terms - tops[entries.row_of]), len(entries))
+        log_sums = tops + np.log(sums)
+        gaps: Floats = log_sums[1::2] - log_sums[::2]
+        return gaps
+
+    def _footholds(self, totals: Floats) -> Floats:
+        """A part of the least value that would be an even contribution to one of the rows."""
+        crowding = (np.abs(self._signs) * self._near.live_sizes)[self._rows] / totals[self._rows]
+        weights = self._near.coefficients[self._entries.items] * crowding
+        footholds: Floats = FOOTHOLD / np.maximum.reduceat(weights, self._entries.starts[:-1:2])
+        return footholds
+
+    def _move(self, pulls: Floats, stride: float, footholds: Floats) -> None:
+        changes = np.where(self._moves * pulls > 0, SPEED_UP, SLOW_DOWN)
+        self._speeds = (self._speeds * changes).clip(1, SPEED_MAX)
+        self._moves = (STEP * self._speeds * pulls).clip(-stride, stride)
+        moved = self._x + (self._x + footholds) * np.expm1(self._moves)
+        self._x = np.maximum(moved, FLOOR * footholds)

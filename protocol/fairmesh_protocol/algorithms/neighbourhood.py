@@ -1,0 +1,125 @@
+"""Loads and benefits, kept current by one number from each neighbour a round."""
+
+import numpy as np
+
+from fairmesh_protocol.arrays import Floats, Ints, group_sums
+from fairmesh_protocol.block import Block, Rows
+from fairmesh_protocol.errors import Offence, require
+from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN, VALUE_MAX
+from fairmesh_protocol.messages import Payload
+from fairmesh_protocol.program import Program, exchange
+
+
+class Introduction(Payload, frozen=True):
+    """The sender's coefficients, by slot, in the rows shared with the peer, and first numbers."""
+
+    uses: Floats
+    gains: Floats
+    numbers: Floats
+
+
+class Neighbourhood:
+    """A block's rows as one table, resources first, with the coefficients of all their members.
+
+    Vectors here hold a number for each of the block's agents, and then for each peer's border.
+    A lost peer's agents keep their even shares and serve no one, so the loads are fractions of
+    the capacity that is left.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        resources, parties = block.resources, block.parties
+        self.resource_count = len(resources.ids)
+        self.row_count = self.resource_count + len(parties.ids)
+        self._party_slots_start = len(resources.homes)
+        self.rows = np.concatenate(
+            [resources.members.row_of, self.resource_count + parties.members.row_of]
+        )
+        self.coefficients = np.concatenate([resources.coefficients, parties.coefficients])
+        self.own_slots = np.flatnonzero(self.coefficients)
+
+        borders = block.borders
+        known = np.concatenate([block.agents, *(border.theirs for border in borders.values())])
+        order = known.argsort()
+        members = np.concatenate([resources.members.items, parties.members.items])
+        self.columns: Ints = order[known.searchsorted(members, sorter=order)]
+        self._width = len(known)
+        self._spans: dict[int, slice] = {}
+        start = len(block.agents)
+        for peer, border in borders.items():
+            self._spans[peer] = slice(start, start := start + len(border.theirs))
+        self._outgoing = {
+            peer: block.agents.searchsorted(border.ours) for peer, border in borders.items()
+        }
+        self.live_sizes = np.bincount(self.rows)
+
+    def introduce(self, numbers: Floats) -> Program[Floats]:
+        """Play the first round, which is `share` with our coefficients added."""
+        resources, parties = self.block.resources, self.block.parties
+
+        def vet(peer: int, heard: Introduction) -> None:
+            _vet_coefficients(resources, peer, heard.uses)
+            _vet_coefficients(parties, peer, heard.gains)
+            self._vet_numbers(peer, heard.numbers)
+
+        payloads = {
+            peer: Introduction(
+                resources.coefficients[resources.border(peer).ours],
+                parties.coefficients[parties.border(peer).ours],
+                numbers[ours],
+            )
+            for peer, ours in self._outgoing.items()
+        }
+        met = yield from exchange(payloads, Introduction, vet)
+        for peer, heard in met.items():
+            self.coefficients[self._slots_of(peer)] = np.concatenate([heard.uses, heard.gains])
+        return self._assemble(numbers, {peer: heard.numbers for peer, heard in met.items()})
+
+    def share(self, numbers: Floats) -> Program[Floats]:
+        """Play one round: send a number for each of our agents, and return everyone's."""
+        if len(numbers) == 1:  # A lone agent broadcasts, which is encoded only once.
+            payloads = dict.fromkeys(self._outgoing, numbers)
+        else:
+            payloads = {peer: numbers[ours] for peer, ours in self._outgoing.items()}
+        return self._assemble(numbers, (yield from exchange(payloads, Floats, self._vet_numbers)))
+
+    def totals(self, values: Floats) -> Floats:
+        """Each resource's load and each party's benefit."""
+        return group_sums(self.rows, self.coefficients * values[self.columns], self.row_count)
+
+    def tightest(self, limits: Floats) -> Floats:
+        """Each of our agents' least limit, given one for each resource."""
+        return self.block.tightest(limits[self.block.resources.own_rows])
+
+    def _assemble(self, own: Floats, heard: dict[int, Floats]) -> Floats:
+        if len(heard) < len(self._outgoing):
+            for peer in self._outgoing.keys() - heard.keys():
+                self._lose(peer)
+        everyone = np.zeros(self._width)
+        everyone[: len(own)] = own
+        for peer, numbers in heard.items():
+            everyone[self._spans[peer]] = numbers
+        return everyone
+
+    def _lose(self, peer: int) -> None:
+        del self._outgoing[peer]
+        before = self.live_sizes
+        self.live_sizes = before - np.bincount(self.rows[self._slots_of(peer)], None, len(before))
+        uses = slice(self._party_slots_start)
+        self.coefficients[uses] *= (before / self.live_sizes)[self.rows[uses]]
+
+    def _slots_of(self, peer: int) -> Ints:
+        uses, gains = self.block.resources.border(peer), self.block.parties.border(peer)
+        return np.concatenate([uses.theirs, self._party_slots_start + gains.theirs])
+
+    def _vet_numbers(self, peer: int, numbers: Floats) -> None:
+        span = self._spans[peer]
+        require(len(numbers) == span.stop - span.start, Offence.MALFORMED, "too many or few values")
+        in_range = numbers.min() >= 0 and numbers.max() <= VALUE_MAX
+        require(in_range, Offence.MALFORMED, "a value out of range")
+
+
+def _vet_coefficients(rows: Rows, peer: int, coefficients: Floats) -> None:
+    fitting = len(coefficients) == len(rows.border(peer).theirs)
+    in_range = (coefficients >= COEFFICIENT_MIN) & (coefficients <= COEFFICIENT_MAX)
+    require(fitting and in_range.all(), Offence.MALFORMED, "coefficients that do not fit the rows")

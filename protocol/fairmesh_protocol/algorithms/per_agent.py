@@ -1,0 +1,215 @@
+"""Users' own algorithms: a generator for each agent, run inside a block like any other algorithm.
+
+Every message is encoded and decoded, even between agents of one block. So an algorithm behaves the
+same in every mode, and no two agents share an object.
+"""
+
+import math
+import traceback
+from collections.abc import Callable, Generator, Mapping
+from functools import cached_property
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec import Raw, msgpack
+
+from fairmesh_protocol.agent import Addressed, Agent, agents_of
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.errors import AgentError, Offence, Violation, require
+from fairmesh_protocol.program import Algorithm, Program, Proposal, Work, exchange
+from fairmesh_protocol.wire import decode
+
+BATCH = 256  # Agents between two chances to report progress or be cancelled.
+DEPTH_MAX = 32
+
+
+class Letter(NamedTuple):
+    sender: int
+    recipient: int | None  # None for all neighbours, so that a broadcast crosses a link once.
+    message: Raw
+
+
+class PerAgent(Algorithm, frozen=True):
+    rounds: int
+
+    @property
+    def function(self) -> Callable[[Agent], Any]:
+        raise NotImplementedError
+
+    @property
+    def round_count(self) -> int:
+        return self.rounds
+
+    def propose(self, block: Block) -> Program[Proposal]:
+        post = _PostOffice(block)
+        members = [_Member(v, agent, self) for v, agent in post.agents.items()]
+        for rounds_played in range(self.rounds + 1):
+            for start in range(0, len(members), BATCH):
+                turn = _Turn(members[start : start + BATCH], post, rounds_played)
+                yield Work(turn.play, start / len(members), turn.overdue)
+            if rounds_played < self.rounds:
+                yield from post.deliver([letter for member in members for letter in member.letters])
+        return Proposal(np.array([member.value for member in members]))
+
+
+class _PostOffice:
+    def __init__(self, block: Block) -> None:
+        assert block.names is not None
+        self._block, self._names = block, block.names.agents
+        self.agents = agents_of(block)
+        self.ids = {name: v for v, name in self._names.items()}
+        self._homes = {
+            v: peer for peer, border in block.borders.items() for v in border.theirs.tolist()
+        }
+        self._arrived: dict[tuple[int, int | None], Raw] = {}
+
+    @cached_property
+    def _peers_of(self) -> dict[int, list[int]]:
+        peers: dict[int, list[int]] = {v: [] for v in self.agents}
+        for peer, border in self._block.borders.items():
+            for v in border.ours.tolist():
+                peers[v].append(peer)
+        return peers
+
+    def deliver(self, letters: list[Letter]) -> Program[None]:
+        bags: dict[int, list[Letter]] = {peer: [] for peer in self._block.peers}
+        for letter in letters:
+            if letter.recipient is None:
+                for peer in self._peers_of[letter.sender]:
+                    bags[peer].append(letter)
+            elif letter.recipient in self._homes:
+                bags[self._homes[letter.recipient]].append(letter)
+        heard = yield from exchange(bags, list[Letter], self._vet)
+        self._arrived = {
+            (letter.sender, letter.recipient): letter.message
+            for bag in (letters, *heard.values())
+            for letter in bag
+        }
+
+    def inbox(self, v: int) -> dict[str, Any]:
+        inbox = {}
+        for neighbour in self.agents[v].neighbours:
+            sender = self.ids[neighbour]
+            if message := self._arrived.get((sender, v)) or self._arrived.get((sender, None)):
+                inbox[neighbour] = msgpack.decode(message)
+        return inbox
+
+    def _vet(self, peer: int, letters: list[Letter]) -> None:
+        for sender, recipient, message in letters:
+            known = self._homes.get(sender) == peer and (
+                recipient is None or recipient in self.agents
+            )
+            require(known, Offence.BEYOND_HORIZON, "a message that is not between neighbours")
+            _require_plain(decode(message, Any))
+        once_each = len({letter[:2] for letter in letters}) == len(letters)
+        require(once_each, Offence.REPEATED, "two messages from one agent to another")
+
+
+class _Member:
+    """One agent's run of the user's function."""
+
+    def __init__(self, v: int, agent: Agent, algorithm: PerAgent) -> None:
+        self.id, self.agent, self._algorithm = v, agent, algorithm
+        self.letters: list[Letter] = []
+        self.value: float | None = None
+        self._generator: Generator[Any, Any, Any] | None = None
+
+    def resume(self, post: _PostOffice, rounds_played: int) -> None:
+        self.letters = []
+        if self.value is not None:
+            return  # It has decided early, and is silent from then on.
+        try:
+            if self._generator is not None:
+                outgoing = self._generator.send(post.inbox(self.id))
+            elif isinstance(started := self._algorithm.function(self.agent), Generator):
+                self._generator, outgoing = started, next(started)
+            else:
+                raise StopIteration(started)  # A plain function decides at once.
+        except StopIteration as end:
+            self._decide(end.value)
+            return
+        if rounds_played == self._algorithm.rounds:
+            raise _Misuse(f"it yields more than its {rounds_played} rounds. Raise `rounds`")
+        self.letters = self._address(outgoing, post.ids)
+
+    def _decide(self, value: object) -> None:
+        if not isinstance(value, int | float | np.number) or not 0 <= float(value) < math.inf:
+            raise _Misuse(f"it returned {value!r:.40}. Return a finite number, 0 or more")
+        self.value = float(value)
+
+    def _address(self, outgoing: object, ids: Mapping[str, int]) -> list[Letter]:
+        if not isinstance(outgoing, Addressed):
+            return [Letter(self.id, None, _pack(outgoing))]
+        for stranger in outgoing.messages.keys() - set(self.agent.neighbours):
+            raise _Misuse(f"it wrote to {stranger!r:.80}, which is not its neighbour")
+        return [Letter(self.id, ids[to], _pack(sent)) for to, sent in outgoing.messages.items()]
+
+
+class _Misuse(Exception):
+    """The user's function broke a rule of the interface."""
+
+
+class _Turn:
+    """Some agents' computation between two rounds."""
+
+    def __init__(self, members: list[_Member], post: _PostOffice, rounds_played: int) -> None:
+        self._members, self._post, self._rounds_played = members, post, rounds_played
+        self._current = members[0]
+
+    def play(self) -> None:
+        for member in self._members:
+            self._current = member
+            try:
+                member.resume(self._post, self._rounds_played)
+            except _Misuse as misuse:
+                raise self._error(str(misuse)) from None
+            except (Exception, SystemExit) as error:
+                raise self._error(describe_exception(error)) from error
+
+    def overdue(self) -> AgentError:
+        return self._error("it is still computing. Look for an endless loop, or raise --patience")
+
+    def _error(self, what: str) -> AgentError:
+        played = self._rounds_played
+        when = f"after round {played}, before round {played + 1}" if played else "before round 1"
+        return AgentError(f'agent "{self._current.agent.name}" failed {when}: {what}')
+
+
+def describe_exception(error: BaseException) -> str:
+    """The error in one line, with the last few places in the user's code that led to it."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    places = [
+        f"{PurePath(frame.filename).name} line {frame.lineno}"
+        for frame in frames
+        if frame.filename != __file__ and not frame.filename.startswith("<frozen")
+    ]
+    where = f" ({', then '.join(places[-4:])})" if places else ""
+    return f"{type(error).__name__}: {error!s:.500}{where}"
+
+
+def _plain_numpy(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+_encode = msgpack.Encoder(enc_hook=_plain_numpy).encode
+
+
+def _pack(message: object) -> Raw:
+    try:
+        packed = _encode(message)
+        _require_plain(msgpack.decode(packed))
+    except (TypeError, ValueError, OverflowError, RecursionError, Violation) as error:
+        raise _Misuse(f"its message cannot be sent: {error}") from None
+    return Raw(packed)
+
+
+def _require_plain(value: object, depth: int = 0) -> None:
+    if isinstance(value, float):
+        require(math.isfinite(value), Offence.NON_FINITE, "a number is NaN or infinite")
+    elif isinstance(value, list | tuple | dict):
+        require(depth < DEPTH_MAX, Offence.MALFORMED, f"it is nested more than {DEPTH_MAX} deep")
+        for item in value.items() if isinstance(value, dict) else value:
+            _require_plain(item, depth + 1)
