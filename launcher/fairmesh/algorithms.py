@@ -37,14 +37,14 @@ class InThisProcess(PerAgent, frozen=True):
 
 
 def choose_algorithm(
-    name: AlgorithmName,
+    algorithm: AlgorithmName,
     radius: int | None = None,
     rounds: int | None = None,
     fill: bool = False,
     oblivious: bool = False,
 ) -> Algorithm:
-    if name is None:
-        name = "averaging" if rounds is None and (radius is not None or fill) else "balance"
+    implied = "averaging" if rounds is None and (radius is not None or fill) else "balance"
+    name = implied if algorithm is None else algorithm
     if radius is not None:
         require_count("the radius", radius, 1, RADIUS_MAX)
     if name == "averaging":

@@ -9,15 +9,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from fairmesh.certificates import certify
 from fairmesh.checker import certified_bound, find_optimum, judge
 from fairmesh.errors import RunError
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
-from fairmesh.result import Certificate, Result
-from fairmesh.table import Table
+from fairmesh.result import Result
 from fairmesh.threads import aside
 from fairmesh_protocol.algorithms import Averaging
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm, Duals
 from fairmesh_protocol.rounds import Outcome, rounds_in_run
@@ -56,7 +56,7 @@ async def conclude(
     seconds = time.monotonic() - started
     progress("Checking", None)
     optimum = answer.optimum or await aside(partial(find_optimum, instance, exact))
-    certificate = _certificate(instance, answer.duals) if answer.duals else None
+    certificate = certify(instance, answer.duals) if answer.duals else None
     result = Result(
         status="ok",
         x=dict(zip(instance.agents, answer.x.tolist(), strict=True)),
@@ -73,14 +73,3 @@ async def conclude(
         details = "; ".join(finding.detail for finding in verdict.failures)
         raise RunError(f"the result failed its check: {details}.")
     return msgspec.structs.replace(result, checks=verdict.findings)
-
-
-def _certificate(instance: Instance, duals: Duals) -> Certificate:
-    def by_name(table: Table, ids: Ints, values: Floats) -> dict[str, float]:
-        pairs = zip(ids.tolist(), values.tolist(), strict=True)
-        return {table.names[row]: value for row, value in pairs if value}
-
-    return Certificate(
-        by_name(instance.parties, duals.parties, duals.weights),
-        by_name(instance.resources, duals.resources, duals.prices),
-    )

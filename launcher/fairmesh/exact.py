@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from fairmesh.instance import Instance
-from fairmesh.table import Table
-from fairmesh_protocol.lp import GAP_MAX, Matrix, MaxMinLP, Solution
+from fairmesh_protocol.lp import GAP_MAX, MaxMinLP, Solution
 
 # Tried in turn until one closes the gap. Interior point is the fastest on large networks.
 _METHODS = (("highs-ipm", True), ("highs-ds", True), ("highs-ds", False))
@@ -19,7 +18,7 @@ def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution
     """A feasible solution with duals that prove it optimal, or None if none came in time."""
     from scipy.optimize import linprog  # Slow to import, and large runs never need it.
 
-    lp = MaxMinLP(_triplets(instance.resources), _triplets(instance.parties), len(instance.agents))
+    lp = MaxMinLP(instance.resources.triplets, instance.parties.triplets, len(instance.agents))
     form = lp.standard_form()
     width = len(form.starts) - 1
     matrix = csc_array((form.values, form.rows, form.starts), shape=(len(form.limits), width))
@@ -35,8 +34,3 @@ def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution
             if solution.gap <= GAP_MAX:
                 return solution
     return None
-
-
-def _triplets(table: Table) -> Matrix:
-    members = table.members
-    return Matrix(np.arange(len(members)), members.row_of, members.items, table.values)

@@ -34,6 +34,17 @@ class Hypergraph:
     def neighbour_counts(self) -> Ints:
         return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._balls(1, silent)])
 
+    def distances(self, sources: Ints, limit: int) -> Ints:
+        """Each agent's hops from the nearest source, or −1 if they are more than `limit`."""
+        hops = np.full(self.size, -1)
+        hops[frontier := sources] = 0
+        for hop in range(1, limit + 1):
+            reached = self.edges[self.memberships[frontier].indices].indices
+            if not len(frontier := np.unique(reached[hops[reached] < 0]).astype(np.int64)):
+                break
+            hops[frontier] = hop
+        return hops
+
     def balls(self, radius: int, progress: Progress = silent) -> Balls:
         resources, parties = self._instance.resources.members, self._instance.parties.members
         edge_sizes = np.diff(self.edges.indptr)

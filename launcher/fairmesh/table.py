@@ -12,6 +12,7 @@ from fairmesh.documents import as_float, describe, require_keys, require_object
 from fairmesh.errors import InputError, quote
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
+from fairmesh_protocol.lp import Matrix
 
 
 class Kind(NamedTuple):
@@ -46,9 +47,19 @@ class Table:
         arrays = (self.values, self.members.items, self.members.starts)
         return csr_array(arrays, shape=(len(self.names), self.width))
 
+    @property
+    def triplets(self) -> Matrix:
+        members = self.members
+        return Matrix(np.arange(len(members)), members.row_of, members.items, self.values)
+
     def times(self, x: Floats) -> Floats:
         """Each resource's load, or each party's benefit."""
         return np.asarray(self.matrix @ x)
+
+    def take(self, rows: Ints) -> "Table":
+        names = tuple(self.names[row] for row in rows.tolist())
+        members, coefficients = self.members.take(rows), self.coefficients[self.members.slots(rows)]
+        return Table(self.kind, names, self.scales[rows], members, coefficients, self.width)
 
     def unbundled(self) -> "Table":
         """A row for each member of each row, which is how oblivious agents see their parties."""

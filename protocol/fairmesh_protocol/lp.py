@@ -104,11 +104,13 @@ class MaxMinLP:
         prices = row_duals[: len(uses.ids)]
         weights = np.zeros(len(gains.ids))
         weights[self._contested] = row_duals[len(uses.ids) :] / self._unit
+        gained = gains.transposed_times(weights, self._width)
+        return Duals(gains.ids, weights, uses.ids, covering_prices(uses, gained, prices))
 
-        # An agent that gains more than it pays raises the price of the resource it uses most.
-        unpaid = gains.transposed_times(weights, self._width)
-        unpaid -= uses.transposed_times(prices, self._width)
-        heaviest = uses.values == group_maxima(uses.columns, uses.values, self._width)[uses.columns]
-        rise = np.where(heaviest, unpaid[uses.columns].clip(0) / uses.values, 0)
-        prices = prices + group_maxima(uses.rows, rise, len(uses.ids))
-        return Duals(gains.ids, weights, uses.ids, prices)
+
+def covering_prices(uses: Matrix, gained: Floats, prices: Floats) -> Floats:
+    """An agent that gains more than it pays raises the price of the resource that it uses most."""
+    unpaid = (gained - uses.transposed_times(prices, len(gained))).clip(0)
+    heaviest = uses.values == group_maxima(uses.columns, uses.values, len(gained))[uses.columns]
+    rises = np.where(heaviest, unpaid[uses.columns] / uses.values, 0)
+    return prices + group_maxima(uses.rows, rises, len(uses.ids))

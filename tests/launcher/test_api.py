@@ -15,7 +15,7 @@ FAIR = pytest.approx({"a": 10 / 3, "b": 10 / 3}, rel=1e-2)
 
 def test_public_surface_is_deliberate():
     assert dir(fairmesh) == [
-        *("FairmeshError", "InputError", "Instance", "Result", "RunError", "Verdict"),
+        *("Agent", "FairmeshError", "InputError", "Instance", "Result", "RunError", "Verdict"),
         *("check", "generate", "run", "run_async", "solve"),
     ]
     assert all(getattr(fairmesh, name) for name in dir(fairmesh))
@@ -76,10 +76,10 @@ def test_solve_works_after_the_caller_has_used_highs_with_other_threads():
         ({"algorithm": "best"}, "no algorithm"),
         ({"algorithm": "averaging", "radius": 0}, "radius must be from 1"),
         ({"algorithm": "averaging", "radius": 1.5}, "whole number"),
-        ({"algorithm": "safe", "radius": 1}, "no radius"),
+        ({"rounds": 0}, "rounds must be from 1"),
+        ({"oblivious": True}, "single party"),
         ({"mode": "threads"}, "no mode"),
         ({"workers": 0}, "workers must be from 1"),
-        ({"mode": "tasks", "workers": 2}, "--mode workers"),
         ({"listen": "127.0.0.1:http"}, "cannot listen"),
         ({"patience": 0}, "patience"),
     ],
@@ -87,3 +87,8 @@ def test_solve_works_after_the_caller_has_used_highs_with_other_threads():
 def test_bad_option_is_refused_before_anything_starts(options, complaint):
     with pytest.raises(InputError, match=complaint):
         fairmesh.run(INSTANCE, **options)
+
+
+def test_option_that_does_not_apply_is_ignored_aloud():
+    with pytest.warns(UserWarning, match="safe has no use for --radius"):
+        assert fairmesh.solve(INSTANCE, "safe", radius=3).radius is None

@@ -117,4 +117,4 @@ def test_each_partys_guarantee_is_that_of_section_5_3(instance, radius):
         min(paper.beta(v, radius) for v in paper.c[k]) * paper.party_overlap(k, radius)
         for k in instance.parties.names
     ]
-    assert guaranteed_fractions(instance, "averaging", radius) == pytest.approx(expected)
+    assert guaranteed_fractions(instance, replace(GOOD, radius=radius)) == pytest.approx(expected)

@@ -94,7 +94,7 @@ def test_order_in_the_file_changes_no_answer():
 
     rng, instance = random.Random(0), generate.isp(12, spread=1)  # Full of ties.
     again = Instance.from_dict(shuffled(instance.to_dict()))
-    assert fairmesh.solve(again).x == fairmesh.solve(instance).x
+    assert fairmesh.solve(again, radius=2).x == fairmesh.solve(instance, radius=2).x
 
 
 def test_saved_instance_loads_whole(tmp_path):

@@ -10,7 +10,7 @@ from fairmesh.checker import guaranteed_fractions
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.inspection import inspect
 from fairmesh.placement import partition
-from support.cases import REAL_INSTANCES, real_instance
+from support.cases import NUDGE, REAL_INSTANCES, real_instance
 from support.command import fairmesh as command
 from support.lockstep import lone_blocks
 from support.paper import Paper
@@ -18,13 +18,17 @@ from support.paper import Paper
 INSTANCE = generate.sensors(12, seed=3)
 
 
-@pytest.mark.parametrize("algorithm", ["safe", "averaging"])
+@pytest.mark.parametrize(
+    "algorithm",
+    [{"algorithm": "safe"}, {"radius": 2}, {"rounds": 50}, {"algorithm": NUDGE, "rounds": 3}],
+    ids=["safe", "averaging", "balance", "own"],
+)
 @pytest.mark.parametrize(
     "options", [{"mode": "tasks"}, {"mode": "processes"}, {"workers": 1}, {"workers": 5}], ids=str
 )
 def test_every_mode_gives_the_answer_of_solve(algorithm, options):
-    result = fairmesh.run(INSTANCE, algorithm, **options)
-    assert result.x == pytest.approx(fairmesh.solve(INSTANCE, algorithm).x, rel=1e-12, abs=0)
+    result = fairmesh.run(INSTANCE, **algorithm, **options)
+    assert result.x == pytest.approx(fairmesh.solve(INSTANCE, **algorithm).x, rel=1e-12, abs=0)
     if "mode" in options:
         assert result.messages == 2 * inspect(INSTANCE, 1).neighbour_pairs * result.rounds
 
@@ -88,10 +92,20 @@ def test_real_instance_meets_its_guarantee_over_tcp(name, algorithm):
     radius = None if algorithm == "safe" else 1 if name == "germany50" else 2
     result = fairmesh.run(instance, algorithm, radius=radius, workers=2)
     paper = Paper(instance)
-    owed = guaranteed_fractions(instance, algorithm, radius) * expected["optimum"]
+    owed = guaranteed_fractions(instance, result) * expected["optimum"]
     assert result.messages > 0
     assert max(paper.loads(result.x)) <= 1 + 1e-9
     assert (list(paper.benefits(result.x).values()) >= owed * (1 - 1e-6)).all()
     assert result.optimum == pytest.approx(expected["optimum"], rel=1e-7)
     if algorithm == "safe":
         assert result.omega == pytest.approx(expected["safe"], rel=1e-12)
+
+
+@pytest.mark.parametrize("name", REAL_INSTANCES)
+def test_default_is_within_a_hundredth_of_the_optimum_on_real_instances(name):
+    instance, expected = real_instance(name)
+    result, paper = fairmesh.run(instance, exact=False), Paper(instance)
+    assert (result.algorithm, result.rounds) == ("balance", 302)
+    assert max(paper.loads(result.x)) <= 1 + 1e-9
+    assert min(paper.benefits(result.x).values()) >= 0.99 * expected["optimum"]
+    assert 1 - 1e-9 <= result.upper_bound / expected["optimum"] <= 1.03

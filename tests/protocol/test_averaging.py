@@ -8,7 +8,7 @@ from fairmesh_protocol.algorithms import Averaging, Safe
 from fairmesh_protocol.algorithms.atlas import Atlas
 from fairmesh_protocol.algorithms.highs import Solver
 from support.cases import UPLINK, chain, instances
-from support.lockstep import Lockstep, random_blocks
+from support.lockstep import Lockstep
 from support.paper import Paper
 
 RADII = st.integers(1, 3)
@@ -83,7 +83,7 @@ def test_theorem_3_holds_and_the_bound_is_sound(instance, radius):
 
 @given(instances(agents_max=24), RADII, RANDOMS)
 def test_answer_does_not_depend_on_how_agents_are_grouped(instance, radius, rng):
-    grouped = Lockstep(instance, Averaging(radius), random_blocks(instance, rng)).run()
+    grouped = Lockstep(instance, Averaging(radius), rng).run()
     assert not any(outcome.losses for outcome in grouped.outcomes)
     whole = fairmesh.solve(instance, "averaging", radius=radius, exact=False)
     assert grouped.x == pytest.approx(whole.x, rel=1e-12, abs=0)

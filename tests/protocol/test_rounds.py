@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import Raw
 
-from fairmesh_protocol.algorithms import Averaging, Safe
+from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.rounds import Participant
@@ -100,16 +100,17 @@ def test_bad_payload_is_blamed_on_its_sender(number, forge, offence):
     assert blamed == [(1, 2, number, offence)]
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
+@pytest.mark.parametrize("algorithm", [Averaging(2), Balance(5)], ids=repr)
 @given(st.integers(1, 4), st.integers(0, 400), st.integers(0, 255))
-def test_corrupt_byte_in_averaging_neither_crashes_nor_overloads(number, place, byte):
+def test_corrupt_byte_neither_crashes_nor_overloads(algorithm, number, place, byte):
     def tamper(sender, receiver, current, body):
         if (sender, receiver, current) != (2, 1, number):
             return body
         return body[: place % len(body)] + bytes([byte]) + body[place % len(body) + 1 :]
 
     instance = chain(4)
-    assert max(Paper(instance).loads(Lockstep(instance, Averaging(2)).run(tamper).x)) <= 1 + 1e-11
+    assert max(Paper(instance).loads(Lockstep(instance, algorithm).run(tamper).x)) <= 1 + 1e-11
 
 
 def test_each_record_crosses_a_link_once():

@@ -10,7 +10,7 @@ from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.program import Proposal
 from fairmesh_protocol.shares import Grant, Shares
 from support.cases import UPLINK, chain, instances
-from support.lockstep import Lockstep, lone_blocks, random_blocks
+from support.lockstep import Lockstep, lone_blocks
 from support.paper import Paper
 
 RANDOMS = st.randoms(use_true_random=False)
@@ -71,7 +71,7 @@ def test_proposal_that_fills_a_resource_comes_through_to_the_bit(instance, rng):
     wish = random_wish(instance, rng)
     load = max(Paper(instance).loads(wish)) or 1
     wish = {v: value / load for v, value in wish.items()}
-    settled = Lockstep(instance, Wish(tuple(wish.values())), random_blocks(instance, rng)).run()
+    settled = Lockstep(instance, Wish(tuple(wish.values())), rng).run()
     assert settled.x == wish
 
 
@@ -81,7 +81,7 @@ def test_no_resource_is_overloaded_at_any_step_whatever_is_lost(instance, rng, l
         assert max(Paper(instance).loads(x)) <= 1 + 1e-11
 
     wish = Wish(tuple(random_wish(instance, rng).values()))
-    network = Lockstep(instance, wish, random_blocks(instance, rng))
+    network = Lockstep(instance, wish, rng)
     network.run(lambda _s, _r, _n, body: None if rng.random() < loss else body, feasible)
     held = sum(int(participant.shares.held.sum()) for participant in network.participants)
     total = EVEN_SHARE * len(instance.resources.values)

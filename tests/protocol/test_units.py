@@ -27,6 +27,8 @@ def test_change_of_units_only_scales_the_optimum(capacity, demand):
         result = fairmesh.solve(instance, **options)
         assert result.omega == pytest.approx(optimum, rel=1e-7, abs=0)
         assert result.upper_bound == pytest.approx(optimum, rel=1e-7, abs=0)
+    balanced = fairmesh.solve(instance, "balance")
+    assert 0.99 * optimum <= balanced.omega <= balanced.upper_bound <= 1.03 * optimum
 
 
 @given(instances(), st.randoms(use_true_random=False))
@@ -40,3 +42,4 @@ def test_units_mixed_over_28_orders_still_close_the_gap(plain, rng):
     assert min(Paper(instance).benefits(result.x).values()) >= result.upper_bound * (1 - 1e-6)
     local = fairmesh.solve(instance, "averaging", radius=1)
     assert {finding.outcome for finding in local.checks} == {"passed"}
+    assert fairmesh.solve(instance, "balance", exact=False).omega >= 0.99 * result.omega

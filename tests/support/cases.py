@@ -11,6 +11,7 @@ from fairmesh import Instance
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
+NUDGE = f"{ROOT}/examples/nudge.py:nudge"
 REAL_INSTANCES = ["intel-lab", "metr-la", "abilene", "geant", "germany50", "torus", "expander"]
 
 # a + 2b ≤ 10, so the optimum is a = b = 10/3. The safe rule gives a = 5 and b = 2.5.
@@ -42,6 +43,12 @@ def chain(length):
         {f"r{a}": {"agents": {a: 1, b: 1}} for a, b in pairwise(names)},
         {f"p{a}": {"agents": {a: 1}} for a in names},
     )
+
+
+def packing(instance):
+    """The same agents and resources, with all benefits going to one party."""
+    gains = instance.parties.matrix.sum(axis=0)[None]
+    return Instance.from_matrices(instance.resources.matrix, gains, agents=instance.agents)
 
 
 @st.composite

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fairmesh.placement import cut_blocks
+from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
@@ -10,13 +11,13 @@ from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.wire import PREFIX_BYTES, decode
 
 
-def lone_blocks(instance):
-    return cut_blocks(instance, np.arange(len(instance.agents)))
+def lone_blocks(instance, algorithm=None):
+    return cut_blocks(instance, np.arange(len(instance.agents)), algorithm or Safe())
 
 
-def random_blocks(instance, rng):
+def random_blocks(instance, rng, algorithm):
     labels = [rng.randrange(4) for _ in instance.agents]
-    return cut_blocks(instance, np.unique(labels, return_inverse=True)[1])
+    return cut_blocks(instance, np.unique(labels, return_inverse=True)[1], algorithm)
 
 
 def advance(participant):
@@ -26,9 +27,12 @@ def advance(participant):
 
 
 class Lockstep:
-    def __init__(self, instance, algorithm, blocks=None):
+    def __init__(self, instance, algorithm, rng=None):
+        """Each agent is a block, unless `rng` is there to group them."""
         self.instance = instance
-        blocks = blocks or lone_blocks(instance)
+        blocks = (
+            random_blocks(instance, rng, algorithm) if rng else lone_blocks(instance, algorithm)
+        )
         self.participants = [Participant(block, algorithm) for block in blocks]
 
     @property
@@ -41,13 +45,14 @@ class Lockstep:
             )
         }
 
-    def run(self, tamper=lambda sender, receiver, number, body: body, watch=lambda x: None):
+    def run(self, tamper=lambda sender, receiver, number, body: body, watch=None):
         """`tamper` returns the body to deliver, or None to break the link at the receiver's end."""
         while True:
             steps = []
             for participant in self.participants:
                 steps.append(advance(participant))
-                watch(self.x)
+                if watch:
+                    watch(self.x)
             if isinstance(steps[0], Outcome):
                 self.outcomes = steps
                 return self

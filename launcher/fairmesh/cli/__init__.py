@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import click
 
-from fairmesh.cli import generating, judging, running
+from fairmesh.cli import experimenting, generating, judging, running
 from fairmesh.cli.status import Status
 from fairmesh.errors import FairmeshError, InputError
 
@@ -33,7 +33,14 @@ def fairmesh() -> None:
     """
 
 
-for _command in (running.run, running.solve, judging.check, judging.inspect, generating.generate):
+for _command in (
+    running.run,
+    running.solve,
+    judging.check,
+    judging.inspect,
+    generating.generate,
+    experimenting.lower_bound,
+):
     fairmesh.add_command(_command)
 
 

@@ -107,7 +107,11 @@ def show_verdict(verdict: Verdict) -> None:
         "Optimum": optimum,
         "Highest load": f"{verdict.max_load:.2%} of a resource's capacity",
     }
-    _console().print(_facts(facts), "", _findings(verdict.findings))
+    show(facts, verdict.findings)
+
+
+def show(facts: Mapping[str, str], findings: Iterable[Finding]) -> None:
+    _console().print(_facts(facts), "", _findings(findings))
 
 
 def show_inspection(found: Inspection) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from fairmesh_protocol.algorithms.atlas import Atlas
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.flood import Flood
+from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
 from fairmesh_protocol.arrays import (
     NO_INTS,
     Floats,
@@ -74,7 +75,7 @@ class Averaging(Algorithm, frozen=True):
 
         values = damping.beta() * local.sums[local.own_places] / local.ball_sizes
         if self.fill:
-            values = yield from fill(block, values, self.oblivious)
+            values = yield from fill(Neighbourhood(block), values, self.oblivious)
         return Proposal(values, local.duals)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:

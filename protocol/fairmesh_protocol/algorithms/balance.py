@@ -10,9 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
 from fairmesh_protocol.algorithms.safe import safe_values
-from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_maxima, group_sums
+from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_sums
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 
@@ -37,6 +38,9 @@ FLOOR = 1e-6  # Of the foothold.
 
 AVERAGED_PART = 0.1  # The last tenth of the run is averaged.
 
+# The descent serves the worst-off well, but leaves slack near parties that are better off.
+ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
+
 _TINY = 1e-300  # In place of 0 in a row that none of our active agents is in.
 
 
@@ -51,12 +55,11 @@ class Balance(Algorithm, frozen=True):
         near = Neighbourhood(block)
         descent = _Descent(near, self.oblivious)
         if self.oblivious:
-            descent.anchor((yield from near.introduce(descent.worth())))
-            everyone = yield from near.share(descent.values)
-        else:
-            everyone = yield from near.introduce(descent.values)
+            descent.anchor((yield from near.share(descent.worth())))
+        everyone = yield from near.share(descent.values)
 
-        steps = self.rounds - 1 - self.oblivious
+        filling = self.rounds >= ROUNDS_WORTH_FILLING
+        steps = self.rounds - 1 - self.oblivious - filling * FILL_ROUNDS
         for step in range(steps):
             descent.step(everyone, step, steps)
             everyone = yield from near.share(descent.values)
@@ -64,7 +67,10 @@ class Balance(Algorithm, frozen=True):
             descent.appraise(everyone)
 
         loads = near.totals(everyone).clip(_TINY)
-        return Proposal(descent.values * near.tightest(1 / loads), descent.log_duals())
+        values = descent.values * near.tightest(1 / loads)
+        if filling:
+            values = yield from fill(near, values, self.oblivious)
+        return Proposal(values, descent.log_duals())
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
         """Blocks report logarithms, since only the whole tells what scale to put them on."""
@@ -147,14 +153,9 @@ class _Descent:
         self._summed = 1
 
     def log_duals(self) -> Duals:
-        """The averaged weights, and the least multiples of the prices that our agents can pay."""
-        near, block = self._near, self._near.block
-        log_prices = self._price_sum / self._summed
-        gaps = self._gaps(log_prices)[self._entries.row_of // 2]
-        raised = log_prices + group_maxima(self._rows, gaps, near.row_count)
-        used = np.flatnonzero(np.isfinite(raised[: near.resource_count]))
-        weights = log_prices[near.resource_count :]
-        return Duals(block.parties.ids, weights, block.resources.ids[used], raised[used])
+        block = self._near.block
+        prices, weights = np.split(self._price_sum / self._summed, [self._near.resource_count])
+        return Duals(block.parties.ids, weights, block.resources.ids, prices)
 
     def _log_prices(self, totals: Floats, alpha: float, remember: bool) -> Floats:
         """The logarithm of each resource's price and each party's weight."""
@@ -178,11 +179,15 @@ class _Descent:
         return gaps
 
     def _footholds(self, totals: Floats) -> Floats:
-        """A part of the least value that would be an even contribution to one of the rows."""
-        crowding = (np.abs(self._signs) * self._near.live_sizes)[self._rows] / totals[self._rows]
-        weights = self._near.coefficients[self._entries.items] * crowding
-        footholds: Floats = FOOTHOLD / np.maximum.reduceat(weights, self._entries.starts[:-1:2])
-        return footholds
+        """A part of the value that an agent would have if all members did an even share."""
+        entries, runs = self._entries, self._entries.starts[:-1]
+        row_totals = totals[self._rows]
+        crowding = self._near.live_sizes[self._rows] * self._near.coefficients[entries.items]
+        highest_loads = np.maximum.reduceat(row_totals, runs)[::2]
+        by_resources = highest_loads / np.maximum.reduceat(crowding, runs)[::2]
+        by_parties = 1 / np.maximum.reduceat(crowding / row_totals, runs)[1::2]
+        even: Floats = by_resources if self._oblivious else np.minimum(by_resources, by_parties)
+        return FOOTHOLD * even
 
     def _move(self, pulls: Floats, stride: float, footholds: Floats) -> None:
         changes = np.where(self._moves * pulls > 0, SPEED_UP, SLOW_DOWN)

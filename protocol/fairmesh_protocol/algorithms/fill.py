@@ -4,7 +4,6 @@ import numpy as np
 
 from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
 from fairmesh_protocol.arrays import Floats, group_minima
-from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Program
 
 PASSES = 5
@@ -13,17 +12,16 @@ FILL_ROUNDS = 2 * PASSES  # One round for the values and one for the claims.
 _TINY = 1e-300
 
 
-def fill(block: Block, values: Floats, oblivious: bool) -> Program[Floats]:
+def fill(near: Neighbourhood, values: Floats, oblivious: bool) -> Program[Floats]:
     """Each resource splits its slack in proportion to claims, which are largest for the poor.
 
     An agent gets the least that any of its resources offers. What it thus leaves elsewhere goes to
     others in the next pass, since an agent with a full resource claims nothing.
     """
-    near = Neighbourhood(block)
+    block = near.block
     servers = block.agents.searchsorted(block.parties.own_agents)
-    for number in range(PASSES):
-        everyone = yield from (near.share if number else near.introduce)(values)
-        totals = near.totals(everyone)
+    for _ in range(PASSES):
+        totals = near.totals((yield from near.share(values)))
         slack = (1 - totals[: near.resource_count]).clip(0)
 
         sizes = near.live_sizes[block.resources.own_rows]

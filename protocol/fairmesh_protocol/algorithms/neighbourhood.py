@@ -52,9 +52,11 @@ class Neighbourhood:
             peer: block.agents.searchsorted(border.ours) for peer, border in borders.items()
         }
         self.live_sizes = np.bincount(self.rows)
+        self._introduced = False
 
-    def introduce(self, numbers: Floats) -> Program[Floats]:
-        """Play the first round, which is `share` with our coefficients added."""
+    def _introduce(self, numbers: Floats) -> Program[Floats]:
+        """The first round carries our coefficients too."""
+        self._introduced = True
         resources, parties = self.block.resources, self.block.parties
 
         def vet(peer: int, heard: Introduction) -> None:
@@ -77,6 +79,8 @@ class Neighbourhood:
 
     def share(self, numbers: Floats) -> Program[Floats]:
         """Play one round: send a number for each of our agents, and return everyone's."""
+        if not self._introduced:
+            return (yield from self._introduce(numbers))
         if len(numbers) == 1:  # A lone agent broadcasts, which is encoded only once.
             payloads = dict.fromkeys(self._outgoing, numbers)
         else:

@@ -8,7 +8,6 @@ import math
 import traceback
 from collections.abc import Callable, Generator, Mapping
 from functools import cached_property
-from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -180,7 +179,7 @@ def describe_exception(error: BaseException) -> str:
     """The error in one line, with the last few places in the user's code that led to it."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
     places = [
-        f"{PurePath(frame.filename).name} line {frame.lineno}"
+        f"{frame.filename.rpartition('/')[2]} line {frame.lineno}"
         for frame in frames
         if frame.filename != __file__ and not frame.filename.startswith("<frozen")
     ]

@@ -1,0 +1,35 @@
+"""Making a tight certificate out of the weights and prices that agents report. No LP is solved."""
+
+import numpy as np
+
+from fairmesh.instance import Instance
+from fairmesh.result import Certificate
+from fairmesh.table import Table
+from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.lp import covering_prices
+from fairmesh_protocol.program import Duals
+
+# If many agents gain a little more than they pay, it is cheapest to scale up all of their prices.
+# If a few gain much more, it is cheapest to raise one price for each. These split the two cases.
+SCALINGS_MAX = (1.0, 1.02, 1.1, 2.0)
+
+
+def certify(instance: Instance, reported: Duals) -> Certificate:
+    resources, parties = instance.resources, instance.parties
+    weights, prices = np.zeros(len(parties.names)), np.zeros(len(resources.names))
+    weights[reported.parties], prices[reported.resources] = reported.weights, reported.prices
+    uses, members = resources.triplets, resources.members
+    gains = parties.triplets.transposed_times(weights, parties.width)
+    costs = uses.transposed_times(prices, resources.width)
+    with np.errstate(over="ignore"):
+        shortfalls = np.divide(gains, costs, out=np.zeros(len(costs)), where=costs > 0)
+    scalings = np.maximum.reduceat(shortfalls[members.items], members.starts[:-1])
+    candidates = (covering_prices(uses, gains, prices * scalings.clip(max=s)) for s in SCALINGS_MAX)
+    return Certificate(_by_name(parties, weights), _by_name(resources, min(candidates, key=np.sum)))
+
+
+def _by_name(table: Table, values: Floats) -> dict[str, float]:
+    rows = np.flatnonzero(values)
+    return dict(
+        zip([table.names[row] for row in rows.tolist()], values[rows].tolist(), strict=True)
+    )
