@@ -12,10 +12,11 @@ from fairmesh.instance import Instance
 from fairmesh.result import Certificate, Finding, Result
 from fairmesh.table import Table
 from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.lp import GAP_MAX
 
 # All are relative, so that units do not matter.
 TOLERANCE = 1e-9
-SOLVER_TOLERANCE = 1e-6  # For whatever rests on an LP solver's answer.
+SOLVER_TOLERANCE = GAP_MAX  # For whatever rests on an LP solver's answer.
 ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
 
 CHEAP_COEFFICIENTS = 50_000

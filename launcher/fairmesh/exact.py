@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from fairmesh.instance import Instance
-from fairmesh_protocol.lp import GAP_MAX, MaxMinLP, Solution
+from fairmesh_protocol.lp import GAP_MAX, GAP_WANTED, MaxMinLP, Solution
 
 # Tried in turn until one closes the gap. Interior point is the fastest on large networks.
 _METHODS = (("highs-ipm", True), ("highs-ds", True), ("highs-ds", False))
@@ -25,12 +25,14 @@ def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution
     costs = np.zeros(width)
     costs[-1] = -1
     deadline = time.monotonic() + seconds_max
+    solutions = []
     for method, presolve in _METHODS:
         seconds_left = max(deadline - time.monotonic(), 0)
         options = {"presolve": presolve, "time_limit": seconds_left, **_TOLERANCES}
         answer = linprog(costs, matrix, form.limits, method=method, options=options)  # type: ignore[call-overload]
         if answer.success:
-            solution = lp.recover(answer.x, answer.ineqlin.marginals)
-            if solution.gap <= GAP_MAX:
-                return solution
-    return None
+            solutions.append(lp.recover(answer.x, answer.ineqlin.marginals))
+            if solutions[-1].gap <= GAP_WANTED:
+                break
+    proven = [solution for solution in solutions if solution.gap <= GAP_MAX]
+    return min(proven, key=lambda solution: solution.gap, default=None)

@@ -17,7 +17,8 @@ from fairmesh_protocol.program import Duals
 # solver's scaling. It is left out, and topped up afterwards at one part in RICH of any resource.
 RICH = 1e8
 
-GAP_MAX = 1e-7  # A solution this close to its own bound counts as optimal.
+# How far a solution may lie from its own bound: before another method is tried, and at all.
+GAP_WANTED, GAP_MAX = 1e-7, 1e-6
 
 
 class Matrix(NamedTuple):

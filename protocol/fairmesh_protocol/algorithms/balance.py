@@ -20,9 +20,12 @@ from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 # Two plain steps put the values on the scale where benefit × load is 1, whatever the units.
 WARM_UP_STEPS = 2
 
+# α climbs from 2 to this many times the number of steps, slowly at first.
+STEEPNESS, STEEPENING = 1 / 3, 4
+
 # Prices remember past rounds. That makes them as exact as 1 / FORGETTING times the α would,
 # while steps stay as long as the small α allows.
-FORGETTING = 0.04
+FORGETTING = 0.033
 # But a price may lag only this far (in logarithm) below what the present alone would justify.
 # Unbounded, the memory of a rich past starves parties on expanders.
 LAG_MAX = 8.0
@@ -129,7 +132,7 @@ class _Descent:
 
     def step(self, everyone: Floats, step: int, steps: int) -> None:
         progress = step / steps
-        alpha = 2 + steps / 6 * progress**3
+        alpha = 2 + STEEPNESS * steps * progress**STEEPENING
         warming_up = step < WARM_UP_STEPS and not self._oblivious
         totals = self._near.totals(everyone).clip(_TINY)
         log_prices = self._log_prices(totals, alpha, remember=not warming_up)

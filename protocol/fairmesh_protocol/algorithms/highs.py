@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 
 from fairmesh_protocol.errors import LocalError
-from fairmesh_protocol.lp import GAP_MAX, MaxMinLP, Solution, StandardForm
+from fairmesh_protocol.lp import GAP_WANTED, MaxMinLP, Solution, StandardForm
 
 _OPTIONS: dict[str, bool | int | float] = {
     "output_flag": False,
@@ -39,7 +39,7 @@ class Solver:
             if self._run(form):
                 answer = self._highs.getSolution()
                 solutions.append(lp.recover(np.array(answer.col_value), np.array(answer.row_dual)))
-                if solutions[-1].gap <= GAP_MAX:
+                if solutions[-1].gap <= GAP_WANTED:
                     break
         if not solutions:
             status = self._highs.modelStatusToString(self._highs.getModelStatus())
