@@ -21,25 +21,26 @@ from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 WARM_UP_STEPS = 2
 
 # α climbs from 2 to this many times the number of steps, slowly at first.
-STEEPNESS, STEEPENING = 1 / 3, 4
+STEEPNESS, STEEPENING = 0.12, 3.3
 
 # Prices remember past rounds. That makes them as exact as 1 / FORGETTING times the α would,
 # while steps stay as long as the small α allows.
-FORGETTING = 0.033
-# But a price may lag only this far (in logarithm) below what the present alone would justify.
-# Unbounded, the memory of a rich past starves parties on expanders.
-LAG_MAX = 8.0
+FORGETTING = 0.012
+# But a price may stray only this far (in logarithm) below and above what the present alone would
+# justify. Unbounded, memory starves parties on expanders and after a neighbour is lost.
+LAG_MAX = 20.0
+LEAD_MAX = 20.0
 
-STEP = 0.3
+STEP = 0.35
 # An agent that keeps its direction speeds up, which separates agents that are nearly as good.
-SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.15, 0.6, 10.0
-STRIDE_FIRST = 0.15  # The longest step. It shrinks over the run, which calms every oscillation.
+SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.12, 0.5, 10.0
+STRIDE_FIRST = 0.2  # The longest step. It shrinks over the run, which calms every oscillation.
 
 # Steps scale with the value plus this part of an even one, so an idle agent can return at once.
-FOOTHOLD = 0.2
+FOOTHOLD = 0.45
 FLOOR = 1e-6  # Of the foothold.
 
-AVERAGED_PART = 0.1  # The last tenth of the run is averaged.
+AVERAGED_PART = 0.15  # Of the steps, at the end.
 
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
 ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
@@ -141,7 +142,11 @@ class _Descent:
             self._x = self._x * np.exp(gaps / (2 * alpha))
         else:
             stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress
+            # A party that loses its main agent needs another to grow by far more than strides allow.
+            leaps = gaps / (2 * (alpha + self._memory_alpha))
+            leapt = np.where(leaps > stride, self._x * np.exp(leaps), 0)
             self._move(gaps / alpha, stride, self._footholds(totals))
+            self._x = np.maximum(self._x, leapt)
 
         if steps - step <= max(AVERAGED_PART * steps, 1):
             self._value_sum += self._x
@@ -165,10 +170,9 @@ class _Descent:
         pressures = self._signs * np.log(totals)
         if remember:
             self._memory_alpha = (1 - FORGETTING) * self._memory_alpha + alpha
-            self._memory = np.maximum(
-                (1 - FORGETTING) * self._memory + alpha * pressures,
-                self._memory_alpha * pressures - LAG_MAX,
-            )
+            present = self._memory_alpha * pressures
+            remembered = (1 - FORGETTING) * self._memory + alpha * pressures
+            self._memory = np.minimum(np.maximum(remembered, present - LAG_MAX), present + LEAD_MAX)
         return self._anchors + self._memory + (alpha - self._signs) * pressures
 
     def _gaps(self, log_prices: Floats) -> Floats:
@@ -195,6 +199,7 @@ class _Descent:
     def _move(self, pulls: Floats, stride: float, footholds: Floats) -> None:
         changes = np.where(self._moves * pulls > 0, SPEED_UP, SLOW_DOWN)
         self._speeds = (self._speeds * changes).clip(1, SPEED_MAX)
-        self._moves = (STEP * self._speeds * pulls).clip(-stride, stride)
+        strides = stride * np.sqrt(self._speeds)
+        self._moves = (STEP * self._speeds * pulls).clip(-strides, strides)
         moved = self._x + (self._x + footholds) * np.expm1(self._moves)
         self._x = np.maximum(moved, FLOOR * footholds)
