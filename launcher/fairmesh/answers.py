@@ -1,74 +1,76 @@
 """From what the agents report to a checked result."""
 
-import time
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from fairmesh import damage
 from fairmesh.certificates import certify
 from fairmesh.checker import certified_bound, find_optimum, judge
 from fairmesh.errors import RunError
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
+from fairmesh.record import Record
 from fairmesh.result import Result
-from fairmesh.threads import aside
+from fairmesh.solving import solve_as_one_block
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats
-from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals
-from fairmesh_protocol.rounds import Outcome, rounds_in_run
+from fairmesh_protocol.program import Duals
+from fairmesh_protocol.rounds import rounds_in_run
 
 
 @dataclass
 class Answer:
-    x: Floats
+    x: Floats  # 0 for agents that were lost.
     duals: Duals | None
     facts: dict[str, Any]  # Fields of the result.
     optimum: float | None = None
 
 
-def collect(
-    instance: Instance, algorithm: Algorithm, blocks: Sequence[Block], outcomes: Sequence[Outcome]
-) -> Answer:
+def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
+    algorithm = record.algorithm
+    outcomes = [outcome for _, outcome in sorted(record.outcomes.items())]
     x = np.zeros(len(instance.agents))
-    for block, outcome in zip(blocks, outcomes, strict=True):
-        x[block.agents] = outcome.values
+    for outcome in outcomes:
+        x[record.blocks[outcome.block].agents] = outcome.values
     facts = {
+        "status": "degraded" if record.degraded else "ok",
         "algorithm": algorithm.label,
         "oblivious": algorithm.oblivious,
         "rounds": rounds_in_run(algorithm),
         "messages": sum(outcome.messages_sent for outcome in outcomes),
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
+        "faults": damage.injections(instance, record),
     }
     if isinstance(algorithm, Averaging):
         facts.update(radius=algorithm.radius, fill=algorithm.fill)
-    duals = algorithm.certify([outcome.duals for outcome in outcomes if outcome.duals])
-    return Answer(x, duals, facts)
+    if record.degraded:
+        twin = solve_as_one_block(
+            instance, algorithm, lambda _, done: progress("Comparing with a fault-free run", done)
+        )
+        facts.update(damage.assess(instance, record, x, twin.outcomes[0].values))
+    reported = [outcome.duals for outcome in outcomes if outcome.duals]
+    return Answer(x, algorithm.certify(reported) if reported else None, facts)
 
 
-async def conclude(
-    instance: Instance, answer: Answer, started: float, exact: bool | None, progress: Progress
-) -> Result:
-    seconds = time.monotonic() - started
-    progress("Checking", None)
-    optimum = answer.optimum or await aside(partial(find_optimum, instance, exact))
+def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
+    optimum = answer.optimum or find_optimum(instance, exact)
     certificate = certify(instance, answer.duals) if answer.duals else None
+    bound = certified_bound(instance, certificate) if certificate else math.inf
+    x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
     result = Result(
-        status="ok",
-        x=dict(zip(instance.agents, answer.x.tolist(), strict=True)),
+        x=x | dict.fromkeys(answer.facts.get("lost", ())),
         omega=float(instance.parties.times(answer.x).min()),
-        upper_bound=certified_bound(instance, certificate) if certificate else None,
+        upper_bound=bound if bound < math.inf else None,
         max_load=float(instance.resources.times(answer.x).max()),
         optimum=optimum,
-        seconds=round(seconds, 3),
-        certificate=certificate,
+        certificate=certificate if bound < math.inf else None,
         **answer.facts,
     )
-    verdict = await aside(partial(judge, instance, result, optimum))
+    verdict = judge(instance, result, optimum)
     if not verdict.passed:
         details = "; ".join(finding.detail for finding in verdict.failures)
         raise RunError(f"the result failed its check: {details}.")

@@ -3,7 +3,7 @@
 import time
 from functools import partial
 
-import numpy as np
+import trio
 
 from fairmesh.algorithms import (
     AlgorithmName,
@@ -14,18 +14,17 @@ from fairmesh.algorithms import (
 )
 from fairmesh.answers import Answer, collect, conclude
 from fairmesh.deployment import Deployment, default_patience
-from fairmesh.errors import InputError, RunError, printable
+from fairmesh.errors import InputError, RunError
 from fairmesh.exact import solve_exactly
 from fairmesh.instance import Instance
 from fairmesh.modes import lay_out
 from fairmesh.options import parse_listen, require_seconds
-from fairmesh.placement import cut_blocks
-from fairmesh.progress import Progress, show_round, silent
+from fairmesh.plans import PlanSource, read_plan
+from fairmesh.progress import Progress, silent
+from fairmesh.record import Record
 from fairmesh.result import Result
+from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import aside, blocking
-from fairmesh_protocol.errors import LocalError
-from fairmesh_protocol.program import Algorithm, Work
-from fairmesh_protocol.rounds import Outcome, Participant, rounds_in_run
 
 
 async def run_async(
@@ -38,6 +37,7 @@ async def run_async(
     oblivious: bool = False,
     mode: str | None = None,
     workers: int | None = None,
+    faults: PlanSource | None = None,
     listen: str = "127.0.0.1",
     patience: float | None = None,
     exact: bool | None = None,
@@ -54,14 +54,17 @@ async def run_async(
     address = parse_listen(listen)
     if patience is not None:
         require_seconds("the patience", patience)
+    plan = read_plan(faults, instance)
     started = time.monotonic()
     progress("Placing agents", None)
-    layout = await aside(partial(lay_out, instance, mode, workers, chosen))
-    deployment = Deployment(layout, instance.agents, chosen, progress)
-    outcomes = await deployment.run(address, float(patience or default_patience(layout)))
-    answer = collect(instance, chosen, layout.blocks, outcomes)
+    layout = await aside(partial(lay_out, instance, mode, workers, chosen, plan))
+    record = Record(chosen, layout.blocks, plan)
+    deployment = Deployment(layout, record, instance.agents, progress)
+    await deployment.run(address, float(patience or default_patience(layout)))
+    seconds = _since(started)
+    answer = await aside(partial(collect, instance, record, _cancellable(progress)))
     answer.facts.update(mode=layout.mode, mode_reason=layout.reason, processes=len(layout.workers))
-    return await conclude(instance, answer, started, exact, progress)
+    return await _checked(instance, answer, seconds, exact, progress)
 
 
 run = blocking(run_async, "run")
@@ -87,8 +90,9 @@ async def _solve(
     else:
         chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
         require_suited(chosen, instance)
-        answer = await _solve_as_one_block(instance, chosen, progress)
-    return await conclude(instance, answer, started, exact, progress)
+        record = await aside(partial(solve_as_one_block, instance, chosen, _cancellable(progress)))
+        answer = collect(instance, record, progress)
+    return await _checked(instance, answer, _since(started), exact, progress)
 
 
 solve = blocking(_solve, "solve")
@@ -107,21 +111,27 @@ async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:
     solution = await aside(partial(solve_exactly, instance))
     if solution is None:
         raise RunError("HiGHS found no solution that it could prove optimal.")
-    facts = {"algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
+    facts = {"status": "ok", "algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
     return Answer(solution.x, solution.duals, facts, solution.omega)
 
 
-async def _solve_as_one_block(
-    instance: Instance, algorithm: Algorithm, progress: Progress
-) -> Answer:
-    blocks = cut_blocks(instance, np.zeros(len(instance.agents), np.int64), algorithm)
-    participant, total = Participant(blocks[0], algorithm), rounds_in_run(algorithm)
-    try:
-        while not isinstance(step := await aside(participant.advance), Outcome):
-            work = step if isinstance(step, Work) else None
-            show_round(progress, participant.round, total, work.fraction_done if work else 1)
-            if work:
-                await aside(work.task)
-    except LocalError as error:
-        raise RunError(f"{printable(str(error))}.") from error.__cause__
-    return collect(instance, algorithm, blocks, [step])
+async def _checked(
+    instance: Instance, answer: Answer, seconds: float, exact: bool | None, progress: Progress
+) -> Result:
+    progress("Checking", None)
+    answer.facts["seconds"] = seconds
+    return await aside(partial(conclude, instance, answer, exact))
+
+
+def _since(started: float) -> float:
+    return round(time.monotonic() - started, 3)
+
+
+def _cancellable(progress: Progress) -> Progress:
+    """For work on a thread, which then stops at its next report if the caller has given up."""
+
+    def report(stage: str, fraction_done: float | None) -> None:
+        trio.from_thread.check_cancelled()
+        progress(stage, fraction_done)
+
+    return report

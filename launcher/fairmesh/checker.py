@@ -61,7 +61,7 @@ def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
     proven = certified_bound(instance, result.certificate) if result.certificate else None
     findings = (
         _values(instance, result),
-        _feasibility(instance, loads),
+        _feasibility(instance, loads, result),
         _figures(result, omega, max_load, optimum),
         _upper_bound(result, omega, proven, optimum),
         _guarantee(instance, result, benefits, proven, optimum),
@@ -101,10 +101,12 @@ def _values(instance: Instance, result: Result) -> Finding:
     return Finding("values", "passed", f"{len(result.x) - len(lost):,} agents have a valid value")
 
 
-def _feasibility(instance: Instance, loads: Floats) -> Finding:
+def _feasibility(instance: Instance, loads: Floats, result: Result) -> Finding:
+    loads = loads + _vector(instance.resources, result.reserved).clip(0)
     worst = int(loads.argmax())
     if loads[worst] <= 1 + TOLERANCE:
-        return Finding("feasibility", "passed", "no resource is overloaded")
+        even_if = ", even if lost agents use all that they hold" if result.reserved else ""
+        return Finding("feasibility", "passed", f"no resource is overloaded{even_if}")
     name = quote(instance.resources.names[worst])
     return Finding("feasibility", "failed", f"resource {name} is overloaded: {loads[worst]:.12g}")
 

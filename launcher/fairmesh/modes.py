@@ -11,9 +11,12 @@ from fairmesh.errors import InputError, quote, require_count
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
 from fairmesh.placement import cut_blocks, partition
+from fairmesh.plans import Plan
+from fairmesh_protocol.arrays import pair_keys, positions_by_label
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import rounds_in_run
+from fairmesh_runtime.faults import Fault
 from fairmesh_runtime.spawner import descriptor_limit
 from fairmesh_runtime.switchboard import STRANGERS_MAX
 
@@ -31,14 +34,16 @@ class Layout:
     mode: str
     reason: str | None  # Why this mode, unless the user chose it.
     workers: list[list[Block]]  # The blocks of each process.
+    faults: list[Fault]
 
     @property
     def blocks(self) -> list[Block]:
+        """By id."""
         return [block for blocks in self.workers for block in blocks]
 
 
 def lay_out(
-    instance: Instance, mode: str | None, workers: int | None, algorithm: Algorithm
+    instance: Instance, mode: str | None, workers: int | None, algorithm: Algorithm, plan: Plan
 ) -> Layout:
     graph = Hypergraph(instance, algorithm.oblivious)
     reason = None
@@ -51,8 +56,14 @@ def lay_out(
         require_count("the number of workers", count, 1, 2**31)
         count = min(count, graph.size)
         _require_processes(count, f"{count:,} workers", "Use fewer.")
-        blocks = cut_blocks(instance, partition(graph, count), algorithm)
-        return Layout(mode, reason, [[block] for block in blocks])
+        # Faults strike whole blocks, so a worker has a block for each fate among its agents.
+        keys = pair_keys(partition(graph, count), plan.fates(graph.size))
+        block_keys, homes = np.unique(keys, return_inverse=True)
+        blocks = cut_blocks(instance, homes, algorithm)
+        dealt = positions_by_label(block_keys >> 32).values()
+        return Layout(
+            mode, reason, [[blocks[b] for b in some] for some in dealt], plan.aimed(homes)
+        )
 
     ignore(f"{mode} mode", workers=workers)
     remedy = "Use --mode workers."
@@ -62,8 +73,10 @@ def lay_out(
         # Both ends of every link are in one process. Counting them all can itself take long.
         _require_descriptors(_link_ends_at_least(graph), "tasks", remedy, "at least ")
         _require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
-    blocks = cut_blocks(instance, np.arange(graph.size), algorithm)
-    return Layout(mode, reason, [blocks] if mode == "tasks" else [[block] for block in blocks])
+    homes = np.arange(graph.size)
+    blocks = cut_blocks(instance, homes, algorithm)
+    processes = [blocks] if mode == "tasks" else [[block] for block in blocks]
+    return Layout(mode, reason, processes, plan.aimed(homes))
 
 
 def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:

@@ -5,7 +5,7 @@ import math
 
 from fairmesh.documents import as_float, describe
 from fairmesh.errors import InputError, quote, require_count
-from fairmesh_runtime.switchboard import Address
+from fairmesh_runtime.network import Address
 
 
 def parse_listen(text: str) -> Address:

@@ -29,6 +29,32 @@ class Finding(Struct, frozen=True):
     detail: str
 
 
+class Injection(Struct, frozen=True):
+    """A fault of the plan, and what came of it."""
+
+    kind: str
+    agents: tuple[str, ...]
+    round: int | None
+    time: float | None
+    took_effect: bool
+    struck: tuple[str, ...]
+
+
+class Cut(Struct, frozen=True):
+    """The agents `by` went on without their neighbours `of`."""
+
+    by: tuple[str, ...]
+    of: tuple[str, ...]
+    round: int
+    reason: str
+    violation: str | None
+
+
+class Harm(Struct, frozen=True):
+    benefit: float
+    fault_free: float
+
+
 class Result(Struct, frozen=True, kw_only=True):
     """An allocation, how good it is and what it cost. docs/formats.md explains each field."""
 
@@ -49,6 +75,13 @@ class Result(Struct, frozen=True, kw_only=True):
     mode_reason: str | None = None
     processes: int | None = None
     seconds: float | None = None
+    faults: tuple[Injection, ...] = ()
+    lost: dict[str, str] = {}
+    restarted: tuple[str, ...] = ()
+    cuts: tuple[Cut, ...] = ()
+    hurt: dict[str, Harm] = {}
+    reserved: dict[str, float] = {}
+    surviving_omega: float | None = None
     checks: tuple[Finding, ...] = ()
     certificate: Certificate | None = None
 

@@ -11,7 +11,7 @@ import trio
 
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Connection, Disconnected
-from fairmesh_runtime.control import Bootstrap
+from fairmesh_runtime.control import Bootstrap, Exited, Respawn, Wake
 
 GRACE_SECONDS = 10
 
@@ -21,9 +21,35 @@ _COMMAND = [sys.executable, "-P", "-m", "fairmesh_runtime.spawner"]
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
+class Lifeline:
+    """The launcher's end of a spawner's standard streams."""
+
+    def __init__(self, process: trio.Process) -> None:
+        assert process.stdio is not None
+        self.pid = process.pid
+        self._connection = Connection(process.stdio)
+        self._one_sender = trio.Lock()
+
+    async def command(self, message: Bootstrap | Wake | Respawn) -> None:
+        async with self._one_sender:
+            with suppress(Disconnected):  # Whoever waits for exits will notice.
+                await self._connection.send(frame(message))
+
+    async def next_exit(self) -> Exited | None:
+        """None means that the spawner itself has ended."""
+        try:
+            ended: Exited = await self._connection.receive(Exited)
+        except Disconnected:
+            return None
+        return ended
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+
 @asynccontextmanager
-async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Connection]:
-    """Yield the spawner's reports. However the block ends, every worker is gone afterwards."""
+async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Lifeline]:
+    """However the block ends, every worker is gone afterwards."""
     process = await trio.lowlevel.open_process(
         _COMMAND,
         stdin=subprocess.PIPE,
@@ -31,11 +57,9 @@ async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Connection]:
         env=os.environ | _ONE_THREAD,
         start_new_session=True,  # Ctrl-C reaches only the launcher, which then ends the rest.
     )
-    assert process.stdio is not None
-    lifeline = Connection(process.stdio)
+    lifeline = Lifeline(process)
     try:
-        with suppress(Disconnected):  # Whoever reads the reports will notice.
-            await lifeline.send(frame(bootstrap))
+        await lifeline.command(bootstrap)
         yield lifeline
     finally:
         with trio.CancelScope(shield=True):

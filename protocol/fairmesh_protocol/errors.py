@@ -5,6 +5,7 @@ from enum import StrEnum
 
 class Offence(StrEnum):
     MALFORMED = "malformed"
+    CORRUPT = "corrupt"
     OVERSIZED = "oversized"
     NON_FINITE = "non-finite"
     REPEATED = "repeated"
@@ -14,7 +15,6 @@ class Offence(StrEnum):
     OVERDRAWN = "overdrawn"
     WRONG_VERSION = "wrong-version"
     WRONG_RUN = "wrong-run"
-    WRONG_PEER = "wrong-peer"
     WRONG_SECRET = "wrong-secret"
 
 

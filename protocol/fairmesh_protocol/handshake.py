@@ -2,17 +2,17 @@
 
     listener  Challenge ->
                            <- Hello    caller
-    listener  Welcome   ->
+    listener  Welcome or Farewell ->
 
 Each end proves the run's secret over a nonce of the other's choosing, so a recorded handshake is
 worthless. The listener speaks last, so a caller never trusts a connection that was turned away.
 """
 
 import hmac
-from collections.abc import Container
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import PROTOCOL_VERSION
@@ -47,6 +47,7 @@ class Hello(Message, frozen=True):
     caller: int
     listener: int
     nonce: Nonce
+    received: int  # How many messages earlier connections of this link delivered to the sender.
     proof: bytes
 
     @property
@@ -55,6 +56,13 @@ class Hello(Message, frozen=True):
 
 
 class Welcome(Message, frozen=True):
+    received: int
+    proof: bytes
+
+
+class Farewell(Message, frozen=True):
+    """The caller is who it says, but the listener has no such link, or has it no longer."""
+
     proof: bytes
 
 
@@ -62,36 +70,45 @@ def challenge(nonce: bytes) -> Challenge:
     return Challenge(PROTOCOL_VERSION, nonce)
 
 
-def hello(credentials: Credentials, ends: Ends, asked: Challenge, nonce: bytes) -> Hello:
+def hello(
+    credentials: Credentials, ends: Ends, asked: Challenge, nonce: bytes, received: int
+) -> Hello:
     _require_our_version(asked.version)
-    proof = _proof(credentials, "hello", ends, asked.nonce, nonce)
-    return Hello(PROTOCOL_VERSION, credentials.run, ends.caller, ends.listener, nonce, proof)
+    unproven = Hello(PROTOCOL_VERSION, credentials.run, *ends, nonce, received, b"")
+    return replace(unproven, proof=_proof(credentials, "hello", asked, unproven, received))
 
 
-def welcome(
-    credentials: Credentials, expected: Container[Ends], asked: Challenge, answer: Hello
-) -> Welcome:
-    """Admit the caller, or raise the violation that keeps it out."""
+def verify(credentials: Credentials, asked: Challenge, answer: Hello) -> None:
+    """Raise the violation that keeps the caller out, if there is one."""
     _require_our_version(answer.version)
     require(answer.run == credentials.run, Offence.WRONG_RUN, "the caller is of another run")
-    require(answer.ends in expected, Offence.WRONG_PEER, "no such link is awaited")
-    transcript = (answer.ends, asked.nonce, answer.nonce)
-    _require_proof(answer.proof, _proof(credentials, "hello", *transcript))
-    return Welcome(_proof(credentials, "welcome", *transcript))
+    _require_proof(answer.proof, _proof(credentials, "hello", asked, answer, answer.received))
 
 
-def confirm(credentials: Credentials, asked: Challenge, answer: Hello, reply: Welcome) -> None:
-    """Raise unless the listener is the one that the caller meant to reach."""
-    transcript = (answer.ends, asked.nonce, answer.nonce)
-    _require_proof(reply.proof, _proof(credentials, "welcome", *transcript))
+def welcome(credentials: Credentials, asked: Challenge, answer: Hello, received: int) -> Welcome:
+    return Welcome(received, _proof(credentials, "welcome", asked, answer, received))
+
+
+def farewell(credentials: Credentials, asked: Challenge, answer: Hello) -> Farewell:
+    return Farewell(_proof(credentials, "farewell", asked, answer, 0))
+
+
+def confirm(
+    credentials: Credentials, asked: Challenge, answer: Hello, reply: Welcome | Farewell
+) -> None:
+    """Raise unless the reply comes from the listener that the caller meant to reach."""
+    if isinstance(reply, Welcome):
+        _require_proof(reply.proof, welcome(credentials, asked, answer, reply.received).proof)
+    else:
+        _require_proof(reply.proof, farewell(credentials, asked, answer).proof)
 
 
 def _proof(
-    credentials: Credentials, role: str, ends: Ends, listener_nonce: bytes, caller_nonce: bytes
+    credentials: Credentials, role: str, asked: Challenge, answer: Hello, received: int
 ) -> bytes:
     text = (
-        f"fairmesh {PROTOCOL_VERSION} {role} {credentials.run.hex()} {ends.caller} {ends.listener} "
-        f"{listener_nonce.hex()} {caller_nonce.hex()}"
+        f"fairmesh {PROTOCOL_VERSION} {role} {credentials.run.hex()} {answer.caller} "
+        f"{answer.listener} {asked.nonce.hex()} {answer.nonce.hex()} {received}"
     )
     return hmac.digest(credentials.secret, text.encode(), "sha256")
 

@@ -1,5 +1,7 @@
 """The messages of an open link. Each is a msgpack array that starts with its name."""
 
+import zlib
+
 from msgspec import Raw, Struct
 
 
@@ -14,10 +16,21 @@ class Message(Struct, frozen=True, array_like=True, forbid_unknown_fields=True, 
 class Round(Message, frozen=True):
     number: int
     payload: Raw  # Left encoded until the receiver reaches this round and knows what to expect.
+    checksum: int  # TCP's own is too weak to stake feasibility on: a damaged grant makes capacity.
+
+    @classmethod
+    def of(cls, number: int, payload: bytes) -> "Round":
+        return cls(number, Raw(payload), zlib.crc32(payload, number))
+
+    @property
+    def intact(self) -> bool:
+        return self.checksum == zlib.crc32(self.payload, self.number)
 
 
 class Heartbeat(Message, frozen=True):
     """The sender is alive, though it has nothing to say yet."""
+
+    sent: int  # How many messages it has sent on this link.
 
 
 class Goodbye(Message, frozen=True):

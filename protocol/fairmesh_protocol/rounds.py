@@ -11,10 +11,10 @@ from msgspec import Raw, Struct
 
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import LocalError, Offence, Violation
+from fairmesh_protocol.errors import LocalError, Offence, Violation, require
 from fairmesh_protocol.messages import Round
-from fairmesh_protocol.program import Algorithm, Duals, Exchange, Program, Proposal, Work
-from fairmesh_protocol.shares import SETTLING_ROUNDS, Shares, settle
+from fairmesh_protocol.program import Algorithm, Duals, Exchange, Program, Work
+from fairmesh_protocol.shares import SETTLING_ROUNDS, Grant, Shares, settle
 from fairmesh_protocol.wire import decode, encode, frame
 
 
@@ -26,7 +26,7 @@ class Loss(Struct, frozen=True):
     """A peer that a block had to go on without."""
 
     peer: int
-    round: int
+    round: int  # The first in which it was not heard, or the one in which it was cut off.
     reason: str
     offence: Offence | None = None
 
@@ -34,10 +34,12 @@ class Loss(Struct, frozen=True):
 class Outcome(Struct, frozen=True, eq=False):
     block: int
     values: Floats
-    duals: Duals | None
-    losses: list[Loss]
-    messages_sent: int
-    bytes_sent: int
+    ledger: list[Grant]
+    duals: Duals | None = None
+    losses: list[Loss] = []
+    messages_sent: int = 0
+    bytes_sent: int = 0
+    restarted: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,13 +53,14 @@ class Send:
 class _Inbox:
     last_round: int = 0
     payloads: deque[Raw] = field(default_factory=deque)
+    ending: Loss | None = None  # Takes effect once the payloads that did arrive are used up.
 
 
 class Participant:
     """One block's part in a run: its algorithm, then settling.
 
-    Call `advance` and carry out what it returns. After a `Send`, feed in what arrives with
-    `receive` and `lose` until `ready`, and then advance again.
+    Call `advance` and carry out what it returns, until that is None. After a `Send`, feed in what
+    arrives with `receive` and `lose` until `ready`, and then advance again.
     """
 
     def __init__(self, block: Block, algorithm: Algorithm) -> None:
@@ -68,6 +71,7 @@ class Participant:
         self._last_round = rounds_in_run(algorithm)
         self._program = self._play(algorithm)
         self._exchange: Exchange | None = None
+        self._duals: Duals | None = None
         self._inboxes = {peer: _Inbox() for peer in block.peers}
         self._awaited: set[int] = set()
         self._messages_sent = self._bytes_sent = 0
@@ -82,6 +86,7 @@ class Participant:
         if inbox is None:
             return
         number = message.number
+        require(message.intact, Offence.CORRUPT, "a message that does not match its checksum")
         if number <= inbox.last_round:
             raise Violation(Offence.REPEATED, f"round {number} after round {inbox.last_round}")
         if number > inbox.last_round + 1:
@@ -95,33 +100,54 @@ class Participant:
         self._awaited.discard(peer)
 
     def lose(self, peer: int, cause: Exception) -> None:
-        """Go on without a peer for good, unless it has merely left after its last round."""
+        """Go on without a peer for good. What it said still counts, unless it broke a rule."""
         inbox = self._inboxes.get(peer)
-        offence = cause.offence if isinstance(cause, Violation) else None
-        if inbox is None or (inbox.last_round == self._last_round and offence is None):
+        if inbox is None:
             return
-        self.losses[peer] = Loss(peer, self.round, str(cause), offence)
-        del self._inboxes[peer]
-        self._awaited.discard(peer)
+        if isinstance(cause, Violation):
+            self._drop(Loss(peer, max(self.round, 1), str(cause), cause.offence))
+        elif not self.has_heard_all(peer):
+            inbox.ending = Loss(peer, inbox.last_round + 1, str(cause))
+            if not inbox.payloads:
+                self._drop(inbox.ending)
 
-    def advance(self) -> Send | Work | Outcome:
+    def has_heard_all(self, peer: int) -> bool:
+        return peer in self._inboxes and self._inboxes[peer].last_round == self._last_round
+
+    def advance(self) -> Send | Work | None:
         assert self.ready, "a round cannot end while a peer is still to be heard"
         heard = self._collect(self._exchange) if self._exchange else None
         self._exchange = None
         try:
             step = self._program.send(heard)
-        except StopIteration as end:
-            return self._outcome(end.value)
+        except StopIteration:
+            return None
         return step if isinstance(step, Work) else self._open_round(step)
 
-    def _play(self, algorithm: Algorithm) -> Program[Proposal]:
+    def outcome(self) -> Outcome:
+        return Outcome(
+            block=self.block.id,
+            values=self.shares.values,
+            ledger=self.shares.statement().ledger,
+            duals=self._duals,
+            losses=list(self.losses.values()),
+            messages_sent=self._messages_sent,
+            bytes_sent=self._bytes_sent,
+        )
+
+    def _drop(self, loss: Loss) -> None:
+        self.losses[loss.peer] = loss
+        del self._inboxes[loss.peer]
+        self._awaited.discard(loss.peer)
+
+    def _play(self, algorithm: Algorithm) -> Program[None]:
         proposal = yield from algorithm.propose(self.block)
         if self.round != algorithm.round_count:
             raise LocalError(
                 f"the algorithm played {self.round} rounds and promised {algorithm.round_count}"
             )
+        self._duals = proposal.duals
         yield from settle(self.shares, proposal.values)
-        return proposal
 
     def _open_round(self, exchange: Exchange) -> Send:
         self.round += 1
@@ -132,7 +158,7 @@ class Participant:
         for peer in self._inboxes:
             payload = exchange.payloads[peer]
             if id(payload) not in encoded:
-                encoded[id(payload)] = frame(Round(self.round, Raw(encode(payload))))
+                encoded[id(payload)] = frame(Round.of(self.round, encode(payload)))
             frames[peer] = encoded[id(payload)]
         self._messages_sent += len(frames)
         self._bytes_sent += sum(map(len, frames.values()))
@@ -148,14 +174,6 @@ class Participant:
                 self.lose(peer, violation)
             else:
                 heard[peer] = payload
+                if inbox.ending and not inbox.payloads:
+                    self._drop(inbox.ending)
         return heard
-
-    def _outcome(self, proposal: Proposal) -> Outcome:
-        return Outcome(
-            block=self.block.id,
-            values=self.shares.values,
-            duals=proposal.duals,
-            losses=list(self.losses.values()),
-            messages_sent=self._messages_sent,
-            bytes_sent=self._bytes_sent,
-        )

@@ -13,7 +13,10 @@ from fairmesh_protocol.arrays import (
     NO_INTS,
     Floats,
     Ints,
+    Mask,
     Ragged,
+    among,
+    group_maxima,
     group_sums,
     positions_by_label,
     union,
@@ -41,6 +44,13 @@ class Grant(NamedTuple):
     total: int  # All that this giver has ever granted this taker, so a repeat adds nothing.
 
 
+class Statement(Payload, frozen=True):
+    """All that must survive a restart."""
+
+    held: Ints  # For each of the block's own slots.
+    ledger: list[Grant]  # What it has granted to other blocks, and taken from them.
+
+
 class Transfers(NamedTuple):
     givers: Ints  # Slots.
     takers: Ints
@@ -58,6 +68,18 @@ class Shares:
         self.needed: Ints = self.held.copy()
         self._wanted = block.tightest(block.even_values)
         self._totals: dict[tuple[int, int, int], int] = {}
+
+    @classmethod
+    def restored(cls, block: Block, statement: Statement | None) -> "Shares":
+        """Without a statement, everything may have been granted away, so nothing is held."""
+        shares, own = cls(block), block.resources.own_slots
+        shares.held[own] = statement.held if statement else 0
+        shares._totals = {grant[:3]: grant.total for grant in statement.ledger} if statement else {}
+        return shares
+
+    def statement(self) -> Statement:
+        ledger = [Grant(*key, total) for key, total in self._totals.items()]
+        return Statement(self.held[self._rows.own_slots], ledger)
 
     @property
     def values(self) -> Floats:
@@ -148,14 +170,27 @@ def settle(shares: Shares, proposed: Floats) -> Program[None]:
 
     slots = {peer: rows.border(peer).ours for peer in block.peers}
     announced = {peer: Needs(needed[ours], held[ours]) for peer, ours in slots.items()}
-    for peer, needs in (yield from exchange(announced, Needs, vet_needs)).items():
+    heard = yield from exchange(announced, Needs, vet_needs)
+    for peer, needs in heard.items():
         theirs = rows.border(peer).theirs
         needed[theirs], held[theirs] = needs.needed, needs.held
+    if lost := [peer for peer in block.peers if peer not in heard]:
+        shares.want(np.where(_left_alone(block, lost), block.tightest(block.even_values), proposed))
 
     given = shares.give(match(rows.members, needed, held))
     granted = {peer: given.get(peer, []) for peer in block.peers}
     for grants in (yield from exchange(granted, list[Grant], vet_grants)).values():
         shares.take(grants)
+
+
+def _left_alone(block: Block, lost: list[int]) -> Mask:
+    """The agents that lost neighbours and have no one left to trade with."""
+    rows = block.resources
+    live = ~np.isin(rows.homes, lost)
+    company = group_sums(rows.members.row_of, live.astype(np.int64), len(rows.ids))[rows.own_rows]
+    bereft = among(block.agents, union(block.borders[peer].ours for peer in lost))
+    alone: Mask = group_maxima(block.users, company, len(block.agents)) == 1
+    return bereft & alone
 
 
 def match(members: Ragged, needed: Ints, held: Ints) -> Transfers:

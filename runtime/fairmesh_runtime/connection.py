@@ -9,7 +9,11 @@ from fairmesh_protocol.wire import FrameReader, decode
 
 
 class Disconnected(Exception):
-    """The other end is gone or cannot be reached, though it broke no rule."""
+    """The connection broke or could not be made. A new one may work."""
+
+
+class Gone(Exception):
+    """The other end will never answer again, though it broke no rule."""
 
 
 class Connection:
@@ -18,7 +22,11 @@ class Connection:
     def __init__(self, stream: trio.abc.Stream) -> None:
         self._stream = stream
         self._frames = FrameReader()
-        self.reads = 0  # Grows with any sign of life, even in the middle of a long frame.
+
+    @property
+    def unframed_bytes(self) -> int:
+        """How much of the next frame has arrived."""
+        return len(self._frames)
 
     async def send(self, framed: bytes) -> None:
         try:
@@ -28,18 +36,14 @@ class Connection:
 
     async def receive(self, kind: Any, bytes_max: int = HANDSHAKE_BYTES_MAX) -> Any:
         while (body := self._frames.next_frame(bytes_max)) is None:
-            await self._read()
+            try:
+                data = await self._stream.receive_some()
+            except (trio.BrokenResourceError, trio.ClosedResourceError):
+                raise Disconnected("the connection broke") from None
+            if not data:
+                raise Disconnected("the connection was closed")
+            self._frames.feed(data)
         return decode(body, kind)
 
     async def close(self) -> None:
         await trio.aclose_forcefully(self._stream)
-
-    async def _read(self) -> None:
-        try:
-            data = await self._stream.receive_some()
-        except (trio.BrokenResourceError, trio.ClosedResourceError):
-            raise Disconnected("the connection broke") from None
-        if not data:
-            raise Disconnected("the connection was closed")
-        self._frames.feed(data)
-        self.reads += 1

@@ -3,18 +3,22 @@
 launcher  Assignment ->
                         <- Listening   worker
 launcher  Directory  ->
-                        <- Status ..., then Finished or Failed
+                        <- Status and News ..., then Finished or Failed
 """
+
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.messages import Message
 from fairmesh_protocol.rounds import Outcome
+from fairmesh_runtime.faults import Fault
 from fairmesh_runtime.loading import Imported
-from fairmesh_runtime.switchboard import Address
+from fairmesh_runtime.network import Address
 
 LAUNCHER = -1  # Its id in a handshake, where workers count from 0.
 CONTROL_BYTES_MAX = 2**31
@@ -30,6 +34,17 @@ class Bootstrap(Struct, frozen=True):
     algorithm: AnyAlgorithm
     workers: list[int]
     patience: float
+    journaled: list[int]  # The workers that may be restarted.
+
+
+class Wake(Message, frozen=True):
+    """To a spawner: continue this worker, as soon as it has stopped."""
+
+    worker: int
+
+
+class Respawn(Message, frozen=True):
+    worker: int
 
 
 class Exited(Struct, frozen=True):
@@ -42,6 +57,9 @@ class Exited(Struct, frozen=True):
 class Assignment(Message, frozen=True):
     blocks: list[Block]
     host: str
+    faults: list[Fault]
+    real_signals: bool  # Whether the worker is one agent, so that faults can strike the process.
+    traced: bool
 
 
 class Listening(Message, frozen=True):
@@ -49,12 +67,23 @@ class Listening(Message, frozen=True):
 
 
 class Directory(Message, frozen=True):
-    addresses: dict[int, Address]  # For each peer of the worker's blocks.
+    addresses: dict[int, Address | None]  # For each peer of the worker's blocks.
 
 
 class Status(Message, frozen=True):
     round: int
     work_done: float
+
+
+class Change(NamedTuple):
+    time: float  # On the machine's monotonic clock.
+    block: int
+    values: Floats
+
+
+class News(Message, frozen=True):
+    effects: list[tuple[int, int]]  # A fault's number, and a block on which it took effect.
+    changes: list[Change]
 
 
 class Finished(Message, frozen=True):
@@ -68,4 +97,4 @@ class Failed(Message, frozen=True):
 
 
 Order = Assignment | Directory
-Report = Listening | Status | Finished | Failed
+Report = Listening | Status | News | Finished | Failed

@@ -1,113 +1,195 @@
-"""A link: a connection with a reader that never waits on the writer, and a verdict on liveness.
+"""A link: messages in order and once each, over one connection after another.
 
 Liveness is judged by link and never by a deadline for the round. Otherwise a block that waits for
 a dead one would be taken for dead itself, and so would one that is busy with a long solve.
 """
 
+from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import trio
 
-from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.errors import Offence, Violation, require
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.messages import Goodbye, Heartbeat
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.connection import Connection, Disconnected
+from fairmesh_runtime.connection import Disconnected, Gone
 
 TICKS_OF_PATIENCE = 5
-QUEUE_MAX = 8  # The round rules leave at most two rounds, a heartbeat and a goodbye unsent.
+QUEUE_MAX = 8
+ROUNDS_IN_FLIGHT = 2  # We send round r + 2 only on hearing r + 1, which shows that r arrived.
+TRICKLE_BYTES = 1024  # Less of a frame in one tick may be just heartbeats behind a false length.
 
-_HEARTBEAT, _GOODBYE = frame(Heartbeat()), frame(Goodbye())
+_GOODBYE = frame(Goodbye())
 
-Failure = Violation | Disconnected
+Failure = Violation | Gone
+
+
+class Frames(Protocol):
+    """A connection, or one with faults injected."""
+
+    @property
+    def unframed_bytes(self) -> int: ...
+    async def send(self, framed: bytes) -> None: ...
+    async def receive(self, kind: Any, bytes_max: int) -> Any: ...
+    async def close(self) -> None: ...
+
+
+class Opening(NamedTuple):
+    connection: Frames
+    received: int  # How many of our messages the other end has had.
+
+
+Connect = Callable[[int], Awaitable[Opening]]  # Given how many messages we have had.
 
 
 class Link:
-    """Sends frames in order, and hands each message of type `kind` to `deliver`.
+    """Sends frames, and hands each message of type `kind` to `deliver`.
 
     `deliver` may raise a Violation, which ends the link. Frames can be queued before it is open.
+    A link that is not `resumable` ends with its first connection.
     """
 
     def __init__(
-        self, kind: Any, deliver: Callable[[Any], None], bytes_max: int = FRAME_BYTES_MAX
+        self,
+        kind: Any,
+        deliver: Callable[[Any], None],
+        bytes_max: int = FRAME_BYTES_MAX,
+        resumable: bool = False,
     ) -> None:
-        self._kind = kind | Heartbeat | Goodbye
-        self._deliver = deliver
-        self._bytes_max = bytes_max
-        self._queue, self._queued = trio.open_memory_channel[bytes](QUEUE_MAX)
-        self._scope = trio.CancelScope()
-        self._connection: Connection | None = None
+        self._kind, self._deliver = kind | Heartbeat | Goodbye, deliver
+        self._bytes_max, self._resumable = bytes_max, resumable
+        self._unsent: deque[bytes] = deque()
+        self._sent_lately: deque[bytes] = deque(maxlen=ROUNDS_IN_FLIGHT * resumable)
+        self._sent = self._received = 0
+        self._writer = trio.lowlevel.ParkingLot()
+        self._life, self._session = trio.CancelScope(), trio.CancelScope()
+        self._connection: Frames | None = None
         self._failure: Failure | None = None
-        self._sending = True
-        self._spoke = False
-        self._reads_seen = self._silent_ticks = 0
+        self._finishing = self.ended = self._writing = self._heartbeat_due = False
+        self._spoke = self._heard = False
+        self._silent_ticks = self._unframed_bytes = 0
 
     @property
     def idle(self) -> bool:
-        return self._queue.statistics().current_buffer_used == 0
+        """Whether all that was queued has left, or never will."""
+        return self.ended or not (self._unsent or self._writing)
+
+    async def wait_idle(self) -> None:
+        pause = 0.001
+        while not self.idle:
+            await trio.sleep(pause)
+            pause = min(2 * pause, 0.1)
 
     def send(self, framed: bytes) -> None:
-        if self._sending:
+        if not (self._finishing or self.ended):
+            assert len(self._unsent) < QUEUE_MAX, "senders are paced by rounds, or wait until idle"
+            self._unsent.append(framed)
             self._spoke = True
-            self._queue.send_nowait(framed)
+            self._writer.unpark()
 
     def finish(self) -> None:
         """Say goodbye after all that is queued. The other side answers it, and the link ends."""
-        self.send(_GOODBYE)
-        self._sending = False
+        self._finishing = True
+        self._writer.unpark()
 
     def abort(self, failure: Failure) -> None:
         self._failure = self._failure or failure
-        self._sending = False
-        self._scope.cancel()
+        self._life.cancel()
+
+    def drop_connection(self) -> None:
+        """The other end has called anew, so the present connection is dead however it looks."""
+        if self._connection:
+            self._session.cancel()
 
     def tick(self) -> None:
         """Counting ticks and not seconds keeps a process that stalled from blaming its peers."""
-        if not self._spoke and self.idle:
-            self.send(_HEARTBEAT)
-        self._spoke = False
-        reads = self._connection.reads if self._connection else 0
-        self._silent_ticks = self._silent_ticks + 1 if reads == self._reads_seen else 0
-        self._reads_seen = reads
+        if not self._spoke:
+            self._heartbeat_due = True
+            self._writer.unpark()
+        unframed = self._connection.unframed_bytes if self._connection else 0
+        alive = self._heard or unframed >= self._unframed_bytes + TRICKLE_BYTES
+        self._silent_ticks = 0 if alive else self._silent_ticks + 1
+        self._spoke, self._heard, self._unframed_bytes = False, False, unframed
         if self._silent_ticks >= TICKS_OF_PATIENCE:
-            self.abort(Disconnected("it fell silent" if self._connection else "it never connected"))
+            self.abort(Gone("it fell silent" if self._connection else "it could not be reached"))
 
-    async def run(self, connect: Callable[[], Awaitable[Connection]]) -> Failure | None:
+    async def run(self, connect: Connect) -> Failure | None:
         """Carry the link from start to end, close it, and return what broke it, if anything."""
         try:
-            with self._scope:
-                self._connection = await connect()
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._write, self._connection)
-                    await self._read(self._connection)
-                    self.finish()
-        except (Violation, Disconnected) as failure:
+            with self._life:
+                while not await self._converse(await connect(self._received)):
+                    pass
+        except (Violation, Gone) as failure:
             self.abort(failure)
         finally:
-            self._sending = False
-            if self._connection:
-                await self._connection.close()
+            self.ended = True
         return self._failure
 
-    async def _write(self, connection: Connection) -> None:
-        framed = b""
-        with suppress(Disconnected):  # The reader will notice too, after what is still to be read.
-            while framed is not _GOODBYE:
-                framed = await self._queued.receive()
-                await connection.send(framed)
+    async def _converse(self, opening: Opening) -> bool:
+        """Use one connection until it breaks. Returns whether the link is over."""
+        connection = self._connection = opening.connection
+        over = False
+        try:
+            missed = self._sent - opening.received
+            if not 0 <= missed <= len(self._sent_lately):
+                return False  # A call that was abandoned long ago.
+            for _ in range(missed):
+                self._unsent.appendleft(self._sent_lately.pop())
+            self._sent = opening.received
+            async with trio.open_nursery() as nursery:
+                self._session = nursery.cancel_scope
+                nursery.start_soon(self._write, connection)
+                over = await self._read(connection)
+                if over:
+                    self.finish()
+                else:
+                    self._session.cancel()
+        finally:
+            self._connection, self._writing = None, False
+            await connection.close()
+        return over
 
-    async def _read(self, connection: Connection) -> None:
+    async def _write(self, connection: Frames) -> None:
+        with suppress(Disconnected):  # The reader will notice too, after what is still to be read.
+            while True:
+                if self._unsent:
+                    self._sent += 1
+                    self._sent_lately.append(framed := self._unsent.popleft())
+                    self._writing = True
+                    await connection.send(framed)
+                    self._writing = False
+                elif self._finishing:
+                    return await connection.send(_GOODBYE)
+                elif self._heartbeat_due:
+                    self._heartbeat_due = False
+                    await connection.send(frame(Heartbeat(self._sent)))
+                else:
+                    await self._writer.park()
+
+    async def _read(self, connection: Frames) -> bool:
+        """Returns whether the other end said goodbye."""
         try:
             while True:
                 message = await connection.receive(self._kind, self._bytes_max)
+                self._heard = True
                 if isinstance(message, Goodbye):
-                    return
-                if not isinstance(message, Heartbeat):
+                    return True
+                if isinstance(message, Heartbeat):
+                    # Without this, both ends would wait for ever after a message went missing.
+                    whole = message.sent <= self._received
+                    require(whole, Offence.SKIPPED, "a message that it counts never came")
+                else:
+                    self._received += 1
                     self._deliver(message)
-        except (Violation, Disconnected) as failure:
-            self.abort(failure)
+        except Violation as violation:
+            self.abort(violation)
+        except Disconnected as broken:
+            if not self._resumable:
+                self.abort(Gone(str(broken)))
+        return False
 
 
 async def watch(links: Collection[Link], patience: float) -> None:

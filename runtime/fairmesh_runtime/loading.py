@@ -3,6 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
@@ -53,3 +54,5 @@ class Imported(PerAgent, frozen=True, dict=True):
 
     def preload(self) -> None:
         sys.path += [folder for folder in self.search_path if folder not in sys.path]
+        with suppress(Exception):  # Each worker will meet the error again, and can report it.
+            _ = self.function

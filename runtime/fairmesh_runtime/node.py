@@ -1,64 +1,120 @@
 """The task of one block: it carries its participant's rounds over a link to each peer."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
 import trio
 
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
-from fairmesh_protocol.rounds import Outcome, Participant
-from fairmesh_runtime.connection import Connection, Disconnected
-from fairmesh_runtime.link import Link, watch
+from fairmesh_protocol.rounds import Outcome, Participant, Send
+from fairmesh_runtime.connection import Gone
+from fairmesh_runtime.link import TICKS_OF_PATIENCE, Frames, Link, Opening, watch
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.switchboard import Switchboard
 
-Connect = Callable[[int], Awaitable[Connection]]
 Compute = Callable[[Work], Awaitable[None]]
+Addresses = Mapping[int, Address | None]  # None for a peer that died before it could listen.
 
 
 class Node:
-    def __init__(self, participant: Participant) -> None:
+    """Of two peers, the one with the lower id calls, and calls again when a connection breaks."""
+
+    def __init__(self, participant: Participant, switchboard: Switchboard, patience: float) -> None:
         self.participant = participant
         self.work_done = 1.0  # How far the present computation has come, if there is one.
-        self._links = {
-            peer: Link(Round, partial(self._deliver, peer)) for peer in participant.block.peers
-        }
+        self._switchboard, self._patience = switchboard, patience
+        self._id = participant.block.id
         self._round_heard = trio.Event()
+        self._met: set[int] = set()
+        self._links: dict[int, Link] = {}
+        for peer in participant.block.peers:
+            link = self._links[peer] = Link(Round, partial(self._deliver, peer), resumable=True)
+            on_call = link.drop_connection if peer < self._id else None
+            switchboard.open_line(Ends(peer, self._id), on_call)
 
-    async def run(self, connect: Connect, compute: Compute, patience: float) -> Outcome:
+    @property
+    def running(self) -> bool:
+        return not all(link.ended for link in self._links.values())
+
+    async def run(self, addresses: Addresses, compute: Compute) -> Outcome | None:
         async with trio.open_nursery() as watchdog:
-            watchdog.start_soon(watch, self._links.values(), patience)
+            watchdog.start_soon(watch, self._links.values(), self._patience)
             async with trio.open_nursery() as nursery:
                 for peer in self._links:
-                    nursery.start_soon(self._carry, peer, partial(connect, peer))
-                outcome = await self._play(compute)
+                    nursery.start_soon(self._carry, peer, addresses[peer])
+                await self._play(compute)
                 for link in self._links.values():
                     link.finish()
             watchdog.cancel_scope.cancel()
-        return outcome
+        return self.participant.outcome()
 
-    async def _play(self, compute: Compute) -> Outcome:
+    async def _before_sending(self) -> None:
+        """A hook for fault injection, like the two below."""
+
+    def _after_step(self) -> None:
+        pass
+
+    def _tapped(self, peer: int, connection: Frames) -> Frames:
+        return connection
+
+    async def _play(self, compute: Compute) -> None:
         participant = self.participant
         while True:
             step = participant.advance()
+            self._after_step()
             for peer, loss in participant.losses.items():
-                self._links[peer].abort(Disconnected(loss.reason))
-            if isinstance(step, Outcome):
-                return step
-            if isinstance(step, Work):
+                self._links[peer].abort(Gone(loss.reason))
+            if isinstance(step, Send):
+                await self._before_sending()
+                for peer, framed in step.frames.items():
+                    self._links[peer].send(framed)
+                self._round_heard = trio.Event()
+                self._wake_if_ready()
+                await self._round_heard.wait()
+            elif isinstance(step, Work):
                 self.work_done = step.fraction_done
                 await compute(step)
                 self.work_done = 1.0
-                continue
-            for peer, framed in step.frames.items():
-                self._links[peer].send(framed)
-            self._round_heard = trio.Event()
-            self._wake_if_ready()
-            await self._round_heard.wait()
+            else:
+                return
 
-    async def _carry(self, peer: int, connect: Callable[[], Awaitable[Connection]]) -> None:
-        failure = await self._links[peer].run(connect)
-        self.participant.lose(peer, failure or Disconnected("it left before the last round"))
+    async def _carry(self, peer: int, address: Address | None) -> None:
+        try:
+            failure = await self._links[peer].run(partial(self._connect, peer, address))
+        finally:
+            await self._switchboard.close_line(Ends(peer, self._id))
+        if failure is None and not self.participant.has_heard_all(peer):
+            failure = Violation(Offence.SKIPPED, "it said goodbye before the last round")
+        if failure:
+            self.participant.lose(peer, failure)
         self._wake_if_ready()
+
+    async def _connect(self, peer: int, address: Address | None, received: int) -> Opening:
+        if address is None:
+            raise Gone("it never started")
+        if peer > self._id:
+            opening = await self._switchboard.dial(address, Ends(self._id, peer), received)
+        else:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._ask_after, peer, address)
+                opening = await self._switchboard.accept(Ends(peer, self._id), received)
+                nursery.cancel_scope.cancel()
+        self._met.add(peer)
+        return Opening(self._tapped(peer, opening.connection), opening.received)
+
+    async def _ask_after(self, peer: int, address: Address) -> None:
+        """A live peer hangs up and calls us. This tells a dead one apart without the long wait."""
+        if peer not in self._met:
+            await trio.sleep(self._patience / TICKS_OF_PATIENCE)
+        try:
+            opening = await self._switchboard.dial(address, Ends(self._id, peer), 0)
+        except (Gone, Violation) as failure:
+            self._links[peer].abort(failure)
+        else:
+            await opening.connection.close()
 
     def _deliver(self, peer: int, message: Round) -> None:
         self.participant.receive(peer, message)

@@ -10,19 +10,21 @@ import resource
 import select
 import signal
 import sys
+import tempfile
 import traceback
 from contextlib import suppress
-from typing import NoReturn
 
 import trio
 
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.wire import FrameReader, decode, frame
-from fairmesh_runtime.control import Bootstrap, Exited
+from fairmesh_runtime.control import Bootstrap, Exited, Respawn, Wake
+from fairmesh_runtime.journal import Journal
 from fairmesh_runtime.worker import Worker
 
 STDIN, STDOUT, STDERR = 0, 1, 2
 DESCRIPTORS_WANTED = 2**20
+_SIGNALS = (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
 def descriptor_limit() -> int:
@@ -38,72 +40,101 @@ def raise_descriptor_limit(wanted: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, descriptor_limit()), hard))
 
 
-def main() -> None:
-    bootstrap = _read_bootstrap()
-    raise_descriptor_limit(descriptor_limit())
-    bootstrap.algorithm.preload()
-    gc.freeze()  # Or each child's collector would write to, and so copy, the shared pages.
-    gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
-    workers: dict[int, int] = {}
-    try:
-        for index in bootstrap.workers:
-            if (pid := os.fork()) == 0:
-                _become_worker(bootstrap, index)
-            workers[pid] = index
-        _supervise(workers)
-    except BrokenPipeError:
-        pass  # The launcher is gone.
-    except OSError as error:
-        sys.exit(f"fairmesh: cannot start more than {len(workers)} processes: {error.strerror}")
-    finally:
-        for pid in workers:
-            os.kill(pid, signal.SIGKILL)
-        for pid in workers:
-            os.waitpid(pid, 0)
+class Spawner:
+    def __init__(self) -> None:
+        self._frames = FrameReader()
+        while (body := self._frames.next_frame(FRAME_BYTES_MAX)) is None:
+            if not self._read():
+                sys.exit(1)
+        self._bootstrap: Bootstrap = decode(body, Bootstrap)
+        self._pids: dict[int, int] = {}  # By worker.
+        self._to_wake: set[int] = set()
+        # Nameless files, so that not even SIGKILL leaves one behind.
+        self._journals = {
+            worker: Journal(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+            for worker in self._bootstrap.journaled
+        }
 
+    def run(self) -> None:
+        self._reports = os.dup(STDOUT)
+        os.dup2(STDERR, STDOUT)  # Whatever users' code prints must not get among the frames.
+        sys.stdout = sys.stderr
+        self._bootstrap.algorithm.preload()
+        gc.freeze()  # Or each child's collector would write to, and so copy, the shared pages.
+        gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
+        try:
+            for worker in self._bootstrap.workers:
+                self._fork(worker, reborn=False)
+            self._supervise()
+        except BrokenPipeError:
+            pass  # The launcher is gone.
+        except OSError as error:
+            sys.exit(f"fairmesh: cannot start over {len(self._pids)} processes: {error.strerror}")
+        finally:
+            for pid in self._pids.values():
+                os.kill(pid, signal.SIGKILL)
+            for pid in self._pids.values():
+                os.waitpid(pid, 0)
 
-def _read_bootstrap() -> Bootstrap:
-    frames = FrameReader()
-    while (body := frames.next_frame(FRAME_BYTES_MAX)) is None:
-        if not (data := os.read(STDIN, 2**16)):
-            sys.exit(1)
-        frames.feed(data)
-    bootstrap: Bootstrap = decode(body, Bootstrap)
-    return bootstrap
+    def _read(self) -> bool:
+        self._frames.feed(data := os.read(STDIN, 2**16))
+        return bool(data)
 
+    def _fork(self, worker: int, reborn: bool) -> None:
+        if pid := os.fork():
+            self._pids[worker] = pid
+            return
+        status = 1
+        try:
+            os.dup2(os.open(os.devnull, os.O_RDONLY), STDIN)
+            os.close(self._reports)
+            signal.set_wakeup_fd(-1)
+            for number in _SIGNALS:
+                signal.signal(number, signal.SIG_DFL)
+            trio.run(Worker(self._bootstrap, worker, self._journals.get(worker), reborn).run)
+            status = 0
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(status)
 
-def _become_worker(bootstrap: Bootstrap, index: int) -> NoReturn:
-    status = 1
-    try:
-        os.dup2(os.open(os.devnull, os.O_RDONLY), STDIN)
-        os.dup2(STDERR, STDOUT)  # The spawner's own output carries frames.
-        sys.stdout = sys.stderr  # Unbuffered, for users' prints.
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        trio.run(Worker(bootstrap, index).run)
-        status = 0
-    except BaseException:
-        traceback.print_exc()
-    finally:
-        os._exit(status)
+    def _supervise(self) -> None:
+        """Obey the launcher and report deaths, until the lifeline closes or we are told to stop."""
+        signals, wakeup = os.pipe()
+        os.set_blocking(wakeup, False)
+        signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
+        for number in _SIGNALS:
+            signal.signal(number, lambda *_: None)
+        while True:
+            self._reap()
+            self._obey()
+            readable, _, _ = select.select([STDIN, signals], [], [])
+            if STDIN in readable and not self._read():
+                return
+            if signals in readable and set(os.read(signals, 2**16)) != {signal.SIGCHLD}:
+                return
 
-
-def _supervise(workers: dict[int, int]) -> None:
-    """Report each worker's end, until none is left, the lifeline closes or we are told to stop."""
-    signals, wakeup = os.pipe()
-    os.set_blocking(wakeup, False)
-    signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
-    for number in (signal.SIGCHLD, signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        signal.signal(number, lambda *_: None)
-    while True:
-        while workers and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+    def _reap(self) -> None:
+        while self._pids and (ended := os.waitpid(-1, os.WNOHANG))[0]:
             pid, status = ended
-            os.write(STDOUT, frame(Exited(workers.pop(pid), os.waitstatus_to_exitcode(status))))
-        if not workers:
-            return
-        readable, _, _ = select.select([STDIN, signals], [], [])
-        if STDIN in readable or set(os.read(signals, 2**16)) != {signal.SIGCHLD}:
-            return
+            worker = next(worker for worker, known in self._pids.items() if known == pid)
+            del self._pids[worker]
+            os.write(self._reports, frame(Exited(worker, os.waitstatus_to_exitcode(status))))
+
+    def _obey(self) -> None:
+        while (body := self._frames.next_frame(FRAME_BYTES_MAX)) is not None:
+            command = decode(body, Wake | Respawn)
+            if isinstance(command, Wake):
+                self._to_wake.add(command.worker)
+            elif command.worker not in self._pids:  # Two lives at once could spend a share twice.
+                self._fork(command.worker, reborn=True)
+        for worker in self._to_wake & self._pids.keys():
+            with suppress(ChildProcessError):
+                if os.waitid(os.P_PID, self._pids[worker], os.WSTOPPED | os.WNOHANG):
+                    os.kill(self._pids[worker], signal.SIGCONT)
+                    self._to_wake.remove(worker)
 
 
 if __name__ == "__main__":
-    main()
+    raise_descriptor_limit(descriptor_limit())
+    Spawner().run()

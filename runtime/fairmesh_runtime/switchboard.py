@@ -2,94 +2,121 @@
 
 import errno
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import trio
 
 from fairmesh_protocol import handshake
 from fairmesh_protocol.errors import Violation
-from fairmesh_protocol.handshake import NONCE_BYTES, Challenge, Credentials, Ends, Hello, Welcome
+from fairmesh_protocol.handshake import (
+    NONCE_BYTES,
+    Challenge,
+    Credentials,
+    Ends,
+    Farewell,
+    Hello,
+    Welcome,
+)
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.connection import Connection, Disconnected
+from fairmesh_runtime.connection import Connection, Disconnected, Gone
+from fairmesh_runtime.link import Opening
+from fairmesh_runtime.network import Address, Network
 
-STRANGERS_MAX = 16  # Unproven connections that may wait, beyond the number of links expected.
-CALLS_MAX = 64  # At once, so that thousands of tasks do not overflow a listener's backlog.
-REDIAL_SECONDS = 0.05
+STRANGERS_MAX = 16  # Unproven connections that may wait, beyond the number of calls awaited.
+CALLS_MAX = 64  # At once to one address, so that thousands of tasks do not overflow its backlog.
+REDIAL_SECONDS_MIN, REDIAL_SECONDS_MAX = 0.05, 0.5
 _OUT_OF_ROOM = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 
 
-class Address(NamedTuple):
-    host: str
-    port: int
-
-
 @dataclass
-class _Expected:
-    arrived: trio.Event = field(default_factory=trio.Event)
-    connection: Connection | None = None
+class _Line:
+    """Where calls for one link arrive."""
+
+    on_call: Callable[[], None]
+    ringing: trio.Event = field(default_factory=trio.Event)
+    call: tuple[Connection, Challenge, Hello] | None = None
 
 
 class Switchboard:
     """Waits here have no deadline of their own: the link that waits brings one."""
 
-    def __init__(self, credentials: Credentials) -> None:
-        self._credentials = credentials
-        self._calls = trio.Semaphore(CALLS_MAX)
-        self._expected: dict[Ends, _Expected] = {}
-        self._open_to: set[Ends] = set()
+    def __init__(self, credentials: Credentials, network: Network) -> None:
+        self._credentials, self._network = credentials, network
+        self._calls: dict[Address, trio.Semaphore] = {}
+        self._lines: dict[Ends, _Line | None] = {}  # None where the other end only asks after us.
+        self._awaited: set[Ends] = set()
         self._unproven: dict[trio.CancelScope, None] = {}  # Oldest first.
 
-    def expect(self, ends: Ends) -> None:
-        self._expected[ends] = _Expected()
-        self._open_to.add(ends)
+    def open_line(self, ends: Ends, on_call: Callable[[], None] | None) -> None:
+        """Take calls between these ends. Without `on_call`, only let on that we are alive."""
+        self._lines[ends] = _Line(on_call) if on_call else None
+        if on_call:
+            self._awaited.add(ends)
 
-    async def accept(self, ends: Ends) -> Connection:
-        expected = self._expected[ends]
-        await expected.arrived.wait()
-        del self._expected[ends]
-        assert expected.connection is not None
-        return expected.connection
+    async def close_line(self, ends: Ends) -> None:
+        """From now on, tell the other end that we are gone."""
+        self._awaited.discard(ends)
+        if (line := self._lines.pop(ends, None)) and line.call:
+            await line.call[0].close()
 
-    async def dial(self, address: Address, ends: Ends) -> Connection:
-        """Call until it works, since a listener that is swamped by strangers may drop us."""
+    async def accept(self, ends: Ends, received: int) -> Opening:
+        line = self._lines[ends]
+        assert line is not None
+        while True:
+            self._awaited.add(ends)
+            await line.ringing.wait()
+            assert line.call is not None
+            (connection, asked, answer), line.call, line.ringing = line.call, None, trio.Event()
+            with suppress(Disconnected):
+                async with _closing_on_error(connection):
+                    welcome = handshake.welcome(self._credentials, asked, answer, received)
+                    await connection.send(frame(welcome))
+                self._awaited.discard(ends)
+                return Opening(connection, answer.received)
+
+    async def dial(self, address: Address, ends: Ends, received: int) -> Opening:
+        """Call until we are let in, or learn that the other end is gone."""
+        calls = self._calls.setdefault(address, trio.Semaphore(CALLS_MAX))
+        pause = REDIAL_SECONDS_MIN
         while True:
             try:
-                async with self._calls:
-                    return await self._call(address, ends)
-            except (ConnectionError, Disconnected):
-                await trio.sleep(REDIAL_SECONDS)
+                async with calls:
+                    return await self._call(address, ends, received)
+            except Disconnected:
+                await trio.sleep(pause)
+                pause = min(2 * pause, REDIAL_SECONDS_MAX)
 
     @asynccontextmanager
     async def listening(self, address: Address, patience: float) -> AsyncIterator[Address]:
-        """Admit expected callers for as long as the block lasts. Yields the address to call."""
-        listener = (await trio.open_tcp_listeners(address.port, host=address.host))[0]
+        """Take calls for as long as the block lasts. Yields the address to call."""
+        listener, address = await self._network.listen(address)
         try:
             async with listener, trio.open_nursery() as nursery:
                 nursery.start_soon(self._answer_all, listener, nursery, patience)
-                yield Address(address.host, listener.socket.getsockname()[1])
+                yield address
                 nursery.cancel_scope.cancel()
         finally:
-            for unclaimed in self._expected.values():
-                if unclaimed.connection:
-                    await unclaimed.connection.close()
+            with trio.CancelScope(shield=True):
+                for ends in list(self._lines):
+                    await self.close_line(ends)
 
-    async def _call(self, address: Address, ends: Ends) -> Connection:
-        connection = Connection(await _connect(address))
-        try:
+    async def _call(self, address: Address, ends: Ends, received: int) -> Opening:
+        connection = Connection(await self._network.connect(address))
+        async with _closing_on_error(connection):
             asked = await connection.receive(Challenge)
-            answer = handshake.hello(self._credentials, ends, asked, os.urandom(NONCE_BYTES))
+            nonce = os.urandom(NONCE_BYTES)
+            answer = handshake.hello(self._credentials, ends, asked, nonce, received)
             await connection.send(frame(answer))
-            handshake.confirm(self._credentials, asked, answer, await connection.receive(Welcome))
-        except BaseException:
-            await connection.close()
-            raise
-        return connection
+            reply = await connection.receive(Welcome | Farewell)
+            handshake.confirm(self._credentials, asked, answer, reply)
+            if isinstance(reply, Farewell):
+                raise Gone("it has stopped, or has given up on this link")
+        return Opening(connection, reply.received)
 
     async def _answer_all(
-        self, listener: trio.SocketListener, nursery: trio.Nursery, patience: float
+        self, listener: trio.abc.Listener[trio.abc.Stream], nursery: trio.Nursery, patience: float
     ) -> None:
         while True:
             try:
@@ -98,9 +125,9 @@ class Switchboard:
                 if error.errno not in _OUT_OF_ROOM:
                     raise
                 self._drop_oldest_unproven()
-                await trio.sleep(REDIAL_SECONDS)
+                await trio.sleep(REDIAL_SECONDS_MIN)
                 continue
-            if len(self._unproven) >= len(self._open_to) + STRANGERS_MAX:
+            if len(self._unproven) >= len(self._awaited) + STRANGERS_MAX:
                 self._drop_oldest_unproven()
             scope = trio.move_on_after(patience)
             self._unproven[scope] = None
@@ -112,40 +139,36 @@ class Switchboard:
             oldest.cancel()
 
     async def _answer(self, connection: Connection, scope: trio.CancelScope) -> None:
-        admitted = None
+        unwanted: Connection | None = connection
         try:
-            with scope:
-                admitted = await self._admit(connection)
-        except (Violation, Disconnected):
-            pass  # A stranger is owed no explanation, and must not disturb the run.
+            # A stranger is owed no explanation, and must not disturb the run.
+            with scope, suppress(Violation, Disconnected):
+                unwanted = await self._put_through(connection)
         finally:
             self._unproven.pop(scope, None)
-            if admitted is None:
-                await connection.close()
+            if unwanted:
+                await unwanted.close()
 
-    async def _admit(self, connection: Connection) -> Ends:
+    async def _put_through(self, connection: Connection) -> Connection | None:
+        """Hand a proven caller to its link. Returns the connection that is now of no use."""
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
         await connection.send(frame(asked))
         answer: Hello = await connection.receive(Hello)
-        reply = handshake.welcome(self._credentials, self._open_to, asked, answer)
-        self._open_to.remove(answer.ends)
-        try:
-            await connection.send(frame(reply))
-        except BaseException:
-            self._open_to.add(answer.ends)
-            raise
-        self._expected[answer.ends].connection = connection
-        self._expected[answer.ends].arrived.set()
-        return answer.ends
+        handshake.verify(self._credentials, asked, answer)
+        if answer.ends not in self._lines:
+            await connection.send(frame(handshake.farewell(self._credentials, asked, answer)))
+        elif line := self._lines[answer.ends]:
+            superseded, line.call = line.call, (connection, asked, answer)
+            line.ringing.set()
+            line.on_call()
+            return superseded[0] if superseded else None
+        return connection
 
 
-async def _connect(address: Address) -> trio.SocketStream:
-    # trio.open_tcp_stream would hide the errno, which tells a refusal from a lack of descriptors.
-    family = trio.socket.AF_INET6 if ":" in address.host else trio.socket.AF_INET
-    socket = trio.socket.socket(family)
+@asynccontextmanager
+async def _closing_on_error(connection: Connection) -> AsyncIterator[None]:
     try:
-        await socket.connect(tuple(address))
+        yield
     except BaseException:
-        socket.close()
+        await connection.close()
         raise
-    return trio.SocketStream(socket)

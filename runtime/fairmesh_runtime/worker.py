@@ -5,63 +5,97 @@ worker for every agent, or a few workers with one large block each.
 """
 
 import math
+import os
+import signal
+import time
 from functools import partial
 from typing import Any
 
 import trio
 
+from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import AgentError, LocalError
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.connection import Connection
 from fairmesh_runtime.control import (
     CONTROL_BYTES_MAX,
     LAUNCHER,
     Assignment,
     Bootstrap,
+    Change,
     Directory,
     Failed,
     Finished,
     Listening,
+    News,
     Order,
     Report,
     Status,
 )
+from fairmesh_runtime.injection import Rig, RiggedNode
+from fairmesh_runtime.journal import Journal, revive
 from fairmesh_runtime.link import Link, watch
+from fairmesh_runtime.network import Address, Tcp
 from fairmesh_runtime.node import Node
-from fairmesh_runtime.switchboard import Address, Switchboard
+from fairmesh_runtime.switchboard import Switchboard
 
 STATUS_SECONDS = 0.25
 USERS_TURN_PATIENCES = 4  # How long users' code may compute between two rounds.
 
 
 class Worker:
-    def __init__(self, bootstrap: Bootstrap, index: int) -> None:
+    def __init__(
+        self, bootstrap: Bootstrap, index: int, journal: Journal | None, reborn: bool
+    ) -> None:
         self._bootstrap, self._index = bootstrap, index
-        self._switchboard = Switchboard(bootstrap.credentials)
+        self.journal, self._reborn = journal, reborn
+        self._switchboard = Switchboard(bootstrap.credentials, Tcp())
         incoming, self._orders = trio.open_memory_channel[Any](1)
         self._control = Link(Order, incoming.send_nowait, CONTROL_BYTES_MAX)
-        self._directory = Directory({})
+        self._news = News([], [])
         self._one_solver = trio.Lock()
 
     async def run(self) -> None:
-        dial = partial(
-            self._switchboard.dial, self._bootstrap.launcher, Ends(self._index, LAUNCHER)
-        )
+        ends = Ends(self._index, LAUNCHER)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watch, [self._control], self._bootstrap.patience)
             nursery.start_soon(self._serve)
-            await self._control.run(dial)
+            await self._control.run(partial(self._switchboard.dial, self._bootstrap.launcher, ends))
             nursery.cancel_scope.cancel()
+
+    async def kill(self) -> None:
+        await self._signal_self(signal.SIGKILL)
+
+    async def stop(self) -> None:
+        await self._signal_self(signal.SIGSTOP)
+
+    async def _signal_self(self, number: int) -> None:
+        await self._control.wait_idle()
+        self._report_news()
+        await self._control.wait_idle()
+        os.kill(os.getpid(), number)
 
     def _report(self, report: Report) -> None:
         self._control.send(frame(report, CONTROL_BYTES_MAX))
 
+    def _report_news(self) -> None:
+        if self._news.effects or self._news.changes:
+            self._report(self._news)
+            self._news = News([], [])
+
     async def _serve(self) -> None:
         try:
-            self._report(Finished(await self._run_blocks()))
+            assignment: Assignment = await self._orders.receive()
+            if self._reborn and self.journal:
+                outcomes = [revive(block, self.journal) for block in assignment.blocks]
+                self._note_values(outcomes[0].block, outcomes[0].values)
+            else:
+                outcomes = await self._run_blocks(assignment)
+            self._report_news()
+            self._report(Finished(outcomes))
         except* Exception as errors:
             self._fail(None, 0, errors)
 
@@ -72,40 +106,46 @@ class Worker:
         self._report(Failed(block, None if isinstance(error, AgentError) else round_number, reason))
         self._control.finish()
 
-    async def _run_blocks(self) -> list[Outcome]:
-        assignment: Assignment = await self._orders.receive()
-        nodes = [Node(Participant(block, self._bootstrap.algorithm)) for block in assignment.blocks]
-        for block in assignment.blocks:
-            for peer in block.peers:
-                if peer < block.id:
-                    self._switchboard.expect(Ends(peer, block.id))
-
+    async def _run_blocks(self, assignment: Assignment) -> list[Outcome]:
+        nodes = [self._make_node(block, assignment) for block in assignment.blocks]
         outcomes: list[Outcome] = []
         anywhere = Address(assignment.host, 0)
         async with self._switchboard.listening(anywhere, self._bootstrap.patience) as address:
             self._report(Listening(address))
-            self._directory = await self._orders.receive()
+            directory: Directory = await self._orders.receive()
             async with trio.open_nursery() as reporter:
                 reporter.start_soon(self._report_status, nodes)
                 async with trio.open_nursery() as nursery:
                     for node in nodes:
-                        nursery.start_soon(self._run_node, node, outcomes)
+                        nursery.start_soon(self._run_node, node, directory, outcomes)
                 reporter.cancel_scope.cancel()
         return outcomes
 
-    async def _run_node(self, node: Node, outcomes: list[Outcome]) -> None:
-        block = node.participant.block.id
-        try:
-            connect = partial(self._connect, block)
-            outcomes.append(await node.run(connect, self._compute, self._bootstrap.patience))
-        except* Exception as errors:
-            self._fail(block, node.participant.round, errors)
+    def _make_node(self, block: Block, assignment: Assignment) -> Node:
+        basics = (
+            Participant(block, self._bootstrap.algorithm),
+            self._switchboard,
+            self._bootstrap.patience,
+        )
+        if not (assignment.traced or any(block.id in fault.blocks for fault in assignment.faults)):
+            return Node(*basics)
+        rig = Rig(
+            assignment.faults,
+            on_effect=lambda fault, block: self._news.effects.append((fault.number, block)),
+            on_values=self._note_values if assignment.traced else None,
+            process=self if assignment.real_signals else None,
+        )
+        return RiggedNode(*basics, rig)
 
-    async def _connect(self, block: int, peer: int) -> Connection:
-        """The block with the lower id calls."""
-        if peer < block:
-            return await self._switchboard.accept(Ends(peer, block))
-        return await self._switchboard.dial(self._directory.addresses[peer], Ends(block, peer))
+    def _note_values(self, block: int, values: Floats) -> None:
+        self._news.changes.append(Change(time.monotonic(), block, values))
+
+    async def _run_node(self, node: Node, directory: Directory, outcomes: list[Outcome]) -> None:
+        try:
+            if outcome := await node.run(directory.addresses, self._compute):
+                outcomes.append(outcome)
+        except* Exception as errors:
+            self._fail(node.participant.block.id, node.participant.round, errors)
 
     async def _compute(self, work: Work) -> None:
         seconds = USERS_TURN_PATIENCES * self._bootstrap.patience if work.overdue else math.inf
@@ -120,7 +160,10 @@ class Worker:
         last = None
         while True:
             await trio.sleep(STATUS_SECONDS)
-            slowest = min(node.participant.round for node in nodes)
-            status = Status(slowest, sum(node.work_done for node in nodes) / len(nodes))
-            if status != last and self._control.idle:
-                self._report(last := status)
+            running = [node for node in nodes if node.running] or nodes
+            slowest = min(node.participant.round for node in running)
+            status = Status(slowest, sum(node.work_done for node in running) / len(running))
+            if self._control.idle:
+                self._report_news()
+                if status != last:
+                    self._report(last := status)

@@ -13,6 +13,7 @@ from support.command import alive, fairmesh, linked_agents, sockets, started, wa
 
 AGENTS = 4
 LONG = ("--algorithm", "averaging", "--radius", 10_000, "--mode", "processes")
+BRIEF = ("--rounds", 3000, "--mode", "processes", "--json")
 
 
 @pytest.fixture
@@ -45,17 +46,42 @@ def test_signal_to_the_launcher_leaves_no_process_or_port(instance, number):
 
 
 @pytest.mark.parametrize(
-    ("number", "complaint"), [(signal.SIGKILL, "killed by signal 9"), (signal.SIGSTOP, "silent")]
+    ("number", "cause"), [(signal.SIGKILL, "killed by signal 9"), (signal.SIGSTOP, "silent")]
 )
-def test_dead_or_frozen_agent_is_named_and_the_run_is_no_success(instance, number, complaint):
-    with started("run", instance, *LONG, "--patience", 3, "--json") as launcher:
+def test_agent_killed_or_frozen_from_outside_is_named_and_the_rest_finish(instance, number, cause):
+    with started("run", instance, *BRIEF, "--patience", 3) as launcher:
         agents = linked_agents(launcher, AGENTS)
         family = launcher.children(recursive=True)
         agents[2].send_signal(number)
         output, errors = launcher.communicate(timeout=60)
-    assert (launcher.returncode, output) == (1, "")
-    assert 'agent "v002"' in errors and complaint in errors
+    result = json.loads(output)
+    assert (launcher.returncode, result["status"]) == (3, "degraded")
+    assert [agent for agent, value in result["x"].items() if value is None] == ["v002"]
+    assert cause in result["lost"]["v002"] and '"v002"' in errors
     assert not alive(family)
+
+
+def test_agent_killed_before_it_can_listen_holds_no_one_up(tmp_path):
+    (tmp_path / "early.py").write_text(
+        "import os, signal, sys\n"
+        "forks = []\n"
+        "def third_child_dies():\n"
+        "    if len(forks) == 3: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "os.register_at_fork(before=lambda: forks.append(1), after_in_child=third_child_dies)\n"
+        "def early(agent): return agent.safe_value\n"
+    )
+    chain(AGENTS).save(tmp_path / "chain.json")
+    arguments = (
+        "--algorithm",
+        "early.py:early",
+        "--mode",
+        "processes",
+        "--patience",
+        1000,
+        "--json",
+    )
+    done = fairmesh("run", "chain.json", *arguments, cwd=tmp_path)
+    assert json.loads(done.stdout)["x"] == {"v000": 0.5, "v001": 0.5, "v002": None, "v003": 0.5}
 
 
 def test_death_of_the_spawner_takes_the_agents_along(instance):

@@ -11,7 +11,7 @@ from fairmesh.algorithms import choose_algorithm
 from fairmesh_protocol.errors import Offence
 from support.cases import NUDGE, ROOT, UPLINK, chain, packing
 from support.command import fairmesh as command
-from support.lockstep import Lockstep
+from support.lockstep import Lockstep, forged
 
 CHAIN = chain(4)
 
@@ -165,9 +165,7 @@ def test_module_in_the_current_folder_may_import_and_print(write, uplink_file, v
 def test_peers_letters_are_held_to_the_rules(letters, offence):
     def tamper(sender, receiver, number, body):
         return (
-            msgpack.packb(["round", 1, letters])
-            if (sender, receiver, number) == (2, 1, 1)
-            else body
+            forged(1, msgpack.packb(letters)) if (sender, receiver, number) == (2, 1, 1) else body
         )
 
     outcomes = Lockstep(CHAIN, choose_algorithm(NUDGE, rounds=2)).run(tamper).outcomes

@@ -1,3 +1,4 @@
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -63,7 +64,7 @@ def test_grouping_changes_not_one_bit(instance, rng):
 def test_each_round_after_the_first_carries_one_number():
     def observe(sender, receiver, number, body):
         if 1 < number <= 60:
-            assert body[-10:-8] == b"\xc4\x08" and len(body) < 20  # An 8-byte bin.
+            assert len(msgpack.unpackb(body)[2]) == 8
         return body
 
     Lockstep(chain(4), Balance(60)).run(observe)

@@ -5,13 +5,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import Raw
+from msgspec.structs import replace
 
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.rounds import Participant
+from fairmesh_protocol.wire import decode
 from support.cases import chain
-from support.lockstep import Lockstep, advance, lone_blocks
+from support.lockstep import Lockstep, advance, forged, lone_blocks
 from support.paper import Paper
 from support.plain_agent import pack, unpack
 
@@ -24,7 +26,7 @@ def in_round_one(algorithm):
 
 def hear(participant, peer, *numbers):
     for number in numbers:
-        participant.receive(peer, Round(number, Raw(b"\xc0")))
+        participant.receive(peer, Round.of(number, b"\xc0"))
 
 
 def test_round_ends_only_when_every_peer_is_heard_though_one_may_be_ahead():
@@ -48,6 +50,22 @@ def test_message_out_of_turn_is_a_named_violation(numbers, offence):
     with pytest.raises(Violation) as caught:
         hear(in_round_one(Averaging(2)), 0, *numbers)
     assert caught.value.offence == offence
+
+
+def test_damaged_message_is_a_named_violation():
+    with pytest.raises(Violation, match="corrupt"):
+        in_round_one(Safe()).receive(0, replace(Round.of(1, b"\x01"), payload=Raw(b"\x03")))
+
+
+def test_what_a_peer_said_before_it_died_still_counts():
+    giver, taker = (Participant(block, Safe()) for block in lone_blocks(chain(2)))
+    needs = decode(advance(giver).frames[1][4:], Round)
+    advance(taker)
+    taker.receive(0, needs)
+    taker.lose(0, ConnectionError("gone"))
+    assert not taker.losses
+    assert advance(taker).frames == {}
+    assert [(loss.peer, loss.round) for loss in taker.losses.values()] == [(0, 2)]
 
 
 def test_round_after_the_last_is_a_violation():
@@ -91,7 +109,7 @@ def test_bad_payload_is_blamed_on_its_sender(number, forge, offence):
     def tamper(sender, receiver, current, body):
         if (sender, receiver, current) != (2, 1, number):
             return body
-        return msgpack.packb(["round", number, forge(msgpack.unpackb(body)[2])])
+        return forged(number, msgpack.packb(forge(msgpack.unpackb(body)[2])))
 
     outcomes = Lockstep(chain(6), Averaging(2)).run(tamper).outcomes
     blamed = [
@@ -103,11 +121,15 @@ def test_bad_payload_is_blamed_on_its_sender(number, forge, offence):
 @settings(max_examples=100)
 @pytest.mark.parametrize("algorithm", [Averaging(2), Balance(5)], ids=repr)
 @given(st.integers(1, 4), st.integers(0, 400), st.integers(0, 255))
-def test_corrupt_byte_neither_crashes_nor_overloads(algorithm, number, place, byte):
+def test_wrong_byte_under_a_true_checksum_neither_crashes_nor_overloads(
+    algorithm, number, place, byte
+):
     def tamper(sender, receiver, current, body):
         if (sender, receiver, current) != (2, 1, number):
             return body
-        return body[: place % len(body)] + bytes([byte]) + body[place % len(body) + 1 :]
+        payload = bytearray(msgpack.packb(msgpack.unpackb(body)[2]))
+        payload[place % len(payload)] = byte
+        return forged(number, bytes(payload))
 
     instance = chain(4)
     assert max(Paper(instance).loads(Lockstep(instance, algorithm).run(tamper).x)) <= 1 + 1e-11

@@ -1,12 +1,19 @@
+import itertools
+import tracemalloc
+from typing import Any
+
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fairmesh_protocol.algorithms.per_agent import Letter
+from fairmesh_protocol.algorithms.records import Records
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.messages import Goodbye, Heartbeat, Round
+from fairmesh_protocol.shares import Grant
 from fairmesh_protocol.wire import FrameReader, decode, encode, frame
 
 
@@ -28,6 +35,55 @@ def test_frames_survive_any_fragmentation(payloads, data):
     assert found == payloads
 
 
+def test_two_frames_survive_every_fragmentation():
+    stream = frame("ab") + frame(None)
+    for cuts in itertools.product([False, True], repeat=len(stream) - 1):
+        reader, found = FrameReader(), []
+        for byte, cut in zip(stream, [*cuts, True], strict=True):
+            reader.feed(bytes([byte]))
+            while cut and (body := reader.next_frame(100)) is not None:
+                found.append(msgpack.unpackb(body))
+        assert found == ["ab", None]
+
+
+# Bytes that are wholly random rarely get past the length, so most are given a true one.
+JUNK = st.binary(max_size=60) | st.tuples(
+    st.sampled_from(
+        [b"", b"\x94\xa5round", b"\x92\xa9heartbeat", b"\xdd", b"\xdf", b"\xc6", b"\xdb"]
+    ),
+    st.binary(max_size=40),
+).map(lambda parts: len(body := b"".join(parts)).to_bytes(4) + body)
+
+
+@settings(max_examples=400)
+@given(st.lists(JUNK, max_size=5))
+def test_arbitrary_bytes_give_messages_or_a_named_error_in_bounded_memory(chunks):
+    reader, kinds = FrameReader(), Round | Heartbeat | Goodbye
+    tracemalloc.start()
+    try:
+        for chunk in chunks:
+            reader.feed(chunk)
+            while (body := reader.next_frame(64)) is not None:
+                assert isinstance(decode(body, kinds), kinds)
+            assert len(reader) < 4 + 64
+    except Violation as violation:
+        assert violation.offence in (Offence.OVERSIZED, Offence.MALFORMED)
+    finally:
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+    assert peak < 200_000
+
+
+@pytest.mark.parametrize("kind", [list[Grant], list[Letter], Records, Any], ids=str)
+@pytest.mark.parametrize("header", [b"\xdd", b"\xdf", b"\xc6", b"\xdb", b"\x91\xdd"], ids=repr)
+def test_claim_of_a_huge_container_allocates_nothing(kind, header):
+    tracemalloc.start()
+    offence = offence_of(header + b"\x7f\xff\xff\xff\x00", kind)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert offence == Offence.MALFORMED and peak < 200_000
+
+
 def test_oversized_frame_is_refused_on_its_prefix_alone():
     reader = FrameReader()
     reader.feed((101).to_bytes(4))
@@ -47,12 +103,12 @@ def test_our_own_oversized_message_is_not_blamed_on_the_peer():
         b"",
         b"\xc1",
         msgpack.packb(["round", 1]),
-        msgpack.packb(["round", "1", None]),
-        msgpack.packb(["round", 1, None, None]),
-        msgpack.packb(["round", 1, None]) + b"\x00",
+        msgpack.packb(["round", "1", None, 0]),
+        msgpack.packb(["round", 1, None, 0, 0]),
+        msgpack.packb(["round", 1, None, 0]) + b"\x00",
         msgpack.packb(["shout"]),
         msgpack.packb({"round": 1}),
-        b"\x93\xa5round\x01" + b"\x91" * 100_000 + b"\x00",
+        b"\x94\xa5round\x01" + b"\x91" * 100_000 + b"\x00\x00",
         b"\xdd\xff\xff\xff\xff",
     ],
     ids=range(10),

@@ -1,7 +1,6 @@
 """docs/protocol.md is enough: an agent written from it takes part in a run over TCP."""
 
 import socket
-from functools import partial
 
 import pytest
 import trio
@@ -9,10 +8,11 @@ import trio
 import fairmesh
 from fairmesh import Instance
 from fairmesh_protocol.algorithms import Averaging
-from fairmesh_protocol.handshake import Credentials, Ends
+from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.rounds import Participant
+from fairmesh_runtime.network import Address, Tcp
 from fairmesh_runtime.node import Node
-from fairmesh_runtime.switchboard import Address, Switchboard
+from fairmesh_runtime.switchboard import Switchboard
 from support.lockstep import lone_blocks
 from support.plain_agent import PlainAgent, Wire
 
@@ -38,24 +38,15 @@ def call_neighbours(address):
 
 @pytest.mark.parametrize("demand", [0.2, 5], ids=["it gives", "it takes"])
 async def test_agent_written_from_the_document_agrees_with_ours(demand):
-    instance, switchboard, outcomes = star(demand), Switchboard(CREDENTIALS), []
-    blocks = lone_blocks(instance)[1:]
-    for block in blocks:
-        for peer in block.peers:
-            if peer < block.id:
-                switchboard.expect(Ends(peer, block.id))
-
-    async def connect(me, peer):
-        if peer < me:
-            return await switchboard.accept(Ends(peer, me))
-        return await switchboard.dial(address, Ends(me, peer))
+    instance, switchboard, outcomes = star(demand), Switchboard(CREDENTIALS, Tcp()), []
+    participants = [Participant(block, Averaging(RADIUS)) for block in lone_blocks(instance)[1:]]
+    nodes = [Node(participant, switchboard, 600) for participant in participants]
 
     async def compute(work):
         await trio.to_thread.run_sync(work.task)
 
-    async def ours(block):
-        node = Node(Participant(block, Averaging(RADIUS)))
-        outcomes.append(await node.run(partial(connect, block.id), compute, 30))
+    async def ours(node):
+        outcomes.append(await node.run(dict.fromkeys(range(6), address), compute))
 
     def theirs():
         edges = {0: (1.0, [0, 1, 2]), 2: (1.0, [0, 3]), 1: (1 / demand, [0])}
@@ -65,8 +56,8 @@ async def test_agent_written_from_the_document_agrees_with_ours(demand):
         switchboard.listening(Address("127.0.0.1", 0), 30) as address,
         trio.open_nursery() as nursery,
     ):
-        for block in blocks:
-            nursery.start_soon(ours, block)
+        for node in nodes:
+            nursery.start_soon(ours, node)
         value = await trio.to_thread.run_sync(theirs)
 
     assert not any(outcome.losses for outcome in outcomes)

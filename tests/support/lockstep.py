@@ -7,8 +7,8 @@ from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
-from fairmesh_protocol.rounds import Outcome, Participant
-from fairmesh_protocol.wire import PREFIX_BYTES, decode
+from fairmesh_protocol.rounds import Participant
+from fairmesh_protocol.wire import PREFIX_BYTES, decode, encode
 
 
 def lone_blocks(instance, algorithm=None):
@@ -18,6 +18,11 @@ def lone_blocks(instance, algorithm=None):
 def random_blocks(instance, rng, algorithm):
     labels = [rng.randrange(4) for _ in instance.agents]
     return cut_blocks(instance, np.unique(labels, return_inverse=True)[1], algorithm)
+
+
+def forged(number, payload):
+    """The body of a round message with a true checksum, as a peer with a bug would send it."""
+    return encode(Round.of(number, payload))
 
 
 def advance(participant):
@@ -53,8 +58,8 @@ class Lockstep:
                 steps.append(advance(participant))
                 if watch:
                     watch(self.x)
-            if isinstance(steps[0], Outcome):
-                self.outcomes = steps
+            if steps[0] is None:
+                self.outcomes = [participant.outcome() for participant in self.participants]
                 return self
             for receiver, participant in enumerate(self.participants):
                 for sender in participant.block.peers:

@@ -6,6 +6,7 @@ It uses blocking sockets, the reference msgpack library and plain dicts, as a po
 import hmac
 import os
 import struct
+import zlib
 
 import msgpack
 from scipy.optimize import linprog
@@ -32,18 +33,20 @@ class Wire:
     def receive(self):
         (length,) = struct.unpack(">I", self.file.read(4))
         message = msgpack.unpackb(self.file.read(length))
-        return self.receive() if message == ["heartbeat"] else message
+        return self.receive() if message[0] == "heartbeat" else message
 
     def call(self, run, secret, me, peer):
         _, version, theirs = self.receive()
         ours = os.urandom(16)
 
         def proof(role):
-            text = f"fairmesh {version} {role} {run.hex()} {me} {peer} {theirs.hex()} {ours.hex()}"
+            text = (
+                f"fairmesh {version} {role} {run.hex()} {me} {peer} {theirs.hex()} {ours.hex()} 0"
+            )
             return hmac.digest(secret, text.encode(), "sha256")
 
-        self.send("hello", 1, run, me, peer, ours, proof("hello"))
-        assert self.receive() == ["welcome", proof("welcome")]
+        self.send("hello", 1, run, me, peer, ours, 0, proof("hello"))
+        assert self.receive() == ["welcome", 0, proof("welcome")]
 
     def leave(self):
         self.send("goodbye")
@@ -68,7 +71,8 @@ class PlainAgent:
     def exchange(self, payload_for):
         self.round += 1
         for peer, wire in self.wires.items():
-            wire.send("round", self.round, payload_for(peer))
+            payload = payload_for(peer)
+            wire.send("round", self.round, payload, zlib.crc32(msgpack.packb(payload), self.round))
         heard = {peer: self.wires[peer].receive() for peer in sorted(self.wires)}
         assert all(message[:2] == ["round", self.round] for message in heard.values())
         return {peer: message[2] for peer, message in heard.items()}

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import click
 
-from fairmesh.cli import experimenting, generating, judging, running
+from fairmesh.cli import experimenting, generating, judging, running, sweeping
 from fairmesh.cli.status import Status
 from fairmesh.errors import FairmeshError, InputError
 
@@ -40,6 +40,7 @@ for _command in (
     judging.inspect,
     generating.generate,
     experimenting.lower_bound,
+    sweeping.chaos,
 ):
     fairmesh.add_command(_command)
 

@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fairmesh.checker import Verdict
+from fairmesh.cli.damage import damage_facts
 from fairmesh.errors import printable
 from fairmesh.inspection import Inspection
 from fairmesh.instance import Instance
@@ -60,9 +61,11 @@ def census(instance: Instance) -> str:
     )
 
 
-def explain_mode(result: Result) -> None:
-    if result.mode_reason:
-        _console(stderr=True).print(f"Mode: {_mode(result)}.", soft_wrap=True)
+def explain_briefly(result: Result) -> None:
+    """What a person should still hear when the result itself goes to a program."""
+    facts = {"Mode": _mode(result)} if result.mode_reason else {}
+    for label, fact in (facts | damage_facts(result)).items():
+        _console(stderr=True).print(f"{label}: {fact}", soft_wrap=True)
 
 
 def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
@@ -80,6 +83,7 @@ def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
         "Optimum": _distance(result),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
         "Cost": _cost(result),
+        **damage_facts(result),
     }
     benefits, loads = instance.benefits(result.x), instance.loads(result.x)
     console = _console()

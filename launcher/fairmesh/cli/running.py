@@ -1,12 +1,14 @@
 """The commands that compute an allocation."""
 
 import json
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from fairmesh.cli import flags
+from fairmesh.cli.status import Status
 
 if TYPE_CHECKING:
     from fairmesh.result import Result
@@ -19,6 +21,7 @@ _out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
 @flags.algorithm("balance, averaging, safe", "balance")
 @flags.oblivious
 @flags.mode("one that fits")
+@click.option("--faults", metavar="PLAN", help="Inject the faults that this TOML file lists.")
 @click.option(
     "--listen",
     default="127.0.0.1",
@@ -30,7 +33,7 @@ _out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
     "--patience",
     type=float,
     metavar="SECONDS",
-    help="How long a link may be silent before it counts as dead.  [default: 15 or more]",
+    help="How long a link may be silent before it counts as dead.  [default: 10 or more]",
 )
 @flags.exact
 @_out
@@ -68,7 +71,7 @@ def _allocate(
     from fairmesh.instance import Instance
 
     if out is not None:
-        require_writable(out, instance_path)
+        require_writable(out, instance_path, options.get("faults") or instance_path)
     with display.showing_progress() as progress:
         progress("Reading the instance", None)
         instance = Instance.load(instance_path)
@@ -78,7 +81,8 @@ def _allocate(
             result.save(out)
     finally:  # A full disk must not cost the user the result.
         if as_json:
-            display.explain_mode(result)
+            display.explain_briefly(result)
             click.echo(json.dumps(result.to_dict()))
         else:
             display.summarise(instance, result, out)
+    sys.exit(Status.OK if result.status == "ok" else Status.DEGRADED)

@@ -142,7 +142,7 @@ class _Descent:
             self._x = self._x * np.exp(gaps / (2 * alpha))
         else:
             stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress
-            # A party that loses its main agent needs another to grow by far more than strides allow.
+            # A party that loses its main agent needs another to grow faster than strides allow.
             leaps = gaps / (2 * (alpha + self._memory_alpha))
             leapt = np.where(leaps > stride, self._x * np.exp(leaps), 0)
             self._move(gaps / alpha, stride, self._footholds(totals))

@@ -1,0 +1,1 @@
+"""Sweeping seeded fault schedules for any that breaks the promise of feasibility."""

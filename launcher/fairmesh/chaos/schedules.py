@@ -1,0 +1,84 @@
+"""From one seed to an instance, an algorithm, a layout and some faults."""
+
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from fairmesh import generate
+from fairmesh.instance import Instance
+from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.rounds import rounds_in_run
+from fairmesh_runtime.faults import Kind
+
+# Durations, as parts of the patience: one that every link must survive, and one that none does.
+BRIEF, LASTING = 0.15, 2.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    seed: int
+    instance: Instance
+    algorithm: Algorithm
+    mode: str
+    workers: int | None
+    patience: float
+    faults: dict[int, dict[str, Any]]  # Entries of a plan, by the number that they were drawn with.
+
+
+def draw_schedule(
+    seed: int, patience: float, instance: Instance | None = None, algorithm: Algorithm | None = None
+) -> Schedule:
+    rng = Random(seed)
+    instance = instance or _draw_instance(rng)
+    built_in = [
+        Safe(),
+        Averaging(1),
+        Averaging(2),
+        Averaging(1, fill=True),
+        Balance(rng.randint(2, 9)),
+    ]
+    algorithm = algorithm or rng.choices(built_in, [1, 4, 2, 1, 6])[0]
+    mode = rng.choice(["tasks", "processes", "workers"])
+    workers = rng.randint(2, 3) if mode == "workers" else None
+    faults = {
+        number + 1: _draw_fault(rng, instance, rounds_in_run(algorithm), patience)
+        for number in range(rng.randint(1, 4))
+    }
+    return Schedule(seed, instance, algorithm, mode, workers, patience, faults)
+
+
+def _draw_instance(rng: Random) -> Instance:
+    seed, spread = rng.randrange(2**32), rng.choice([1, 10, 1000])
+    match rng.randrange(4):
+        case 0:
+            return generate.grid((2, rng.randint(2, 4)), spread=spread, seed=seed)
+        case 1:
+            return generate.sensors(rng.randint(3, 6), links=1, spread=spread, seed=seed)
+        case 2:
+            return generate.isp(rng.randint(2, 3), routers=3, links=1, spread=spread, seed=seed)
+    sizes = {"resource_size": rng.randint(2, 3), "party_size": rng.randint(1, 2)}
+    return generate.random(
+        rng.randint(3, 8), parties_per_agent=1, spread=spread, seed=seed, **sizes
+    )
+
+
+def _draw_fault(rng: Random, instance: Instance, rounds: int, patience: float) -> dict[str, Any]:
+    kind = rng.choice(list(Kind))
+    agents = rng.sample(instance.agents, min(rng.choice([1, 1, 2, 3]), len(instance.agents)))
+    fault: dict[str, Any] = {
+        "kind": kind.value,
+        "agents": sorted(agents),
+        "seed": rng.randrange(100),
+    }
+    if rng.random() < 0.3:
+        fault["time"] = round(rng.random() * patience * 0.005 * (rounds + 3), 4)
+    else:  # Settling is where capacity moves, so it gets half of the faults.
+        fault["round"] = rng.randint(rounds - 1 if rng.random() < 0.5 else 1, rounds)
+    if kind in (Kind.PAUSE, Kind.RESTART) or (kind is Kind.PARTITION and rng.random() < 0.7):
+        fault["duration"] = round(rng.choice([BRIEF, BRIEF, 0.9, 1.1, LASTING]) * patience, 4)
+    if kind is Kind.PARTITION:
+        fault["direction"] = rng.choice(["both", "in", "out"])
+    if kind is Kind.DELAY:
+        fault.update(latency=round(0.01 * patience, 4), jitter=round(0.02 * patience, 4))
+    return fault

@@ -1,0 +1,51 @@
+"""Faults and their harm, in words."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from fairmesh.errors import quote, quote_some
+from fairmesh.result import Injection, Result
+
+LINES_SHOWN = 5
+
+
+def damage_facts(result: Result) -> dict[str, str]:
+    lost_by_cause: dict[str, list[str]] = defaultdict(list)
+    accusers: dict[tuple[Sequence[str], str], list[str]] = defaultdict(list)
+    for agent, cause in result.lost.items():
+        lost_by_cause[cause].append(agent)
+    for cut in result.cuts:
+        accusers[cut.of, cut.reason].extend(cut.by)
+    hurt = sorted(result.hurt.items(), key=lambda item: item[1].benefit / item[1].fault_free)
+    lines = {
+        "Faults": [_injection(number, fault) for number, fault in enumerate(result.faults, 1)],
+        "Lost": [f"{quote_some(agents)}: {cause}" for cause, agents in lost_by_cause.items()],
+        "Restarted": [quote_some(result.restarted)] if result.restarted else [],
+        "Cut off": [
+            f"{quote_some(of)} by {quote_some(by)}: {why}" for (of, why), by in accusers.items()
+        ],
+        "Hurt": [
+            f"{quote(party)} gets {harm.benefit:.4g} in place of {harm.fault_free:.4g} "
+            f"({harm.benefit / harm.fault_free - 1:.1%})"
+            for party, harm in hurt
+        ],
+    }
+    facts = {label: _some(found) for label, found in lines.items() if found}
+    if result.status == "degraded":
+        survivors = result.surviving_omega
+        least = f"; parties with an agent left get at least {survivors:.6g}" if survivors else ""
+        facts["Status"] = f"DEGRADED, but feasible{least}"
+    return facts
+
+
+def _injection(number: int, fault: Injection) -> str:
+    when = f"in round {fault.round}" if fault.time is None else f"at {fault.time:g} s"
+    effect = "took effect" if fault.took_effect else "had no effect"
+    if 0 < len(fault.struck) < len(fault.agents):
+        effect += f" on {len(fault.struck):,} of them"
+    return f"{number}. {fault.kind} of {quote_some(fault.agents)} {when} {effect}"
+
+
+def _some(lines: Sequence[str]) -> str:
+    more = [f"and {len(lines) - LINES_SHOWN:,} more"] if len(lines) > LINES_SHOWN else []
+    return "\n".join([*lines[:LINES_SHOWN], *more])

@@ -1,0 +1,31 @@
+"""What happened in a run, in the runtime's terms, before it is turned into a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from fairmesh.plans import Plan
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.rounds import Outcome
+from fairmesh_runtime.control import Change
+from fairmesh_runtime.faults import Fault, Kind
+
+
+@dataclass
+class Record:
+    algorithm: Algorithm
+    blocks: Sequence[Block]  # By id.
+    plan: Plan = field(default_factory=Plan)
+    outcomes: dict[int, Outcome] = field(default_factory=dict)  # By block, for those that lived.
+    effects: list[tuple[int, int]] = field(default_factory=list)  # Fault and block, as they came.
+    deaths: dict[int, str] = field(default_factory=dict)  # By block, where its process ended.
+    changes: list[Change] = field(default_factory=list)
+
+    @property
+    def degraded(self) -> bool:
+        whole = [o for o in self.outcomes.values() if not (o.losses or o.restarted)]
+        return len(whole) < len(self.blocks)
+
+    def fatal_fault(self, block: int) -> Fault | None:
+        struck = (self.plan.faults[number] for number, victim in self.effects if victim == block)
+        return next((fault for fault in struck if fault.kind in (Kind.CRASH, Kind.RESTART)), None)

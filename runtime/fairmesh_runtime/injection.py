@@ -1,0 +1,133 @@
+"""A node under test: faults strike it by round or by time, and its values can be followed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from random import Random
+from typing import Protocol
+
+import numpy as np
+import trio
+
+from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.handshake import Ends
+from fairmesh_protocol.rounds import Outcome, Participant
+from fairmesh_runtime.faults import Fault, Kind, TappedConnection, Weather
+from fairmesh_runtime.journal import Journal, revive
+from fairmesh_runtime.link import Frames
+from fairmesh_runtime.node import Addresses, Compute, Node
+from fairmesh_runtime.switchboard import Switchboard
+
+
+class Process(Protocol):
+    """The process of a block that has one to itself, on which signals are real."""
+
+    journal: Journal | None
+
+    async def kill(self) -> None: ...
+    async def stop(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Rig:
+    faults: Sequence[Fault]
+    on_effect: Callable[[Fault, int], None]  # Given the block, once for each.
+    on_values: Callable[[int, Floats], None] | None = None  # Before any message tells of them.
+    process: Process | None = None
+
+
+class RiggedNode(Node):
+    def __init__(
+        self, participant: Participant, switchboard: Switchboard, patience: float, rig: Rig
+    ) -> None:
+        super().__init__(participant, switchboard, patience)
+        self._rig = rig
+        self._pending = [fault for fault in rig.faults if self._id in fault.blocks]
+        seeds = [fault.seed for fault in self._pending]
+        self._weather = Weather(Random(f"{seeds} {self._id}"), self._took_effect)
+        self._effective: set[int] = set()
+        self._journal: Journal | None = None
+        if any(fault.kind is Kind.RESTART for fault in self._pending):
+            self._journal = rig.process.journal if rig.process else Journal(BytesIO())
+        self._values = participant.shares.values
+        self._life = trio.CancelScope()
+        self._fatal: Fault | None = None
+
+    async def run(self, addresses: Addresses, compute: Compute) -> Outcome | None:
+        """Returns None if the block crashed for good."""
+        self._after_step()
+        outcome = None
+        async with trio.open_nursery() as nursery:
+            self._life = nursery.cancel_scope
+            await self._strike_those(lambda fault: fault.round == 1 or fault.time == 0)
+            for fault in self._pending:
+                if fault.time is not None:
+                    nursery.start_soon(self._strike_in_time, fault, fault.time)
+            outcome = await super().run(addresses, compute)
+            self._life.cancel()
+        for peer in self._links:
+            await self._switchboard.close_line(Ends(peer, self._id))
+        if self._fatal is None:
+            return outcome
+        if self._fatal.kind is Kind.CRASH or self._journal is None:
+            return None
+        await trio.sleep(self._fatal.duration)
+        outcome = revive(self.participant.block, self._journal)
+        self._show(outcome.values)
+        return outcome
+
+    async def _before_sending(self) -> None:
+        await self._strike_those(lambda fault: fault.round == self.participant.round)
+
+    def _after_step(self) -> None:
+        if self._journal:
+            self._journal.write(self.participant.shares)
+        if self._rig.on_values:
+            self._show(self.participant.shares.values)
+
+    def _tapped(self, peer: int, connection: Frames) -> Frames:
+        return TappedConnection(connection, peer, self._weather)
+
+    def _show(self, values: Floats) -> None:
+        if self._rig.on_values and not np.array_equal(values, self._values):
+            self._values = values
+            self._rig.on_values(self._id, values)
+
+    def _took_effect(self, fault: Fault) -> None:
+        if fault.number not in self._effective:
+            self._effective.add(fault.number)
+            self._rig.on_effect(fault, self._id)
+
+    async def _strike_in_time(self, fault: Fault, seconds: float) -> None:
+        await trio.sleep(seconds)
+        await self._strike(fault)
+
+    async def _strike_those(self, is_due: Callable[[Fault], bool]) -> None:
+        for fault in [fault for fault in self._pending if is_due(fault)]:
+            self._pending.remove(fault)
+            for link in self._links.values():
+                await link.wait_idle()  # A fault in round r spares the messages of round r − 1.
+            await self._strike(fault)
+
+    async def _strike(self, fault: Fault) -> None:
+        process = self._rig.process
+        match fault.kind:
+            case Kind.CRASH | Kind.RESTART if self._fatal is None:
+                self._fatal = fault
+                self._took_effect(fault)
+                if process:
+                    await process.kill()
+                self._life.cancel()
+                await trio.lowlevel.checkpoint()
+            case Kind.PAUSE if process:
+                self._took_effect(fault)
+                await process.stop()
+            case Kind.PAUSE:
+                self._took_effect(fault)
+                self._weather.lasting.append((fault, trio.current_time() + fault.duration))
+                await trio.sleep(fault.duration)
+            case Kind.PARTITION | Kind.DELAY:
+                self._weather.lasting.append((fault, trio.current_time() + fault.duration))
+            case Kind.RESET | Kind.DROP | Kind.REPEAT | Kind.CORRUPT:
+                for peer in self._links:
+                    self._weather.armed.setdefault(peer, []).append(fault)

@@ -1,0 +1,132 @@
+import json
+import shlex
+import tomllib
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from fairmesh.chaos.schedules import draw_schedule
+from fairmesh.chaos.trials import play
+from fairmesh.cli import fairmesh
+from fairmesh_protocol import rounds, shares
+from fairmesh_protocol.algorithms.safe import safe_values
+from fairmesh_protocol.shares import Shares
+from fairmesh_runtime import injection
+from fairmesh_runtime.faults import Kind
+from fairmesh_runtime.link import Link
+from support.cases import NUDGE
+
+
+def chaos(*arguments):
+    """In this process, so that planted bugs apply."""
+    done = CliRunner().invoke(
+        fairmesh, ["chaos", "--json", *map(str, arguments)], catch_exceptions=False
+    )
+    report = json.loads(done.stdout)
+    assert done.exit_code == (0 if report["passed"] else 1)
+    return report
+
+
+def test_slice_of_simulated_schedules_passes_and_exercises_every_fault():
+    report = chaos("--count", 150)
+    assert report["failure"] is None
+    assert set(report["faults"]) == set(Kind)
+    assert 0 < report["degraded"] < 150 < report["value_changes"]
+
+
+def test_slice_of_real_schedules_passes():
+    report = chaos("--real", "--count", 4)
+    assert report["failure"] is None and report["value_changes"] > 0
+
+
+def test_users_algorithm_and_instance_can_be_swept(uplink_file):
+    assert chaos(uplink_file, "--algorithm", NUDGE, "--rounds", 2, "--count", 20)["passed"]
+
+
+def test_seed_fixes_every_event_and_its_time():
+    def history(seed):
+        record = play(draw_schedule(seed, 10), real=False).record
+        return record.effects, [(c.time, c.block, list(c.values)) for c in record.changes]
+
+    histories = [history(seed) for seed in range(12)]
+    assert histories == [history(seed) for seed in range(12)]
+    assert len(set(map(repr, histories))) > 8
+
+
+def fall_back_without_escrow(monkeypatch):
+    """Use the proposal, unless a neighbour was lost: then use the safe value."""
+
+    def settle(held, proposed):
+        before = yield from shares.settle(Shares(held.block), proposed)
+        held.planted = safe_values(held.block) if held.participant.losses else proposed
+        return before
+
+    start = rounds.Participant.__init__
+
+    def remember(participant, *arguments):
+        start(participant, *arguments)
+        participant.shares.participant = participant
+
+    monkeypatch.setattr(rounds.Participant, "__init__", remember)
+    monkeypatch.setattr(rounds, "settle", settle)
+    override_values(monkeypatch)
+
+
+def grant_before_lowering(monkeypatch):
+    """Go on using the safe value until the grants have been exchanged."""
+
+    def settle(held, proposed):
+        held.planted = held.values
+        yield from shares.settle(held, proposed)
+        del held.planted
+
+    monkeypatch.setattr(rounds, "settle", settle)
+    override_values(monkeypatch)
+
+
+def override_values(monkeypatch):
+    honest = Shares.values.fget
+    monkeypatch.setattr(Shares, "values", property(lambda s: vars(s).get("planted", honest(s))))
+
+
+def reclaim_after_restart(monkeypatch):
+    def revive(block, journal):
+        return rounds.Outcome(block.id, np.array(safe_values(block)), [], restarted=True)
+
+    monkeypatch.setattr(injection, "revive", revive)
+
+
+def never_give_up(monkeypatch):
+    tick = Link.tick
+    monkeypatch.setattr(Link, "tick", lambda link: (setattr(link, "_heard", True), tick(link)))
+
+
+def forget_to_resend(monkeypatch):
+    converse = Link._converse
+    monkeypatch.setattr(
+        Link, "_converse", lambda link, o: converse(link, o._replace(received=link._sent))
+    )
+
+
+@pytest.mark.parametrize(
+    ("plant", "symptom"),
+    [
+        (fall_back_without_escrow, "overloaded"),
+        (grant_before_lowering, "overloaded"),
+        (reclaim_after_restart, "overloaded"),
+        (never_give_up, "had not ended"),
+        (forget_to_resend, "was lost"),
+    ],
+)
+def test_sweep_catches_a_planted_bug_and_its_replay_repeats_it(plant, symptom):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        plant(monkeypatch)
+        failure = chaos("--count", 2000)["failure"]
+        replay = shlex.split(failure["replay"])[2:]
+        assert symptom in failure["problem"] and symptom in chaos(*replay)["failure"]["problem"]
+        kept = replay[2].removeprefix("--only=").split(",")
+        assert len(tomllib.loads(failure["plan"]).get("fault", [])) == len([n for n in kept if n])
+        for needed in filter(None, kept):
+            assert chaos(*replay[:2], "--only", ",".join(set(kept) - {needed}))["passed"]
+    assert chaos(*replay)["passed"]

@@ -1,0 +1,16 @@
+"""A run with a plan of faults, in the simulator, where waiting costs no time."""
+
+from fairmesh.answers import collect, conclude
+from fairmesh.chaos.schedules import Schedule
+from fairmesh.chaos.trials import play
+from fairmesh.progress import silent
+
+PATIENCE = 10
+
+
+def simulated(instance, algorithm, *faults, mode="tasks", seed=0):
+    workers = 2 if mode == "workers" else None
+    schedule = Schedule(seed, instance, algorithm, mode, workers, PATIENCE, dict(enumerate(faults)))
+    trial = play(schedule, real=False)
+    assert trial.problem is None
+    return conclude(instance, collect(instance, trial.record, silent), exact=False)
