@@ -29,16 +29,17 @@ def read_text(path: PathLike) -> str:
     if len(data) > FILE_BYTES_MAX:
         raise InputError(_TOO_LARGE)
     try:
-        return data.decode(json.detect_encoding(data))
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not Unicode text. Save the file as UTF-8.") from None
+    if not text.strip():
+        raise InputError("the file is empty. Check that whatever wrote it has finished.")
+    return text
 
 
 def read_json(path: PathLike) -> Any:
     text = read_text(path)
-    if not text.strip():
-        raise InputError("the file is empty. Check that whatever wrote it has finished.")
     repeats: list[tuple[dict[str, Any], str]] = []
 
     def to_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

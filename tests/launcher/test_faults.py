@@ -2,6 +2,7 @@ import json
 
 import pytest
 from msgspec.structs import replace
+from recovery import optimum_of_what_remains
 
 import fairmesh
 from fairmesh import Instance, generate
@@ -21,18 +22,6 @@ MODES = [{"mode": "tasks"}, {"mode": "processes"}, {"workers": 2}]
 
 def fault(kind, *agents, **settings):
     return {"kind": kind, "agents": list(agents or [VICTIM]), **settings}
-
-
-def optimum_of_what_remains(instance, lost):
-    document = instance.to_dict()
-    for row in document["resources"].values():
-        row["capacity"] *= max(1 - len(row["agents"].keys() & lost) / len(row["agents"]), 1e-9)
-    for rows in (document["resources"], document["parties"]):
-        for name, row in list(rows.items()):
-            row["agents"] = {v: a for v, a in row["agents"].items() if v not in lost}
-            if not row["agents"]:
-                del rows[name]
-    return fairmesh.solve(Instance(document["resources"], document["parties"]), "exact").omega
 
 
 @pytest.mark.parametrize("options", MODES, ids=str)

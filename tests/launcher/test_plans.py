@@ -24,6 +24,7 @@ CRASH = '[[fault]]\nkind = "crash"\nagents = ["v001"]\n'
         (CRASH.replace("[[fault]]", "[fault]"), r"\[\[fault\]\]"),
         (CRASH.replace("[[fault]]", "[[faults]]"), 'Did you mean "fault"'),
         ("version = 2\n" + CRASH, "upgrade"),
+        ("", "empty"),
         ("a = " + "[" * 5000, "not TOML"),
     ],
 )

@@ -46,6 +46,12 @@ def test_instance_that_stalls_plain_descent(instance):
     assert fairmesh.solve(instance, exact=False).omega >= 0.99 * Paper(instance).optimum()
 
 
+def test_longer_run_does_not_start_to_oscillate():
+    sizes = {"resource_size": 8, "party_size": 6, "resources_per_agent": 3, "parties_per_agent": 3}
+    result = fairmesh.solve(generate.random(300, spread=100, seed=1, **sizes), rounds=1000)
+    assert result.omega >= 0.995 * result.optimum
+
+
 @given(instances(agents_max=30, orders=4), st.sampled_from([1, 2, 3, 10, 60]))
 def test_bound_is_never_below_the_optimum_however_short_the_run(instance, rounds):
     paper, result = Paper(instance), fairmesh.solve(instance, rounds=rounds, exact=False)

@@ -21,26 +21,25 @@ from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 WARM_UP_STEPS = 2
 
 # α climbs from 2 to this many times the number of steps, slowly at first.
-STEEPNESS, STEEPENING = 0.12, 3.3
+STEEPNESS, STEEPENING = 0.13, 3.3
+USUAL_STEPS = 289  # Of a run of 300 rounds. Shorter runs climb as high.
 
-# Prices remember past rounds. That makes them as exact as 1 / FORGETTING times the α would,
-# while steps stay as long as the small α allows.
-FORGETTING = 0.012
-# But a price may stray only this far (in logarithm) below and above what the present alone would
+# Prices remember past rounds. That makes them as exact as α / forgetting would, while steps stay
+# as long as the small α allows. They forget faster early on, which leaves room to lose a neighbour.
+FORGETTING, EARLY_FORGETTING, EARLY_PART = 0.007, 0.03, 0.7
+# A price may stray only this far (in logarithm) below and above what the present alone would
 # justify. Unbounded, memory starves parties on expanders and after a neighbour is lost.
-LAG_MAX = 20.0
-LEAD_MAX = 20.0
+LAG_MAX, LEAD_MAX = 25.0, 45.0
 
-STEP = 0.35
+STEP = 0.26
 # An agent that keeps its direction speeds up, which separates agents that are nearly as good.
-SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.12, 0.5, 10.0
-STRIDE_FIRST = 0.2  # The longest step. It shrinks over the run, which calms every oscillation.
+SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.2, 0.65, 12.0
+# The longest step. It shrinks over the run, which calms every oscillation.
+STRIDE_FIRST, CALMING = 0.18, 1.3
 
-# Steps scale with the value plus this part of an even one, so an idle agent can return at once.
-FOOTHOLD = 0.45
-FLOOR = 1e-6  # Of the foothold.
+FLOOR = 1e-6  # Of an agent's even value.
 
-AVERAGED_PART = 0.15  # Of the steps, at the end.
+AVERAGED_PART = 0.1  # Of the steps, at the end.
 
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
 ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
@@ -84,6 +83,12 @@ class Balance(Algorithm, frozen=True):
         top = logs.weights.max()
         prices = np.exp(np.minimum(logs.prices - top, 700))
         return Duals(logs.parties, np.exp(logs.weights - top), logs.resources, prices)
+
+
+def _forgetting(progress: float, steps: int) -> float:
+    """Longer runs reach a higher α, and would oscillate with as long a memory."""
+    steady = FORGETTING * min(max(steps / USUAL_STEPS, 1), 4)
+    return steady + EARLY_FORGETTING * max(1 - progress / EARLY_PART, 0)
 
 
 class _Descent:
@@ -133,19 +138,22 @@ class _Descent:
 
     def step(self, everyone: Floats, step: int, steps: int) -> None:
         progress = step / steps
-        alpha = 2 + STEEPNESS * steps * progress**STEEPENING
+        alpha = 2 + STEEPNESS * max(steps, USUAL_STEPS) * progress**STEEPENING
         warming_up = step < WARM_UP_STEPS and not self._oblivious
         totals = self._near.totals(everyone).clip(_TINY)
-        log_prices = self._log_prices(totals, alpha, remember=not warming_up)
+        pressures = self._signs * np.log(totals)
+        if not warming_up:
+            self._remember(pressures, alpha, _forgetting(progress, steps))
+        log_prices = self._log_prices(pressures, alpha)
         gaps = self._gaps(log_prices)
         if warming_up:
             self._x = self._x * np.exp(gaps / (2 * alpha))
         else:
-            stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress
+            stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress**CALMING
             # A party that loses its main agent needs another to grow faster than strides allow.
             leaps = gaps / (2 * (alpha + self._memory_alpha))
             leapt = np.where(leaps > stride, self._x * np.exp(leaps), 0)
-            self._move(gaps / alpha, stride, self._footholds(totals))
+            self._move(gaps / alpha, stride, self._even_values(totals))
             self._x = np.maximum(self._x, leapt)
 
         if steps - step <= max(AVERAGED_PART * steps, 1):
@@ -157,7 +165,9 @@ class _Descent:
 
     def appraise(self, everyone: Floats) -> None:
         """Set prices though there is no round for a step, so that the run still has a bound."""
-        self._price_sum = self._log_prices(self._near.totals(everyone).clip(_TINY), 2, False)
+        self._price_sum = self._log_prices(
+            self._signs * np.log(self._near.totals(everyone).clip(_TINY)), 2
+        )
         self._summed = 1
 
     def log_duals(self) -> Duals:
@@ -165,14 +175,15 @@ class _Descent:
         prices, weights = np.split(self._price_sum / self._summed, [self._near.resource_count])
         return Duals(block.parties.ids, weights, block.resources.ids, prices)
 
-    def _log_prices(self, totals: Floats, alpha: float, remember: bool) -> Floats:
+    def _remember(self, pressures: Floats, alpha: float, forgetting: float) -> None:
+        kept = 1 - forgetting
+        self._memory_alpha = kept * self._memory_alpha + alpha
+        present = self._memory_alpha * pressures
+        remembered = kept * self._memory + alpha * pressures
+        self._memory = np.minimum(np.maximum(remembered, present - LAG_MAX), present + LEAD_MAX)
+
+    def _log_prices(self, pressures: Floats, alpha: float) -> Floats:
         """The logarithm of each resource's price and each party's weight."""
-        pressures = self._signs * np.log(totals)
-        if remember:
-            self._memory_alpha = (1 - FORGETTING) * self._memory_alpha + alpha
-            present = self._memory_alpha * pressures
-            remembered = (1 - FORGETTING) * self._memory + alpha * pressures
-            self._memory = np.minimum(np.maximum(remembered, present - LAG_MAX), present + LEAD_MAX)
         return self._anchors + self._memory + (alpha - self._signs) * pressures
 
     def _gaps(self, log_prices: Floats) -> Floats:
@@ -185,8 +196,8 @@ class _Descent:
         gaps: Floats = log_sums[1::2] - log_sums[::2]
         return gaps
 
-    def _footholds(self, totals: Floats) -> Floats:
-        """A part of the value that an agent would have if all members did an even share."""
+    def _even_values(self, totals: Floats) -> Floats:
+        """The value that an agent would have if all members did an even share."""
         entries, runs = self._entries, self._entries.starts[:-1]
         row_totals = totals[self._rows]
         crowding = self._near.live_sizes[self._rows] * self._near.coefficients[entries.items]
@@ -194,12 +205,12 @@ class _Descent:
         by_resources = highest_loads / np.maximum.reduceat(crowding, runs)[::2]
         by_parties = 1 / np.maximum.reduceat(crowding / row_totals, runs)[1::2]
         even: Floats = by_resources if self._oblivious else np.minimum(by_resources, by_parties)
-        return FOOTHOLD * even
+        return even
 
-    def _move(self, pulls: Floats, stride: float, footholds: Floats) -> None:
+    def _move(self, pulls: Floats, stride: float, even: Floats) -> None:
         changes = np.where(self._moves * pulls > 0, SPEED_UP, SLOW_DOWN)
         self._speeds = (self._speeds * changes).clip(1, SPEED_MAX)
-        strides = stride * np.sqrt(self._speeds)
-        self._moves = (STEP * self._speeds * pulls).clip(-strides, strides)
-        moved = self._x + (self._x + footholds) * np.expm1(self._moves)
-        self._x = np.maximum(moved, FLOOR * footholds)
+        self._moves = (STEP * self._speeds * pulls).clip(-stride, stride)
+        # Steps scale with more than the value itself, so that an idle agent can return at once.
+        moved = self._x + (self._x + even) * np.expm1(self._moves)
+        self._x = np.maximum(moved, FLOOR * even)
