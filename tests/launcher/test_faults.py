@@ -137,6 +137,11 @@ def test_agent_that_breaks_the_protocol_is_cut_off_and_named(kind, named, number
     assert {cut.of for cut in blamed} == {(VICTIM,)} and {cut.violation for cut in blamed} <= named
 
 
+def test_run_that_loses_every_useful_agent_has_no_bound():
+    result = simulated(Instance.from_matrices([[1, 1]], [[1, 0]]), Balance(3), fault("crash", "x0"))
+    assert (result.omega, result.surviving_omega, result.upper_bound) == (0, None, None)
+
+
 def test_pause_past_the_patience_costs_the_links_but_not_the_agent():
     result = simulated(MESH, Balance(4), fault("pause", round=2, duration=2 * PATIENCE))
     assert (result.status, result.x[VICTIM]) == ("degraded", Paper(MESH).safe(VICTIM))

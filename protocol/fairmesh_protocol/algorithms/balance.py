@@ -80,6 +80,8 @@ class Balance(Algorithm, frozen=True):
         logs = Duals.greatest(reported)
         if self.oblivious:
             return Duals.of_one_party(logs.resources, np.exp(logs.prices))
+        if not len(logs.weights):
+            return None  # Every agent that serves a party was lost.
         top = logs.weights.max()
         prices = np.exp(np.minimum(logs.prices - top, 700))
         return Duals(logs.parties, np.exp(logs.weights - top), logs.resources, prices)
@@ -87,7 +89,7 @@ class Balance(Algorithm, frozen=True):
 
 def _forgetting(progress: float, steps: int) -> float:
     """Longer runs reach a higher α, and would oscillate with as long a memory."""
-    steady = FORGETTING * min(max(steps / USUAL_STEPS, 1), 4)
+    steady = FORGETTING * min(max(steps / USUAL_STEPS, 1), 12)
     return steady + EARLY_FORGETTING * max(1 - progress / EARLY_PART, 0)
 
 
