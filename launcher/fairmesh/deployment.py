@@ -12,8 +12,9 @@ from fairmesh.errors import RunError, printable, quote, quote_some
 from fairmesh.modes import SPARE_DESCRIPTORS, Layout
 from fairmesh.progress import Progress, show_round
 from fairmesh.record import Record
-from fairmesh.spawning import spawn
+from fairmesh.spawning import Lifeline, spawn
 from fairmesh_protocol.block import Block
+from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials, Ends
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_protocol.wire import frame
@@ -34,7 +35,7 @@ def default_patience(layout: Layout) -> float:
     """Seconds of silence that mean death. A crowded machine is slow, so it gets longer."""
     link_ends = sum(len(block.peers) for block in layout.blocks)
     slots = sum(len(block.resources.homes) + len(block.parties.homes) for block in layout.blocks)
-    return 10 + 0.02 * len(layout.workers) + 1e-3 * link_ends + 5e-6 * slots
+    return 10 + 0.02 * len(layout.workers) + 2e-3 * link_ends + 5e-6 * slots
 
 
 @dataclass
@@ -51,6 +52,12 @@ class _Worker:
 
 class Deployment:
     """Fills in a record. The run outlives a worker that dies, but not one that reports an error."""
+
+    # Set once the run is under way.
+    process_group: int
+    _host: str
+    _spawner: Lifeline
+    _background: trio.Nursery
 
     def __init__(
         self,
@@ -78,7 +85,7 @@ class Deployment:
             with self._scope:
                 await self._supervise(listen, patience)
         except* OSError as errors:
-            self._fail(f"cannot run agents on {listen.host}: {errors.exceptions[0]}")
+            self._fail(f"cannot run agents on {listen.host}: {first_error(errors)}")
         if not self._record.outcomes and not self._record.effects:
             self._fail(f"every agent was lost: {next(iter(self._record.deaths.values()), '')}")
         if self._failure:

@@ -37,3 +37,10 @@ class AgentError(LocalError):
 def require(condition: object, offence: Offence, detail: str) -> None:
     if not condition:
         raise Violation(offence, detail)
+
+
+def first_error(error: BaseException) -> BaseException:
+    """Each nursery wraps even a single error in a group."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

@@ -17,12 +17,8 @@ from fairmesh_protocol.algorithms.per_agent import PerAgent
 def load_function(reference: str, search_path: list[str]) -> Any:
     """What `module:name` or `file.py:name` refers to. This runs the user's code."""
     source, _, name = reference.rpartition(":")
-    added = [folder for folder in search_path if folder not in sys.path]
-    sys.path += added
-    try:
-        module = _run_file(Path(source)) if source.endswith(".py") else import_module(source)
-    finally:
-        sys.path[:] = [folder for folder in sys.path if folder not in added]
+    sys.path += [folder for folder in search_path if folder not in sys.path]
+    module = _run_file(Path(source)) if source.endswith(".py") else import_module(source)
     return getattr(module, name)
 
 
@@ -53,6 +49,5 @@ class Imported(PerAgent, frozen=True, dict=True):
         return with_rounds(load_function(self.reference, self.search_path), self.rounds)
 
     def preload(self) -> None:
-        sys.path += [folder for folder in self.search_path if folder not in sys.path]
         with suppress(Exception):  # Each worker will meet the error again, and can report it.
             _ = self.function

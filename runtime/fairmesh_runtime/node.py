@@ -11,7 +11,7 @@ from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant, Send
 from fairmesh_runtime.connection import Gone
-from fairmesh_runtime.link import TICKS_OF_PATIENCE, Frames, Link, Opening, watch
+from fairmesh_runtime.link import TICKS_OF_PATIENCE, Frames, Link, Opening
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.switchboard import Switchboard
 
@@ -28,7 +28,8 @@ class Node:
         self._switchboard, self._patience = switchboard, patience
         self._id = participant.block.id
         self._round_heard = trio.Event()
-        self._met: set[int] = set()
+        self._unmet = set(participant.block.peers)
+        self._calls_ceased = trio.Event()
         self._links: dict[int, Link] = {}
         for peer in participant.block.peers:
             link = self._links[peer] = Link(Round, partial(self._deliver, peer), resumable=True)
@@ -41,7 +42,7 @@ class Node:
 
     async def run(self, addresses: Addresses, compute: Compute) -> Outcome | None:
         async with trio.open_nursery() as watchdog:
-            watchdog.start_soon(watch, self._links.values(), self._patience)
+            watchdog.start_soon(self._watch)
             async with trio.open_nursery() as nursery:
                 for peer in self._links:
                     nursery.start_soon(self._carry, peer, addresses[peer])
@@ -59,6 +60,18 @@ class Node:
 
     def _tapped(self, peer: int, connection: Frames) -> Frames:
         return connection
+
+    async def _watch(self) -> None:
+        """While this process is still opening other links, one that waits its turn is not dead."""
+        opened = 0
+        while True:
+            await trio.sleep(self._patience / TICKS_OF_PATIENCE)
+            before, opened = opened, len(self._switchboard.opened)
+            if opened == before:
+                self._calls_ceased.set()
+            for peer, link in self._links.items():
+                if opened == before or peer not in self._unmet:
+                    link.tick()
 
     async def _play(self, compute: Compute) -> None:
         participant = self.participant
@@ -102,13 +115,13 @@ class Node:
                 nursery.start_soon(self._ask_after, peer, address)
                 opening = await self._switchboard.accept(Ends(peer, self._id), received)
                 nursery.cancel_scope.cancel()
-        self._met.add(peer)
+        self._unmet.discard(peer)
         return Opening(self._tapped(peer, opening.connection), opening.received)
 
     async def _ask_after(self, peer: int, address: Address) -> None:
         """A live peer hangs up and calls us. This tells a dead one apart without the long wait."""
-        if peer not in self._met:
-            await trio.sleep(self._patience / TICKS_OF_PATIENCE)
+        if peer in self._unmet:
+            await self._calls_ceased.wait()
         try:
             opening = await self._switchboard.dial(address, Ends(self._id, peer), 0)
         except (Gone, Violation) as failure:

@@ -47,6 +47,7 @@ class Switchboard:
         self._calls: dict[Address, trio.Semaphore] = {}
         self._lines: dict[Ends, _Line | None] = {}  # None where the other end only asks after us.
         self._awaited: set[Ends] = set()
+        self.opened: set[Ends] = set()  # The links that have ever had a connection.
         self._unproven: dict[trio.CancelScope, None] = {}  # Oldest first.
 
     def open_line(self, ends: Ends, on_call: Callable[[], None] | None) -> None:
@@ -74,6 +75,7 @@ class Switchboard:
                     welcome = handshake.welcome(self._credentials, asked, answer, received)
                     await connection.send(frame(welcome))
                 self._awaited.discard(ends)
+                self.opened.add(ends)
                 return Opening(connection, answer.received)
 
     async def dial(self, address: Address, ends: Ends, received: int) -> Opening:
@@ -113,6 +115,7 @@ class Switchboard:
             handshake.confirm(self._credentials, asked, answer, reply)
             if isinstance(reply, Farewell):
                 raise Gone("it has stopped, or has given up on this link")
+        self.opened.add(ends)
         return Opening(connection, reply.received)
 
     async def _answer_all(

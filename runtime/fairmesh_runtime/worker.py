@@ -15,7 +15,7 @@ import trio
 
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import AgentError, LocalError
+from fairmesh_protocol.errors import AgentError, LocalError, first_error
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant
@@ -100,8 +100,7 @@ class Worker:
             self._fail(None, 0, errors)
 
     def _fail(self, block: int | None, round_number: int, error: BaseException) -> None:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(error)
         reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
         self._report(Failed(block, None if isinstance(error, AgentError) else round_number, reason))
         self._control.finish()

@@ -21,6 +21,7 @@ from fairmesh.record import Record
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.algorithms.safe import safe_values
+from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.control import Change
 from fairmesh_runtime.faults import Kind
@@ -57,9 +58,7 @@ def play(schedule: Schedule, real: bool) -> Trial:
         if not real:  # A real machine can stall any link.
             _require_contained(schedule, layout, record)
     except* Exception as errors:
-        error: BaseException = errors
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(errors)
         expected_kind = isinstance(error, RunError | Hung)
         problem = str(error) if expected_kind else printable(f"{type(error).__name__}: {error}")
     return Trial(record, problem)
