@@ -42,7 +42,7 @@ def measure(seed):
 
 
 def main():
-    first, last = map(int, sys.argv[1:] or (40_001, 42_000))
+    first, last = map(int, sys.argv[1:] or (50_001, 52_000))
     with ProcessPoolExecutor() as pool:
         found = list(pool.map(measure, range(first, last + 1), chunksize=10))
     reached, _, seed = min(found)

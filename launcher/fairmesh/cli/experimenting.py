@@ -37,7 +37,7 @@ def lower_bound(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Build the instance on which Theorem 1 says that an algorithm must do badly.
+    """Play the proof of Theorem 1 against an algorithm.
 
     With -D 1 every coefficient is 1, which is Corollary 2.
     """

@@ -15,7 +15,7 @@ from fairmesh.cli.status import Status
 @flags.exact
 @flags.as_json
 def check(instance_path: str, result_path: str, exact: bool | None, as_json: bool) -> None:
-    """Check a result against its instance, trusting nothing that it says."""
+    """Check a result against its instance."""
     import msgspec
 
     from fairmesh import checker
@@ -48,7 +48,7 @@ def check(instance_path: str, result_path: str, exact: bool | None, as_json: boo
 @flags.oblivious
 @flags.as_json
 def inspect(instance_path: str, radius: int, oblivious: bool, as_json: bool) -> None:
-    """Show degrees, growth, and what each radius guarantees and costs."""
+    """Show what each radius guarantees and costs."""
     from dataclasses import asdict
 
     from fairmesh import inspection

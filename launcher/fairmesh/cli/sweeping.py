@@ -51,7 +51,7 @@ def chaos(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Sweep seeded fault schedules, and stop at the first that overloads a resource or hangs."""
+    """Sweep seeded fault schedules for overloads and hangs."""
     from fairmesh.algorithms import choose_algorithm
     from fairmesh.chaos.schedules import draw_schedule
     from fairmesh.chaos.trials import play, reduce

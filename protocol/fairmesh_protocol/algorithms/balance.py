@@ -21,12 +21,12 @@ from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 WARM_UP_STEPS = 2
 
 # α climbs from 2 to this many times the number of steps, slowly at first.
-STEEPNESS, STEEPENING = 0.13, 3.3
+STEEPNESS, STEEPENING = 0.27, 4
 USUAL_STEPS = 289  # Of a run of 300 rounds. Shorter runs climb as high.
 
 # Prices remember past rounds. That makes them as exact as α / forgetting would, while steps stay
 # as long as the small α allows. They forget faster early on, which leaves room to lose a neighbour.
-FORGETTING, EARLY_FORGETTING, EARLY_PART = 0.007, 0.03, 0.7
+FORGETTING, EARLY_FORGETTING, EARLY_PART = 0.012, 0.03, 0.7
 # A price may stray only this far (in logarithm) below and above what the present alone would
 # justify. Unbounded, memory starves parties on expanders and after a neighbour is lost.
 LAG_MAX, LEAD_MAX = 25.0, 45.0
@@ -39,7 +39,7 @@ STRIDE_FIRST, CALMING = 0.18, 1.3
 
 FLOOR = 1e-6  # Of an agent's even value.
 
-AVERAGED_PART = 0.1  # Of the steps, at the end.
+AVERAGED_PART = 0.13  # Of the steps, at the end.
 
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
 ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
@@ -89,7 +89,7 @@ class Balance(Algorithm, frozen=True):
 
 def _forgetting(progress: float, steps: int) -> float:
     """Longer runs reach a higher α, and would oscillate with as long a memory."""
-    steady = FORGETTING * min(max(steps / USUAL_STEPS, 1), 12)
+    steady = FORGETTING * min(max(steps / USUAL_STEPS, 1), 8)
     return steady + EARLY_FORGETTING * max(1 - progress / EARLY_PART, 0)
 
 
