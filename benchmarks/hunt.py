@@ -37,8 +37,7 @@ def measure(seed):
             for row in document[kind].values():
                 row[scale] *= 10 ** rng.uniform(-12, 16)
     result = fairmesh.solve(fairmesh.Instance.from_dict(document), exact=True)
-    optimum = result.optimum or result.upper_bound
-    return result.omega / optimum, result.upper_bound / optimum, seed
+    return result.omega / result.optimum, result.upper_bound / result.optimum, seed
 
 
 def main():

@@ -13,10 +13,6 @@ import numpy as np
 from fairmesh_protocol.arrays import Floats, Ints, group_maxima, group_minima, group_sums
 from fairmesh_protocol.program import Duals
 
-# A party that the safe rule serves this many times better than the optimum needs would ruin the
-# solver's scaling. It is left out, and topped up afterwards at one part in RICH of any resource.
-RICH = 1e8
-
 # How far a solution may lie from its own bound: before another method is tried, and at all.
 GAP_WANTED, GAP_MAX = 1e-7, 1e-6
 
@@ -66,22 +62,24 @@ class MaxMinLP:
         self._safe_benefits = gains.times(self._safe)
         # The optimum lies between the safe rule's ω and |V_i| times that.
         self._unit = self._safe_benefits.min()
-        self._contested = self._safe_benefits <= self._unit * sizes.max() * RICH
 
     def standard_form(self) -> StandardForm:
-        """Resource rows, then a row ω − Cx ≤ 0 for each contested party."""
+        """Resource rows, then a row ω − Cx ≤ 0 for each party. No entry is larger than 1.
+
+        A party that the safe rule serves lavishly gets a tiny entry for ω, which a solver may drop.
+        That does no harm, since topping the party up afterwards costs just as little.
+        """
         uses, gains = self._uses, self._gains
-        party_count = np.count_nonzero(self._contested)
-        party_row = len(uses.ids) + self._contested.cumsum() - 1
-        kept = self._contested[gains.rows]
-        gain_columns = gains.columns[kept]
-        columns = np.concatenate([uses.columns, gain_columns, np.full(party_count, self._width)])
-        rows = np.concatenate([uses.rows, party_row[gains.rows[kept]], party_row[self._contested]])
+        party_count, first_party = len(gains.ids), len(uses.ids)
+        columns = np.concatenate([uses.columns, gains.columns, np.full(party_count, self._width)])
+        rows = np.concatenate(
+            [uses.rows, first_party + gains.rows, first_party + np.arange(party_count)]
+        )
         values = np.concatenate(
             [
                 uses.values * self._safe[uses.columns],
-                -gains.values[kept] * self._safe[gain_columns] / self._unit,
-                np.ones(party_count),
+                -gains.values * self._safe[gains.columns] / self._safe_benefits[gains.rows],
+                self._unit / self._safe_benefits,
             ]
         )
         order = columns.argsort(kind="stable")
@@ -92,7 +90,7 @@ class MaxMinLP:
     def recover(self, variables: Floats, row_duals: Floats) -> Solution:
         """Turn a solver's near-optimal answer to the standard form into a sound one."""
         x = self._feasible(variables[:-1].clip(0) * self._safe, variables[-1] * self._unit)
-        return Solution(x, float(self._gains.times(x).min()), self._bounding(np.abs(row_duals)))
+        return Solution(x, float(self._gains.times(x).min()), self._bounding((-row_duals).clip(0)))
 
     def _feasible(self, x: Floats, omega: float) -> Floats:
         gains = self._gains
@@ -103,8 +101,7 @@ class MaxMinLP:
     def _bounding(self, row_duals: Floats) -> Duals:
         uses, gains = self._uses, self._gains
         prices = row_duals[: len(uses.ids)]
-        weights = np.zeros(len(gains.ids))
-        weights[self._contested] = row_duals[len(uses.ids) :] / self._unit
+        weights = row_duals[len(uses.ids) :] / self._safe_benefits
         gained = gains.transposed_times(weights, self._width)
         return Duals(gains.ids, weights, uses.ids, covering_prices(uses, gained, prices))
 

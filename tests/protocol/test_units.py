@@ -1,3 +1,4 @@
+import hunt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -29,6 +30,11 @@ def test_change_of_units_only_scales_the_optimum(capacity, demand):
         assert result.upper_bound == pytest.approx(optimum, rel=1e-7, abs=0)
     balanced = fairmesh.solve(instance, "balance")
     assert 0.99 * optimum <= balanced.omega <= balanced.upper_bound <= 1.03 * optimum
+
+
+def test_optimum_is_proven_where_thousands_of_parties_are_far_better_off():
+    result = fairmesh.solve(hunt.draw(51584), "exact")
+    assert result.omega >= result.upper_bound * (1 - 1e-7)
 
 
 @given(instances(), st.randoms(use_true_random=False))

@@ -10,7 +10,6 @@ _OPTIONS: dict[str, bool | int | float] = {
     "output_flag": False,
     "threads": 1,
     "small_matrix_value": 1e-12,
-    "large_matrix_value": 1e18,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     # A limit in seconds would make answers depend on the machine's load.
