@@ -2,7 +2,7 @@
 
 import heapq
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 
 from rich import box, filesize
@@ -114,8 +114,12 @@ def show_verdict(verdict: Verdict) -> None:
     show(facts, verdict.findings)
 
 
-def show(facts: Mapping[str, str], findings: Iterable[Finding]) -> None:
-    _console().print(_facts(facts), "", _findings(findings))
+def show(facts: Mapping[str, str], findings: Sequence[Finding] = ()) -> None:
+    console = _console()
+    console.print(_facts(facts))
+    if findings:
+        console.print()
+        console.print(_findings(findings))
 
 
 def show_inspection(found: Inspection) -> None:

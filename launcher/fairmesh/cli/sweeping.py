@@ -132,9 +132,9 @@ def _summarise(tally: Counter[str], effects: Counter[str], failure: dict[str, An
     if failure:
         facts["Verdict"] = f"FAILED at seed {failure['seed']}: {failure['problem']}"
         facts["Setting"] = printable(failure["setting"])
-    display.show(facts, ())
+    display.show(facts)
     if failure:
         plan = (
             "\n".join(map(printable, failure["plan"].split("\n"))) or "# It fails with no faults.\n"
         )
-        click.echo(f"# The reduced plan\n{plan}\nReplay it with:\n{printable(failure['replay'])}")
+        click.echo(f"\n# The reduced plan\n{plan}\nReplay it with:\n{printable(failure['replay'])}")
