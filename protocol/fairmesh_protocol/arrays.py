@@ -13,7 +13,6 @@ Floats = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Mask = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
 
 NO_INTS: Ints = np.empty(0, np.int64)
-NO_FLOATS: Floats = np.empty(0, np.float64)
 
 
 def distinct(values: Ints) -> Ints:

@@ -108,11 +108,21 @@ class Block(Struct, frozen=True, eq=False, dict=True):
         return self.agents.searchsorted(self.resources.own_agents)
 
     @cached_property
+    def servers(self) -> Ints:
+        """For each of our party slots, the position of its agent in `agents`."""
+        return self.agents.searchsorted(self.parties.own_agents)
+
+    @cached_property
     def even_values(self) -> Floats:
         """For each of our resource slots, the value that uses an even split of the resource."""
         resources = self.resources
         sizes = resources.members.sizes[resources.own_rows]
         return 1 / (resources.coefficients[resources.own_slots] * sizes)
+
+    @property
+    def safe_values(self) -> Floats:
+        """The most that each agent may use if every resource is split evenly among its members."""
+        return self.tightest(self.even_values)
 
     def tightest(self, limits: Floats) -> Floats:
         """Each agent's least limit, given one limit for each of our resource slots."""

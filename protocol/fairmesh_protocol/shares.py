@@ -66,7 +66,7 @@ class Shares:
         self.held: Ints = np.zeros(len(rows.homes), np.int64)  # By slot, and 0 in foreign ones.
         self.held[rows.own_slots] = EVEN_SHARE
         self.needed: Ints = self.held.copy()
-        self._wanted = block.tightest(block.even_values)
+        self._wanted = block.safe_values
         self._totals: dict[tuple[int, int, int], int] = {}
 
     @classmethod
@@ -175,7 +175,7 @@ def settle(shares: Shares, proposed: Floats) -> Program[None]:
         theirs = rows.border(peer).theirs
         needed[theirs], held[theirs] = needs.needed, needs.held
     if lost := [peer for peer in block.peers if peer not in heard]:
-        shares.want(np.where(_left_alone(block, lost), block.tightest(block.even_values), proposed))
+        shares.want(np.where(_left_alone(block, lost), block.safe_values, proposed))
 
     given = shares.give(match(rows.members, needed, held))
     granted = {peer: given.get(peer, []) for peer in block.peers}

@@ -10,7 +10,6 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.cli import fairmesh
 from fairmesh_protocol import rounds, shares
-from fairmesh_protocol.algorithms.safe import safe_values
 from fairmesh_protocol.shares import Shares
 from fairmesh_runtime import injection
 from fairmesh_runtime.faults import Kind
@@ -59,7 +58,7 @@ def fall_back_without_escrow(monkeypatch):
 
     def settle(held, proposed):
         before = yield from shares.settle(Shares(held.block), proposed)
-        held.planted = safe_values(held.block) if held.participant.losses else proposed
+        held.planted = held.block.safe_values if held.participant.losses else proposed
         return before
 
     start = rounds.Participant.__init__
@@ -92,7 +91,7 @@ def override_values(monkeypatch):
 
 def reclaim_after_restart(monkeypatch):
     def revive(block, journal):
-        return rounds.Outcome(block.id, np.array(safe_values(block)), [], restarted=True)
+        return rounds.Outcome(block.id, np.array(block.safe_values), [], restarted=True)
 
     monkeypatch.setattr(injection, "revive", revive)
 

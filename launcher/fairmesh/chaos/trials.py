@@ -20,7 +20,6 @@ from fairmesh.progress import silent
 from fairmesh.record import Record
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import run_to_completion
-from fairmesh_protocol.algorithms.safe import safe_values
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.control import Change
@@ -110,7 +109,7 @@ def _require_always_feasible(instance: Instance, record: Record) -> None:
     """Replay every change of value. An agent that died goes on using its last one."""
     x = np.zeros(len(instance.agents))
     for block in record.blocks:
-        x[block.agents] = safe_values(block)
+        x[block.agents] = block.safe_values
     for change in sorted(record.changes, key=lambda change: change.time):
         x[record.blocks[change.block].agents] = change.values
         loads = instance.resources.times(x)

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
-from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
-from fairmesh_protocol.algorithms.safe import safe_values
+from fairmesh_protocol.algorithms.neighbourhood import TINY, Neighbourhood
 from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_sums
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
@@ -44,8 +43,6 @@ AVERAGED_PART = 0.13  # Of the steps, at the end.
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
 ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
 
-_TINY = 1e-300  # In place of 0 in a row that none of our active agents is in.
-
 
 class Balance(Algorithm, frozen=True):
     rounds: int
@@ -69,7 +66,7 @@ class Balance(Algorithm, frozen=True):
         if not steps:
             descent.appraise(everyone)
 
-        loads = near.totals(everyone).clip(_TINY)
+        loads = near.totals(everyone).clip(TINY)
         values = descent.values * near.tightest(1 / loads)
         if filling:
             values = yield from fill(near, values, self.oblivious)
@@ -99,8 +96,8 @@ class _Descent:
     def __init__(self, near: Neighbourhood, oblivious: bool) -> None:
         self._near, self._oblivious = near, oblivious
         block, slots = near.block, near.own_slots
-        self._active = block.agents.searchsorted(distinct(block.parties.own_agents))
-        self._x = safe_values(block)[self._active]
+        self._active = distinct(block.servers)
+        self._x = block.safe_values[self._active]
 
         # Each active agent has two runs of entries: its resources, and then its parties.
         slots = slots[among(near.columns[slots], self._active)]
@@ -127,22 +124,21 @@ class _Descent:
 
     def worth(self) -> Floats:
         """What each agent's value gives the one party."""
-        parties = self._near.block.parties
-        worth = self.values
-        worth[self._near.block.agents.searchsorted(parties.own_agents)] *= parties.coefficients
+        block, worth = self._near.block, self.values
+        worth[block.servers] *= block.parties.coefficients
         return worth
 
     def anchor(self, worth: Floats) -> None:
         """With no benefit to balance against, prices take their units from what members give."""
         near, resources = self._near, slice(self._near.resource_count)
         totals = group_sums(near.rows, worth[near.columns], near.row_count)
-        self._anchors[resources] = np.log(totals[resources].clip(_TINY))
+        self._anchors[resources] = np.log(totals[resources].clip(TINY))
 
     def step(self, everyone: Floats, step: int, steps: int) -> None:
         progress = step / steps
         alpha = 2 + STEEPNESS * max(steps, USUAL_STEPS) * progress**STEEPENING
         warming_up = step < WARM_UP_STEPS and not self._oblivious
-        totals = self._near.totals(everyone).clip(_TINY)
+        totals = self._near.totals(everyone).clip(TINY)
         pressures = self._signs * np.log(totals)
         if not warming_up:
             self._remember(pressures, alpha, _forgetting(progress, steps))
@@ -168,7 +164,7 @@ class _Descent:
     def appraise(self, everyone: Floats) -> None:
         """Set prices though there is no round for a step, so that the run still has a bound."""
         self._price_sum = self._log_prices(
-            self._signs * np.log(self._near.totals(everyone).clip(_TINY)), 2
+            self._signs * np.log(self._near.totals(everyone).clip(TINY)), 2
         )
         self._summed = 1
 

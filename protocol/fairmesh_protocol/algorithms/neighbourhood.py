@@ -9,6 +9,8 @@ from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN, VALUE_MAX
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, exchange
 
+TINY = 1e-300  # In place of a total of 0, for dividing by it or taking its logarithm.
+
 
 class Introduction(Payload, frozen=True):
     """The sender's coefficients, by slot, in the rows shared with the peer, and first numbers."""
