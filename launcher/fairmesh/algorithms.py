@@ -14,7 +14,7 @@ from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception
 from fairmesh_protocol.limits import RADIUS_MAX, ROUNDS_MAX
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.loading import Imported, load_function, with_rounds
+from fairmesh_runtime.loading import Imported, load_function, read_source, with_rounds
 
 DEFAULT_RADIUS = 2
 DEFAULT_ROUNDS = 300
@@ -113,13 +113,14 @@ def _users_own(name: AlgorithmName, rounds: int | None, oblivious: bool) -> PerA
     folder = Path(source).parent if source.endswith(".py") else Path()
     search_path = [str(Path(entry).resolve()) for entry in [*sys.path, str(folder)]]
     try:
-        function = load_function(str(name), search_path)
+        code = read_source(str(name))
+        function = load_function(str(name), search_path, code)
     except (Exception, SystemExit) as error:
         raise InputError(
             f"cannot load the algorithm {quote(str(name))}: "
             f"{printable(describe_exception(error))}. Correct the name or the code."
         ) from error
-    return Imported(_rounds_of(function, rounds), str(name), search_path, oblivious=oblivious)
+    return Imported(_rounds_of(function, rounds), str(name), search_path, code, oblivious=oblivious)
 
 
 def _rounds_of(function: Any, rounds: int | None) -> int:

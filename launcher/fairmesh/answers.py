@@ -36,7 +36,7 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
     x = np.zeros(len(instance.agents))
     for outcome in outcomes:
         x[record.blocks[outcome.block].agents] = outcome.values
-    facts = {
+    facts: dict[str, Any] = {
         "status": "degraded" if record.degraded else "ok",
         "algorithm": algorithm.label,
         "oblivious": algorithm.oblivious,
@@ -48,20 +48,21 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
     if isinstance(algorithm, Averaging):
         facts.update(radius=algorithm.radius, fill=algorithm.fill)
     if record.degraded:
+        facts.update(damage.assess(instance, record, x))
+    if record.degraded and algorithm.runnable:
         twin = solve_as_one_block(
             instance, algorithm, lambda _, done: progress("Comparing with a fault-free run", done)
         )
-        facts.update(damage.assess(instance, record, x, twin.outcomes[0].values))
+        facts["hurt"] = damage.harm(instance, x, twin.outcomes[0].values)
     reported = [outcome.duals for outcome in outcomes if outcome.duals]
     return Answer(x, algorithm.certify(reported) if reported else None, facts)
 
 
-def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
-    optimum = answer.optimum or find_optimum(instance, exact)
+def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:
     certificate = certify(instance, answer.duals) if answer.duals else None
     bound = certified_bound(instance, certificate) if certificate else math.inf
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
-    result = Result(
+    return Result(
         x=x | dict.fromkeys(answer.facts.get("lost", ())),
         omega=float(instance.parties.times(answer.x).min()),
         upper_bound=bound if bound < math.inf else None,
@@ -70,7 +71,11 @@ def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
         certificate=certificate if bound < math.inf else None,
         **answer.facts,
     )
-    verdict = judge(instance, result, optimum)
+
+
+def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
+    result = to_result(instance, answer, answer.optimum or find_optimum(instance, exact))
+    verdict = judge(instance, result, result.optimum)
     if not verdict.passed:
         details = "; ".join(finding.detail for finding in verdict.failures)
         raise RunError(f"the result failed its check: {details}.")

@@ -1,6 +1,7 @@
 """Running an algorithm on an instance, over a network or in this process."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
 
 import trio
@@ -14,15 +15,19 @@ from fairmesh.algorithms import (
 )
 from fairmesh.answers import Answer, collect, conclude
 from fairmesh.deployment import Deployment, default_patience
+from fairmesh.documents import require_seconds
 from fairmesh.errors import InputError, RunError
 from fairmesh.exact import solve_exactly
+from fairmesh.hosts import HostSource
 from fairmesh.instance import Instance
 from fairmesh.modes import lay_out
-from fairmesh.options import parse_listen, require_seconds
+from fairmesh.options import choose_reach
+from fairmesh.placement import describe_placement
 from fairmesh.plans import PlanSource, read_plan
 from fairmesh.progress import Progress, silent
 from fairmesh.record import Record
 from fairmesh.result import Result
+from fairmesh.sites import Sites
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import aside, blocking
 
@@ -38,7 +43,10 @@ async def run_async(
     mode: str | None = None,
     workers: int | None = None,
     faults: PlanSource | None = None,
+    hosts: HostSource | None = None,
+    launch_with: str | Sequence[str] | None = None,
     listen: str = "127.0.0.1",
+    wait: float | None = None,
     patience: float | None = None,
     exact: bool | None = None,
     progress: Progress = silent,
@@ -51,19 +59,22 @@ async def run_async(
     _require_instance(instance)
     chosen = for_other_processes(choose_algorithm(algorithm, radius, rounds, fill, oblivious))
     require_suited(chosen, instance)
-    address = parse_listen(listen)
+    reach = choose_reach(listen, hosts, launch_with, workers, wait)
     if patience is not None:
         require_seconds("the patience", patience)
     plan = read_plan(faults, instance)
     started = time.monotonic()
     progress("Placing agents", None)
-    layout = await aside(partial(lay_out, instance, mode, workers, chosen, plan))
+    layout = await aside(partial(lay_out, instance, mode, workers, chosen, plan, reach))
     record = Record(chosen, layout.blocks, plan)
-    deployment = Deployment(layout, record, instance.agents, progress)
-    await deployment.run(address, float(patience or default_patience(layout)))
+    sites = Sites(layout.hosts, reach, float(patience or default_patience(layout)))
+    await Deployment(layout, sites, record, instance.agents, progress).run()
     seconds = _since(started)
     answer = await aside(partial(collect, instance, record, _cancellable(progress)))
     answer.facts.update(mode=layout.mode, mode_reason=layout.reason, processes=len(layout.workers))
+    if sites.remote:
+        names = [sites.label(site) for site in range(len(layout.hosts))]
+        answer.facts["placement"] = describe_placement(instance, names, layout.sites)
     return await _checked(instance, answer, seconds, exact, progress)
 
 

@@ -25,7 +25,7 @@ def injections(instance: Instance, record: Record) -> tuple[Injection, ...]:
     return tuple(found)
 
 
-def assess(instance: Instance, record: Record, x: Floats, fault_free: Floats) -> dict[str, Any]:
+def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
     """The fields of a degraded result."""
     lost = np.zeros(len(x), np.bool_)
     reasons = {}
@@ -38,7 +38,7 @@ def assess(instance: Instance, record: Record, x: Floats, fault_free: Floats) ->
             reasons.update(dict.fromkeys(_names(instance, block.agents), ": ".join(causes)))
     revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
     parties = instance.parties
-    benefits, owed = parties.times(x), parties.times(fault_free)
+    benefits = parties.times(x)
     served = parties.times((~lost).astype(np.float64)) > 0
     return {
         "lost": reasons,
@@ -46,10 +46,14 @@ def assess(instance: Instance, record: Record, x: Floats, fault_free: Floats) ->
         "cuts": _cuts(instance, record),
         "reserved": _reserved(instance, record, lost.tolist()),
         "surviving_omega": float(benefits[served].min()) if served.any() else None,
-        "hurt": {
-            parties.names[k]: Harm(float(benefits[k]), float(owed[k]))
-            for k in np.flatnonzero(benefits < owed * (1 - HARM_MIN))
-        },
+    }
+
+
+def harm(instance: Instance, x: Floats, fault_free: Floats) -> dict[str, Harm]:
+    benefits, owed = instance.parties.times(x), instance.parties.times(fault_free)
+    return {
+        instance.parties.names[k]: Harm(float(benefits[k]), float(owed[k]))
+        for k in np.flatnonzero(benefits < owed * (1 - HARM_MIN))
     }
 
 

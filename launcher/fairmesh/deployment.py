@@ -1,7 +1,7 @@
 """A deployment: the launcher hands out local inputs and addresses, and collects the outputs."""
 
-import secrets
 import signal
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,13 +9,14 @@ from functools import partial
 import trio
 
 from fairmesh.errors import RunError, printable, quote, quote_some
-from fairmesh.modes import SPARE_DESCRIPTORS, Layout
+from fairmesh.modes import Layout
 from fairmesh.progress import Progress, show_round
 from fairmesh.record import Record
-from fairmesh.spawning import Lifeline, spawn
+from fairmesh.sites import Doors, Sites
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import first_error
-from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials, Ends
+from fairmesh_protocol.errors import Offence, first_error, require
+from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime import control
@@ -23,9 +24,8 @@ from fairmesh_runtime.connection import Gone
 from fairmesh_runtime.control import CONTROL_BYTES_MAX, LAUNCHER
 from fairmesh_runtime.faults import Kind
 from fairmesh_runtime.link import Link, watch
-from fairmesh_runtime.network import Address, Tcp
-from fairmesh_runtime.spawner import raise_descriptor_limit
-from fairmesh_runtime.switchboard import Switchboard
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.spawner import descriptor_limit, raise_descriptor_limit
 
 EXIT_NEWS_SECONDS = 1  # A dead worker's link breaks just before its exit status is known.
 PROGRESS_SECONDS = 0.1
@@ -41,113 +41,139 @@ def default_patience(layout: Layout) -> float:
 @dataclass
 class _Worker:
     index: int
-    blocks: list[Block]
+    site: int
+    blocks: dict[int, Block]
     link: Link = field(init=False)
     address: Address | None = None
     status: control.Status | None = None
     finished: bool = False
     exited: trio.Event = field(default_factory=trio.Event)
-    exit_status: int = 0
+    cause: str = ""  # Of its exit.
+
+    @property
+    def peers(self) -> set[int]:
+        return {peer for block in self.blocks.values() for peer in block.peers}
+
+    def end(self, cause: str) -> None:
+        self.cause = self.cause or cause
+        self.exited.set()
 
 
 class Deployment:
     """Fills in a record. The run outlives a worker that dies, but not one that reports an error."""
 
-    # Set once the run is under way.
-    process_group: int
-    _host: str
-    _spawner: Lifeline
-    _background: trio.Nursery
+    _background: trio.Nursery  # Once the run is under way.
 
     def __init__(
         self,
         layout: Layout,
+        sites: Sites,
         record: Record,
         names: Sequence[str],
         progress: Progress,
         traced: bool = False,
     ) -> None:
-        self._layout, self._record, self._names = layout, record, names
+        self._layout, self._sites, self._record, self._names = layout, sites, record, names
         self._progress, self._traced = progress, traced
-        self._workers = [_Worker(index, blocks) for index, blocks in enumerate(layout.workers)]
+        self._workers = [
+            _Worker(index, layout.site_of(blocks[0]), {block.id: block for block in blocks})
+            for index, blocks in enumerate(layout.workers)
+        ]
+        self._homes = {block: worker for worker in self._workers for block in worker.blocks}
         self._starting = {worker.index for worker in self._workers}
         self._watched: set[Link] = set()
-        self._credentials = Credentials(
-            secrets.token_bytes(NONCE_BYTES), secrets.token_bytes(SECRET_BYTES)
-        )
-        self._switchboard = Switchboard(self._credentials, Tcp())
         self._real_signals = layout.mode == "processes"
         self._failure: str | None = None
         self._scope = trio.CancelScope()
 
-    async def run(self, listen: Address, patience: float) -> None:
+    async def run(self) -> None:
+        raise_descriptor_limit(descriptor_limit())
+        if self._sites.remote:
+            self._progress("Reaching the hosts", None)
         try:
             with self._scope:
-                await self._supervise(listen, patience)
+                async with self._sites.opened():
+                    await self._supervise()
         except* OSError as errors:
-            self._fail(f"cannot run agents on {listen.host}: {first_error(errors)}")
+            self._fail(f"cannot run agents: {first_error(errors)}")
+        except* RunError as errors:
+            self._fail(str(first_error(errors)))
         if not self._record.outcomes and not self._record.effects:
             self._fail(f"every agent was lost: {next(iter(self._record.deaths.values()), '')}")
         if self._failure:
             raise RunError(self._failure)
 
-    async def _supervise(self, listen: Address, patience: float) -> None:
-        algorithm, self._host = self._record.algorithm, listen.host
-        assert isinstance(algorithm, control.AnyAlgorithm)
-        raise_descriptor_limit(2 * len(self._workers) + SPARE_DESCRIPTORS)
-        restarts = [fault.blocks for fault in self._layout.faults if fault.kind is Kind.RESTART]
-        journaled = sorted(frozenset().union(*restarts)) if self._real_signals else []
+    async def _supervise(self) -> None:
+        crews: dict[int, list[_Worker]] = defaultdict(list)
         for worker in self._workers:
+            crews[worker.site].append(worker)
             self._assign(worker)
-        async with self._switchboard.listening(listen, patience) as address:
-            everyone = sorted(self._starting)
-            bootstrap = control.Bootstrap(
-                self._credentials, address, algorithm, everyone, patience, journaled
-            )
-            async with spawn(bootstrap) as self._spawner, trio.open_nursery() as self._background:
-                self.process_group = self._spawner.pid
-                self._background.start_soon(watch, self._watched, patience)
-                self._background.start_soon(self._watch_exits)
-                self._background.start_soon(self._show_progress)
-                async with trio.open_nursery() as nursery:
-                    for worker in self._workers:
-                        nursery.start_soon(self._attend, worker)
-                self._background.cancel_scope.cancel()
+        async with trio.open_nursery() as self._background:
+            self._background.start_soon(watch, self._watched, self._sites.patience)
+            self._background.start_soon(self._show_progress)
+            for site, crew in crews.items():
+                self._background.start_soon(self._keep_site, site, {w.index: w for w in crew})
+            async with trio.open_nursery() as nursery:
+                for worker in self._workers:
+                    nursery.start_soon(self._attend, worker)
+            self._background.cancel_scope.cancel()
+
+    async def _keep_site(self, site: int, crew: dict[int, _Worker]) -> None:
+        algorithm = self._record.algorithm
+        assert isinstance(algorithm, control.AnyAlgorithm)
+        restarts = [fault.blocks for fault in self._layout.faults if fault.kind is Kind.RESTART]
+        journaled = frozenset().union(*restarts) & crew.keys() if self._real_signals else ()
+        await self._sites.start_workers(site, algorithm, list(crew), sorted(journaled))
+        while ended := await self._sites.spawners[site].next_exit():
+            if worker := crew.get(ended.worker):
+                worker.end(_explain(ended.status))
+                if worker.index in self._starting:  # It may have no link yet that could break.
+                    worker.link.abort(Gone(worker.cause))
+        cause = self._sites.explain_loss(site)
+        for worker in crew.values():
+            worker.end(cause)
+            worker.link.abort(Gone(cause))
 
     def _assign(self, worker: _Worker) -> None:
-        ids = {block.id for block in worker.blocks}
-        faults = [fault for fault in self._layout.faults if not ids.isdisjoint(fault.blocks)]
+        faults = [fault for fault in self._layout.faults if worker.blocks.keys() & fault.blocks]
+        switchboard, sites = self._sites.switchboard, {}
+        if self._sites.secured:
+            switchboard.sites[worker.index] = worker.site
+            sites = {peer: self._homes[peer].site for peer in worker.peers}
         assignment = control.Assignment(
-            worker.blocks, self._host, faults, self._real_signals, self._traced
+            list(worker.blocks.values()), sites, faults, self._real_signals, self._traced
         )
         worker.link = Link(control.Report, partial(self._hear, worker), CONTROL_BYTES_MAX)
         worker.link.send(frame(assignment, CONTROL_BYTES_MAX))
         self._watched.add(worker.link)
-        self._switchboard.open_line(Ends(worker.index, LAUNCHER), lambda: None)
+        switchboard.open_line(Ends(worker.index, LAUNCHER), lambda: None)
 
     async def _attend(self, worker: _Worker) -> None:
         await self._attend_one_life(worker)
         fault = self._record.fatal_fault(worker.index) if self._real_signals else None
         if fault and fault.kind is Kind.RESTART and not worker.finished:
             await trio.sleep(fault.duration)
-            worker.exited = trio.Event()
+            worker.exited, worker.cause = trio.Event(), ""
             self._assign(worker)
-            await self._spawner.command(control.Respawn(worker.index))
+            await self._sites.spawners[worker.site].command(control.Respawn(worker.index))
             await self._attend_one_life(worker)
 
     async def _attend_one_life(self, worker: _Worker) -> None:
-        ends = Ends(worker.index, LAUNCHER)
-        failure = await worker.link.run(partial(self._switchboard.accept, ends))
-        await self._switchboard.close_line(ends)
+        ends, switchboard = Ends(worker.index, LAUNCHER), self._sites.switchboard
+        failure = await worker.link.run(partial(switchboard.accept, ends))
+        await switchboard.close_line(ends)
         worker.status = None
         if not worker.finished:
             self._stop_waiting_for(worker)
             with trio.move_on_after(EXIT_NEWS_SECONDS):
                 await worker.exited.wait()
-            cause = _explain(worker.exit_status) if worker.exited.is_set() else str(failure)
-            self._record.deaths.update({block.id: cause for block in worker.blocks})
+            host = quote(self._sites.label(worker.site))
+            cause = worker.cause or str(failure)
+            cause += f" on {host}" if self._sites.remote and host not in cause else ""
+            self._record.deaths.update(dict.fromkeys(worker.blocks, cause))
 
     def _hear(self, worker: _Worker, report: control.Report) -> None:
+        _require_its_own(worker, report)
         match report:
             case control.Listening(address):
                 worker.address = address
@@ -164,37 +190,37 @@ class Deployment:
                 self._record.outcomes.update({outcome.block: outcome for outcome in outcomes})
                 worker.finished = True
                 worker.link.finish()
-            case control.Failed(_, None, reason):
-                self._fail(printable(reason))
             case control.Failed(block, round_number, reason):
-                who = self._name(worker.blocks if block is None else [self._record.blocks[block]])
-                self._fail(f"{who} failed in round {round_number}: {printable(reason)}")
+                blocks = list(worker.blocks.values()) if block is None else [worker.blocks[block]]
+                text = printable(reason)
+                if round_number is not None:
+                    when = f"in round {round_number}" if round_number else "to start"
+                    text = f"{self._name(blocks)} failed {when}: {text}"
+                host = f"host {quote(self._sites.label(worker.site))}: "
+                self._fail(host * self._sites.remote + text)
 
     def _stop_waiting_for(self, worker: _Worker) -> None:
+        if self._starting == {worker.index}:
+            self._background.start_soon(self._introduce)
+        self._starting.discard(worker.index)
+
+    async def _introduce(self) -> None:
         """Once every worker listens or is dead, tell each where its peers are."""
-        if self._starting != {worker.index}:
-            self._starting.discard(worker.index)
-            return
-        self._starting.clear()
-        homes = {block.id: each.address for each in self._workers for block in each.blocks}
-        for each in self._workers:
-            addresses = {peer: homes[peer] for block in each.blocks for peer in block.peers}
-            each.link.send(frame(control.Directory(addresses), CONTROL_BYTES_MAX))
+        doors: dict[int, Doors] = defaultdict(set)
+        for worker in self._workers if self._sites.remote else ():
+            for other in (self._homes[peer] for peer in worker.peers):
+                if other.address and other.site != worker.site:
+                    doors[worker.site].add((other.site, other.address))
+        await self._sites.require_open(doors)
+        for worker in self._workers:
+            addresses = {peer: self._homes[peer].address for peer in worker.peers}
+            worker.link.send(frame(control.Directory(addresses), CONTROL_BYTES_MAX))
 
     async def _wake_later(self, worker: _Worker, seconds: float) -> None:
         self._watched.discard(worker.link)  # This silence is of our own making.
         await trio.sleep(seconds)
-        await self._spawner.command(control.Wake(worker.index))
+        await self._sites.spawners[worker.site].command(control.Wake(worker.index))
         self._watched.add(worker.link)
-
-    async def _watch_exits(self) -> None:
-        while ended := await self._spawner.next_exit():
-            worker = self._workers[ended.worker]
-            worker.exit_status = ended.status
-            worker.exited.set()
-            if worker.index in self._starting:  # It may have no link yet that could break.
-                worker.link.abort(Gone(_explain(ended.status)))
-        self._fail("the process that starts the agents ended early")
 
     async def _show_progress(self) -> None:
         total, count = rounds_in_run(self._record.algorithm), len(self._workers)
@@ -217,6 +243,23 @@ class Deployment:
         return (
             f"agent {quote(names[0])}" if len(names) == 1 else f"the worker of {quote_some(names)}"
         )
+
+
+def _require_its_own(worker: _Worker, report: control.Report) -> None:
+    """A worker speaks for the agents that were placed on it, and for no others."""
+    values: list[tuple[int, Floats]] = []
+    blocks: list[int] = []
+    match report:
+        case control.Finished(outcomes):
+            values = [(outcome.block, outcome.values) for outcome in outcomes]
+        case control.News(effects, changes):
+            values, blocks = [change[1:] for change in changes], [block for _, block in effects]
+        case control.Failed(int(block)):
+            blocks = [block]
+    own = worker.blocks.keys() >= {*blocks, *(block for block, _ in values)}
+    require(own, Offence.WRONG_SITE, "it spoke for agents that are not its own")
+    fitting = all(len(some) == len(worker.blocks[block].agents) for block, some in values)
+    require(fitting, Offence.MALFORMED, "too many or few values")
 
 
 def _explain(status: int) -> str:

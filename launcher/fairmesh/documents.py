@@ -69,3 +69,8 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
             f"the version is {describe(version)}, and this fairmesh reads version {newest}. "
             "Correct it, or upgrade fairmesh."
         )
+
+
+def require_seconds(name: str, value: float) -> None:
+    if not 0 < as_float(value) < math.inf:
+        raise InputError(f"{name} is {describe(value)}. Make it a number of seconds above 0.")

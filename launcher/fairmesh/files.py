@@ -4,11 +4,13 @@ import json
 import os
 import secrets
 import shutil
+import tomllib
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fairmesh.errors import InputError, blaming, quote
+from fairmesh.errors import InputError, blaming, printable, quote
 
 FILE_BYTES_MAX = 512 * 2**20
 _TOO_LARGE = (
@@ -36,6 +38,13 @@ def read_text(path: PathLike) -> str:
     if not text.strip():
         raise InputError("the file is empty. Check that whatever wrote it has finished.")
     return text
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"this is not TOML: {printable(str(error))}. Correct it.") from None
 
 
 def read_json(path: PathLike) -> Any:
@@ -99,14 +108,14 @@ def require_writable(path: PathLike, *inputs: PathLike) -> None:
             raise InputError("its folder is missing or read-only. Create it, or write elsewhere.")
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_text(path: PathLike, text: str, private: bool = False) -> None:
     """Readers see the old file or the whole new one, whenever this is interrupted."""
     with blaming(path):
         try:
             if _is_device(Path(path)):
                 Path(path).write_text(text, encoding="utf-8")
             else:
-                _replace(Path(path).resolve(), text.encode())
+                _replace(Path(path).resolve(), text.encode(), private)
         except OSError as error:
             raise InputError(f"cannot be written: {error.strerror}. Write elsewhere.") from None
 
@@ -116,15 +125,22 @@ def _is_device(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def _replace(target: Path, data: bytes) -> None:
+def _replace(target: Path, data: bytes, private: bool) -> None:
     draft = target.with_name(f".fairmesh-{secrets.token_hex(8)}.tmp")
     try:
-        with draft.open("xb") as file:
+        draft.touch(0o600 if private else 0o666, exist_ok=False)
+        with draft.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        if target.is_file():
+        if target.is_file() and not private:
             shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+    with suppress(OSError):  # Not every file system can make a new name durable.
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,29 +1,28 @@
-"""The three modes, and whether a run in one of them fits this machine."""
+"""The three modes: how agents are dealt into blocks, blocks into workers, and those onto sites."""
 
-import os
-import resource
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fairmesh import fit
 from fairmesh.algorithms import ignore
+from fairmesh.blocks import cut_blocks
 from fairmesh.errors import InputError, quote, require_count
+from fairmesh.hosts import Host
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
-from fairmesh.placement import cut_blocks, partition
+from fairmesh.options import Reach
+from fairmesh.placement import partition, place
 from fairmesh.plans import Plan
-from fairmesh_protocol.arrays import pair_keys, positions_by_label
+from fairmesh_protocol.arrays import Ints, pair_keys, positions_by_label
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.faults import Fault
-from fairmesh_runtime.spawner import descriptor_limit
-from fairmesh_runtime.switchboard import STRANGERS_MAX
 
 MODES = ("tasks", "processes", "workers")
 
-SPARE_DESCRIPTORS = STRANGERS_MAX + 16  # The rest are for standard streams, Trio and listeners.
-PROCESS_BYTES = 12 * 2**20  # What a forked agent does not share with the others.
 QUICK_MESSAGES = 20_000  # Tasks pass about this many in a few seconds.
 LINK_SETUP_MESSAGES = 10  # What it costs each end to open and close a link, in messages.
 AGENTS_PER_WORKER = 200  # Fewer are not worth another process, once there are two.
@@ -33,50 +32,119 @@ AGENTS_PER_WORKER = 200  # Fewer are not worth another process, once there are t
 class Layout:
     mode: str
     reason: str | None  # Why this mode, unless the user chose it.
+    blocks: list[Block]  # By id.
     workers: list[list[Block]]  # The blocks of each process.
+    hosts: list[Host]  # By site.
+    sites: Ints  # By agent.
     faults: list[Fault]
 
-    @property
-    def blocks(self) -> list[Block]:
-        """By id."""
-        return [block for blocks in self.workers for block in blocks]
+    def site_of(self, block: Block) -> int:
+        return int(self.sites[block.agents[0]])
 
 
 def lay_out(
-    instance: Instance, mode: str | None, workers: int | None, algorithm: Algorithm, plan: Plan
+    instance: Instance,
+    mode: str | None,
+    workers: int | None,
+    algorithm: Algorithm,
+    plan: Plan,
+    reach: Reach,
 ) -> Layout:
     graph = Hypergraph(instance, algorithm.oblivious)
     reason = None
     if mode is None:
-        mode, reason = ("workers", None) if workers is not None else _choose(graph, algorithm)
+        implied = workers is not None or reach.hosts
+        mode, reason = ("workers", None) if implied else _choose(graph, algorithm)
     if mode not in MODES:
         raise InputError(f"there is no mode {quote(str(mode))}. Use {', '.join(MODES)}.")
-    if mode == "workers":
-        count = _default_workers(graph.size) if workers is None else workers
-        require_count("the number of workers", count, 1, 2**31)
-        count = min(count, graph.size)
-        _require_processes(count, f"{count:,} workers", "Use fewer.")
-        # Faults strike whole blocks, so a worker has a block for each fate among its agents.
-        keys = pair_keys(partition(graph, count), plan.fates(graph.size))
-        block_keys, homes = np.unique(keys, return_inverse=True)
-        blocks = cut_blocks(instance, homes, algorithm)
-        dealt = positions_by_label(block_keys >> 32).values()
-        return Layout(
-            mode, reason, [[blocks[b] for b in some] for some in dealt], plan.aimed(homes)
-        )
-
-    ignore(f"{mode} mode", workers=workers)
-    remedy = "Use --mode workers."
-    if mode == "processes":
-        _require_processes(graph.size, f"{graph.size:,} agent processes", remedy)
+    if mode != "workers" and not reach.by_rank:
+        ignore(f"{mode} mode", workers=workers)
+        workers = None
+    if workers is not None:
+        require_count("the number of workers", workers, 1, 2**31)
+    if reach.hosts:
+        # A rank is started whether or not it has agents, so the spare ones must be the last.
+        offered = reach.hosts[: graph.size] if reach.by_rank else _share(reach.hosts, workers)
+        hosts, sites = place(instance, graph, offered)
     else:
-        # Both ends of every link are in one process. Counting them all can itself take long.
-        _require_descriptors(_link_ends_at_least(graph), "tasks", remedy, "at least ")
-        _require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
-    homes = np.arange(graph.size)
+        count = _fit_here(graph, mode, workers)
+        hosts, sites = [Host("localhost", count)], np.zeros(graph.size, np.int64)
+
+    if mode == "workers":
+        processes = _deal(graph, hosts, sites)
+        # Faults strike whole blocks, so a worker has a block for each fate among its agents.
+        homes = np.unique(pair_keys(processes, plan.fates(graph.size)), return_inverse=True)[1]
+    else:
+        homes = np.arange(graph.size)
+        processes = sites if mode == "tasks" else homes
     blocks = cut_blocks(instance, homes, algorithm)
-    processes = [blocks] if mode == "tasks" else [[block] for block in blocks]
-    return Layout(mode, reason, processes, plan.aimed(homes))
+    dealt = positions_by_label(processes[[block.agents[0] for block in blocks]]).values()
+    crews = [[blocks[block] for block in some] for some in dealt]
+    layout = Layout(mode, reason, blocks, crews, hosts, sites, plan.aimed(homes))
+    if reach.hosts:
+        _fit_there(layout)
+    return layout
+
+
+def _share(hosts: Sequence[Host], workers: int | None) -> Sequence[Host]:
+    """The hosts with as many slots as they get of the workers, which may be none."""
+    if workers is None:
+        return hosts
+    stated = np.array([host.slots or 1 for host in hosts])
+    unlimited = np.array([host.slots is None for host in hosts])
+    if workers > stated.sum() and not unlimited.any():
+        raise InputError(f"the hosts have {stated.sum():,} slots. Use no more workers than that.")
+    if workers > stated.sum():
+        stated[unlimited] = _apportion(workers - int(stated[~unlimited].sum()), stated[unlimited])
+    counts = _apportion(workers, stated).tolist()
+    return [replace(host, slots=count) for host, count in zip(hosts, counts, strict=True)]
+
+
+def _apportion(total: int, weights: Ints) -> Ints:
+    counts, remainders = np.divmod(total * weights, weights.sum())
+    counts[(-remainders).argsort(kind="stable")[: total - counts.sum()]] += 1
+    apportioned: Ints = counts
+    return apportioned
+
+
+def _deal(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
+    """Each agent's worker. A host has one for each slot."""
+    workers, first = np.empty(graph.size, np.int64), 0
+    for site, agents in positions_by_label(sites).items():
+        count = min(hosts[site].slots or 1, len(agents))
+        workers[agents] = first + partition(graph, [1] * count, among=agents)
+        first += count
+    return workers
+
+
+def _fit_here(graph: Hypergraph, mode: str, workers: int | None) -> int:
+    """How many processes there will be."""
+    remedy = "Use --mode workers."
+    if mode == "tasks":
+        # Both ends of every link are in one process. Counting them all can itself take long.
+        fit.require_descriptors(_link_ends_at_least(graph), "tasks", remedy, "at least ")
+        fit.require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
+        return 1
+    if mode == "processes":
+        fit.require_processes(graph.size, f"{graph.size:,} agent processes", remedy)
+        return graph.size
+    useful = min(fit.core_count(), graph.size // AGENTS_PER_WORKER, fit.descriptor_room())
+    count = min(workers or max(2, useful), graph.size)
+    fit.require_processes(count, f"{count:,} workers", "Use fewer.")
+    return count
+
+
+def _fit_there(layout: Layout) -> None:
+    count, remedy = len(layout.workers), "Use --mode workers, or fewer workers."
+    # Through ssh, the launcher holds three ends for each worker and has three pipes to each host.
+    fit.require_descriptors(3 * count + 7 * len(layout.hosts), f"{count:,} processes", remedy)
+    counts = np.bincount([layout.site_of(blocks[0]) for blocks in layout.workers])
+    for host, needed in zip(layout.hosts, counts.tolist(), strict=True):
+        if host.ports and len(host.ports) < needed:
+            raise InputError(
+                f"host {quote(host.name)} needs {needed:,} ports, one for each process, "
+                f'and has {len(host.ports):,}. Widen its "ports".'
+            )
 
 
 def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
@@ -86,7 +154,7 @@ def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
         link_ends = int(graph.neighbour_counts().sum())
     if link_ends > quick_link_ends:
         return "workers", "a connection for each pair of neighbours would be slow"
-    if link_ends + SPARE_DESCRIPTORS > descriptor_limit():
+    if link_ends > fit.descriptor_room():
         return "workers", "a connection for each pair would pass the descriptor limit"
     return "tasks", "the network is small enough for a connection per pair of neighbours"
 
@@ -97,31 +165,3 @@ def _link_ends_at_least(graph: Hypergraph) -> int:
     largest = np.zeros(graph.size, np.int64)
     np.maximum.at(largest, graph.edges.indices, sizes.repeat(sizes))
     return int((largest - 1).sum())
-
-
-def _default_workers(agents: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    room = descriptor_limit() - SPARE_DESCRIPTORS
-    return max(2, min(cores or 2, agents // AGENTS_PER_WORKER, room))
-
-
-def _require_descriptors(connections: int, what: str, remedy: str, hedge: str = "") -> None:
-    needed, limit = connections + SPARE_DESCRIPTORS, descriptor_limit()
-    if needed > limit:
-        raise InputError(
-            f"{what} need {hedge}{needed:,} file descriptors, and the limit is {limit:,} "
-            f"(ulimit -Hn). {remedy}"
-        )
-
-
-def _require_processes(count: int, what: str, remedy: str) -> None:
-    _require_descriptors(count, what, remedy)  # The launcher has a link to each.
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if count * PROCESS_BYTES > memory:
-        raise InputError(
-            f"{what} need about {count * PROCESS_BYTES / 2**30:.0f} GiB of memory, "
-            f"and this machine has {memory / 2**30:.0f}. {remedy}"
-        )
-    allowed, _ = resource.getrlimit(resource.RLIMIT_NPROC)
-    if allowed != resource.RLIM_INFINITY and 2 * count > allowed:  # Each has a solver thread.
-        raise InputError(f"{what} would pass the limit of {allowed:,} (ulimit -u). {remedy}")

@@ -1,34 +1,75 @@
 """Turning the options of a run into checked values, for the API and the command line alike."""
 
 import ipaddress
-import math
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from fairmesh.documents import as_float, describe
+from fairmesh.algorithms import ignore
+from fairmesh.documents import require_seconds
 from fairmesh.errors import InputError, quote, require_count
-from fairmesh_runtime.network import Address
+from fairmesh.hosts import HOSTS_MAX, Host, HostSource, read_hosts
+from fairmesh.remote.ranks import Ranks
+from fairmesh.remote.ssh import Ssh
+from fairmesh_runtime.network import LOOPBACK, Address, is_ours
+
+WAIT_SECONDS = 30
 
 
-def parse_listen(text: str) -> Address:
-    """HOST, HOST:PORT or [HOST]:PORT, where the host is a loopback address."""
+@dataclass(frozen=True)
+class Reach:
+    """Where agents run, and how the launcher gets there."""
+
+    listen: Address = LOOPBACK
+    hosts: Sequence[Host] = ()
+    engine: Ssh | Ranks | None = None
+
+    @property
+    def by_rank(self) -> bool:
+        return isinstance(self.engine, Ranks)
+
+
+def choose_reach(
+    listen: str,
+    hosts: HostSource | None,
+    launch_with: str | Sequence[str] | None,
+    workers: int | None,
+    wait: float | None,
+) -> Reach:
+    address = _parse_listen(listen)
+    if wait is not None:
+        require_seconds("the wait", wait)
+    if hosts is not None and launch_with is not None:
+        raise InputError("--hosts and --launch-with both say where to run. Keep one.")
+    if hosts is not None:
+        return Reach(address, read_hosts(hosts), Ssh(wait or WAIT_SECONDS))
+    if launch_with is None:
+        ignore("a run on this machine", wait=wait)
+        return Reach(address)
+    ranks = Ranks(launch_with, wait or WAIT_SECONDS)
+    count = ranks.stated_count() if workers is None else workers
+    require_count("the number of workers", count, 1, HOSTS_MAX)
+    return Reach(address, [Host(f"rank {rank}") for rank in range(count)], ranks)
+
+
+def _parse_listen(text: str) -> Address:
+    """HOST, HOST:PORT or [HOST]:PORT, where the host is an address or a name of this machine."""
     host, colon, port = text.rpartition(":")
     if not colon or (":" in host and not host.endswith("]")):
         host, port = text, "0"
-    host = "127.0.0.1" if host == "localhost" else host.strip("[]")
+    host = host.strip("[]")
     try:
-        address = Address(str(ipaddress.ip_address(host)), int(port))
-    except ValueError:
+        found = ipaddress.ip_address(host if ":" in host else socket.gethostbyname(host))
+        address = Address(str(found), int(port))
+    except (ValueError, OSError):
         raise InputError(
-            f"cannot listen on {quote(text)}. Give an IP address, with :PORT if you wish."
+            f"cannot listen on {quote(text)}. Give an address of this machine, "
+            "with :PORT if you wish."
         ) from None
     require_count("the port", address.port, 0, 65535)
-    if not ipaddress.ip_address(address.host).is_loopback:
+    if found.is_unspecified or not is_ours(address.host):
         raise InputError(
-            f"cannot listen on {quote(text)}: links are not encrypted, so they must stay on this "
-            "machine. Use a loopback address, such as 127.0.0.1."
+            f"cannot listen on {quote(text)}: agents call this address, so it must be one that "
+            "this machine has. `ip address` lists them."
         )
     return address
-
-
-def require_seconds(name: str, value: float) -> None:
-    if not 0 < as_float(value) < math.inf:
-        raise InputError(f"{name} is {describe(value)}. Make it a number of seconds above 0.")

@@ -1,58 +1,122 @@
-"""Dealing agents into blocks, and cutting out each block's local input."""
+"""Dealing agents out to hosts and workers, so that few values have to cross between them."""
+
+import fnmatch
+from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
+from fairmesh.errors import InputError, quote
+from fairmesh.hosts import Host
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
-from fairmesh.table import Table
-from fairmesh_protocol.algorithms.per_agent import PerAgent
-from fairmesh_protocol.arrays import Ints, Ragged, union
-from fairmesh_protocol.block import Block, Names, Rows
-from fairmesh_protocol.program import Algorithm
+from fairmesh.result import Placement
+from fairmesh_protocol.arrays import Floats, Ints, Mask, Ragged, distinct
+
+FREE = -1  # In place of the part that an agent is pinned to.
 
 
-def partition(graph: Hypergraph, count: int) -> Ints:
-    """Each agent's block: equal cuts of an ordering that keeps neighbours close together."""
-    incidence = csr_array(block_array([[None, graph.memberships], [graph.edges, None]]))
-    order = reverse_cuthill_mckee(incidence, symmetric_mode=True)
-    homes = np.empty(graph.size, np.int64)
-    homes[order[order < graph.size]] = np.arange(graph.size) * count // graph.size
-    return homes
+def partition(
+    graph: Hypergraph, weights: Sequence[int], pins: Ints | None = None, among: Ints | None = None
+) -> Ints:
+    """The part of each agent, or each of those `among`. Parts are as large as their weights say.
+
+    The agents are halved along a reverse Cuthill–McKee order, and then each half along its own.
+    """
+    agents = np.arange(graph.size) if among is None else among
+    pins = np.full(len(agents), FREE) if pins is None else pins
+    parts = np.empty(len(agents), np.int64)
+    pending = [(np.arange(len(agents)), 0, len(weights))]
+    while pending:
+        some, first, end = pending.pop()
+        if end - first == 1 or (pins[some] != FREE).all():
+            parts[some] = np.where(pins[some] == FREE, first, pins[some])
+            continue
+        middle = (first + end) // 2
+        left, right = (pins[some] != FREE) & (pins[some] < middle), pins[some] >= middle
+        order = _line_up(graph.memberships[agents[some]], left, right)
+        due = len(some) * sum(weights[first:middle]) // max(sum(weights[first:end]), 1)
+        cut = min(max(due, int(left.sum())), len(some) - int(right.sum()))
+        pending += [(some[order[:cut]], first, middle), (some[order[cut:]], middle, end)]
+    return parts
 
 
-def cut_blocks(instance: Instance, homes: Ints, algorithm: Algorithm) -> list[Block]:
-    """Each block gets its own coefficients and the members of its own rows, and nothing else."""
-    count = int(homes.max()) + 1
-    party_table = instance.parties.unbundled() if algorithm.oblivious else instance.parties
-    agents = Ragged.from_pairs(homes, np.arange(len(homes)), count)
-    resources = _cut_rows(instance.resources, homes, count)
-    parties = _cut_rows(party_table, homes, count)
+def _line_up(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Ints:
+    """An order that keeps neighbours close, with pinned agents and those near them at its ends."""
+    count = len(left)
+    edges = distinct(memberships.indices.astype(np.int64))
+    if len(edges) < memberships.shape[1]:
+        memberships = memberships[:, edges]
+    incidence = csr_array(block_array([[None, memberships], [csr_array(memberships.T), None]]))
+    vertices = reverse_cuthill_mckee(incidence, symmetric_mode=True)
+    order = vertices[vertices < count].astype(np.int64)
+    if not (left.any() or right.any()):
+        return order
 
-    def names(home: int) -> Names:
-        known = union([resources[home].members.items, parties[home].members.items])
-        return Names(
-            {v: instance.agents[v] for v in known.tolist()},
-            [instance.resources.names[row] for row in resources[home].ids],
-            [party_table.names[row] for row in parties[home].ids],
-        )
+    def hops_from(pinned: Mask) -> Floats:
+        if not pinned.any():
+            return np.zeros(count)
+        hops = dijkstra(incidence, indices=np.flatnonzero(pinned), unweighted=True, min_only=True)
+        return np.minimum(hops[:count], 2 * count)
 
-    named = isinstance(algorithm, PerAgent)
-    return [
-        Block(home, agents[home], resources[home], parties[home], names(home) if named else None)
-        for home in range(count)
-    ]
+    leaning = hops_from(left) - hops_from(right)
+    leaning[left], leaning[right] = -np.inf, np.inf
+    return order[leaning[order].argsort(kind="stable")]
 
 
-def _cut_rows(table: Table, homes: Ints, count: int) -> list[Rows]:
-    members = table.members
-    slot_homes = homes[members.items]
-    rows_of = Ragged.from_pairs(slot_homes, members.row_of, count)
-    cuts = []
-    for home in range(count):
-        ids = rows_of[home]
-        slots = members.slots(ids)
-        own_values = np.where(slot_homes[slots] == home, table.values[slots], 0.0)
-        cuts.append(Rows(ids, members.take(ids), slot_homes[slots], own_values))
-    return cuts
+def place(instance: Instance, graph: Hypergraph, hosts: Sequence[Host]) -> tuple[list[Host], Ints]:
+    """The hosts that get any agent, and each agent's place among those."""
+    weights = [1 if host.slots is None else host.slots for host in hosts]
+    parts = partition(graph, weights, _find_pins(instance, hosts))
+    used = distinct(parts)
+    return [hosts[part] for part in used.tolist()], used.searchsorted(parts)
+
+
+def _find_pins(instance: Instance, hosts: Sequence[Host]) -> Ints:
+    pins = np.full(len(instance.agents), FREE)
+    resources = instance.resources
+    for number, host in enumerate(hosts):
+        named = _matching(host, "agent", host.agents, instance.agents)
+        users = resources.members.take(_matching(host, "resource", host.resources, resources.names))
+        agents = distinct(np.concatenate([named, users.items]))
+        for agent in agents[pins[agents] != FREE]:
+            raise InputError(
+                f"agent {quote(instance.agents[agent])} is pinned to both "
+                f"{quote(hosts[pins[agent]].name)} and {quote(host.name)}. Keep one of the pins."
+            )
+        pins[agents] = number
+    return pins
+
+
+def _matching(host: Host, kind: str, patterns: Sequence[str], names: Sequence[str]) -> Ints:
+    """A pattern that is itself a name stands for that name alone."""
+    found = []
+    for pattern in patterns:
+        place = bisect_left(names, pattern)
+        exact = names[place : place + 1] == (pattern,)
+        if not (matches := [pattern] if exact else fnmatch.filter(names, pattern)):
+            raise InputError(
+                f"host {quote(host.name)} pins {quote(pattern)}, and the instance has no such "
+                f"{kind}. Correct the name."
+            )
+        found += [bisect_left(names, name) for name in matches]
+    return np.array(found, np.int64)
+
+
+def describe_placement(instance: Instance, names: Sequence[str], sites: Ints) -> Placement:
+    agents = Ragged.from_pairs(sites, np.arange(len(sites)), len(names))
+    cut_rows = []
+    for members in (instance.resources.members, instance.parties.members):
+        spans = Ragged.from_pairs(members.row_of, sites[members.items], len(members))
+        cut_rows.append(members.take(np.flatnonzero(spans.sizes > 1)))
+    return Placement(
+        hosts={
+            name: tuple(instance.agents[v] for v in agents[site].tolist())
+            for site, name in enumerate(names)
+        },
+        cut_resources=len(cut_rows[0]),
+        cut_parties=len(cut_rows[1]),
+        border_agents=len(distinct(np.concatenate([rows.items for rows in cut_rows]))),
+    )

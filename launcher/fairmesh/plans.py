@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,8 +13,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from fairmesh.documents import as_float, describe, require_keys, require_object, require_version
-from fairmesh.errors import InputError, blaming, printable, quote, require_count
-from fairmesh.files import PathLike, read_text
+from fairmesh.errors import InputError, blaming, quote, require_count
+from fairmesh.files import PathLike, parse_toml, read_text
 from fairmesh.instance import Instance
 from fairmesh_protocol.arrays import Ints
 from fairmesh_runtime.faults import Direction, Fault, Kind
@@ -63,13 +62,7 @@ def read_plan(source: PlanSource | None, instance: Instance) -> Plan:
     if not isinstance(source, str | os.PathLike):
         return _plan(source if isinstance(source, Mapping) else {"fault": source}, instance)
     with blaming(source):
-        try:
-            document = tomllib.loads(read_text(source))
-        except InputError:
-            raise
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"this is not TOML: {printable(str(error))}. Correct it.") from None
-        return _plan(document, instance)
+        return _plan(parse_toml(read_text(source)), instance)
 
 
 def to_toml(entries: Entries) -> str:

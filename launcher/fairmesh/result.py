@@ -55,6 +55,15 @@ class Harm(Struct, frozen=True):
     fault_free: float
 
 
+class Placement(Struct, frozen=True):
+    """Which agents ran where, and what that left to cross between hosts."""
+
+    hosts: dict[str, tuple[str, ...]]
+    cut_resources: int
+    cut_parties: int
+    border_agents: int
+
+
 class Result(Struct, frozen=True, kw_only=True):
     """An allocation, how good it is and what it cost. docs/formats.md explains each field."""
 
@@ -74,6 +83,7 @@ class Result(Struct, frozen=True, kw_only=True):
     mode: str | None = None
     mode_reason: str | None = None
     processes: int | None = None
+    placement: Placement | None = None
     seconds: float | None = None
     faults: tuple[Injection, ...] = ()
     lost: dict[str, str] = {}

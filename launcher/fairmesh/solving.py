@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fairmesh.blocks import cut_blocks
 from fairmesh.errors import RunError, printable
 from fairmesh.instance import Instance
-from fairmesh.placement import cut_blocks
 from fairmesh.progress import Progress, show_round
 from fairmesh.record import Record
 from fairmesh_protocol.errors import LocalError

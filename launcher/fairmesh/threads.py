@@ -1,7 +1,8 @@
-"""Running Trio code from a caller that cannot await it."""
+"""Between Trio and code that cannot await, and a race between waits."""
 
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import wait as wait_for
 from contextlib import suppress
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
@@ -41,13 +42,23 @@ def run_to_completion(job: Callable[[], Awaitable[T]]) -> T:
         outcome = thread.submit(trio.run, cancellable)
         try:
             # A signal that lands on another thread is only noticed when this one wakes.
-            while not wait([outcome], 0.1).done:
+            while not wait_for([outcome], 0.1).done:
                 pass
         except BaseException:
             with suppress(trio.RunFinishedError):
                 token.result().run_sync_soon(scope.cancel)
             raise
     return outcome.result()
+
+
+async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
+    async def then_stop(wait: Callable[[], Awaitable[object]]) -> None:
+        await wait()
+        nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        for wait in waits:
+            nursery.start_soon(then_stop, wait)
 
 
 async def aside(function: Callable[[], T]) -> T:

@@ -16,6 +16,7 @@ class Offence(StrEnum):
     WRONG_VERSION = "wrong-version"
     WRONG_RUN = "wrong-run"
     WRONG_SECRET = "wrong-secret"
+    WRONG_SITE = "wrong-site"
 
 
 class Violation(Exception):

@@ -1,6 +1,9 @@
-"""The protocol's version and bounds, together so that their relations can be seen."""
+"""The versions and the protocol's bounds, together so that their relations can be seen."""
 
+RELEASE = "0.1.0"
 PROTOCOL_VERSION = 1
+# What a launcher and its hosts must have in common: control links are not part of the protocol.
+EDITION = f"{RELEASE}/{PROTOCOL_VERSION}"
 
 HANDSHAKE_BYTES_MAX = 256  # All that a stranger can make us buffer.
 FRAME_BYTES_MAX = 2**28

@@ -104,6 +104,11 @@ class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=Tr
         """How many rounds `propose` plays. It is the same for every block."""
         raise NotImplementedError
 
+    @property
+    def runnable(self) -> bool:
+        """Whether its code is at hand, and not just its name."""
+        return True
+
     def propose(self, block: Block) -> Program[Proposal]:
         raise NotImplementedError
 

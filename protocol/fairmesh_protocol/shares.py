@@ -82,6 +82,11 @@ class Shares:
         return Statement(self.held[self._rows.own_slots], ledger)
 
     @property
+    def has_traded(self) -> bool:
+        """Whether any share has crossed to or from another block."""
+        return bool(self._totals)
+
+    @property
     def values(self) -> Floats:
         """What each agent may use now: all that it wants, or as much as its shares cover."""
         held, needed = self.held[self._rows.own_slots], self.needed[self._rows.own_slots]

@@ -4,6 +4,9 @@ launcher  Assignment ->
                         <- Listening   worker
 launcher  Directory  ->
                         <- Status and News ..., then Finished or Failed
+
+Each site has a spawner, which takes Commands and reports who has Exited. On another machine a
+deputy passes those on. It also says that it has Arrived, and answers a Probe.
 """
 
 from typing import NamedTuple
@@ -19,18 +22,51 @@ from fairmesh_protocol.rounds import Outcome
 from fairmesh_runtime.faults import Fault
 from fairmesh_runtime.loading import Imported
 from fairmesh_runtime.network import Address
+from fairmesh_runtime.tls import Identity
 
-LAUNCHER = -1  # Its id in a handshake, where workers count from 0.
+LAUNCHER = -1  # Its id in a handshake, and its site. Workers and other sites count from 0.
 CONTROL_BYTES_MAX = 2**31
 
 AnyAlgorithm = Safe | Averaging | Balance | Imported
 
 
-class Bootstrap(Struct, frozen=True):
-    """What a spawner reads from standard input, which keeps the secret off command lines."""
+def deputy_id(site: int) -> int:
+    return LAUNCHER - 1 - site
+
+
+class Ticket(Struct, frozen=True):
+    """All that a deputy needs in order to call the launcher."""
 
     credentials: Credentials
+    identity: Identity
+    site: int
+    launcher: Address | None  # None to call through ssh.
+    patience: float
+
+
+class Arrived(Message, frozen=True):
+    machine: str
+    rank_count: int | None
+
+
+class Probe(Message, frozen=True):
+    """To a deputy: see whether these sites answer at these addresses."""
+
+    doors: list[tuple[int, Address]]
+
+
+class Probed(Message, frozen=True):
+    closed: list[tuple[int, Address, str]]  # With what stood in the way.
+
+
+class Bootstrap(Message, frozen=True):
+    """A spawner's first command. It comes on standard input, to keep secrets off command lines."""
+
+    credentials: Credentials
+    identity: Identity | None
     launcher: Address
+    listen: Address  # A deputy fills in an empty host.
+    port_count: int
     algorithm: AnyAlgorithm
     workers: list[int]
     patience: float
@@ -47,7 +83,7 @@ class Respawn(Message, frozen=True):
     worker: int
 
 
-class Exited(Struct, frozen=True):
+class Exited(Message, frozen=True):
     """What a spawner writes to standard output when a worker ends."""
 
     worker: int
@@ -56,7 +92,7 @@ class Exited(Struct, frozen=True):
 
 class Assignment(Message, frozen=True):
     blocks: list[Block]
-    host: str
+    sites: dict[int, int]  # For each peer, if links use TLS.
     faults: list[Fault]
     real_signals: bool  # Whether the worker is one agent, so that faults can strike the process.
     traced: bool
@@ -96,5 +132,6 @@ class Failed(Message, frozen=True):
     reason: str
 
 
+Command = Bootstrap | Wake | Respawn
 Order = Assignment | Directory
 Report = Listening | Status | News | Finished | Failed

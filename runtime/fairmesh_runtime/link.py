@@ -90,6 +90,11 @@ class Link:
             self._spoke = True
             self._writer.unpark()
 
+    async def send_in_turn(self, framed: bytes) -> None:
+        """For senders that no round paces."""
+        await self.wait_idle()
+        self.send(framed)
+
     def finish(self) -> None:
         """Say goodbye after all that is queued. The other side answers it, and the link ends."""
         self._finishing = True

@@ -14,20 +14,24 @@ from fairmesh_protocol.agent import Agent
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 
 
-def load_function(reference: str, search_path: list[str]) -> Any:
+def read_source(reference: str) -> bytes | None:
+    """The code of a `file.py:name`. It travels with the algorithm, so hosts need no copy."""
+    origin = reference.rpartition(":")[0]
+    return Path(origin).read_bytes() if origin.endswith(".py") else None
+
+
+def load_function(reference: str, search_path: list[str], source: bytes | None) -> Any:
     """What `module:name` or `file.py:name` refers to. This runs the user's code."""
-    source, _, name = reference.rpartition(":")
+    origin, _, name = reference.rpartition(":")
     sys.path += [folder for folder in search_path if folder not in sys.path]
-    module = _run_file(Path(source)) if source.endswith(".py") else import_module(source)
-    return getattr(module, name)
+    return getattr(import_module(origin) if source is None else _run(Path(origin), source), name)
 
 
-def _run_file(path: Path) -> object:
+def _run(path: Path, source: bytes) -> object:
     spec = spec_from_file_location(f"_fairmesh_algorithm_{path.stem}", path)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
     module = sys.modules[spec.name] = module_from_spec(spec)
-    # Not through the loader, whose cache misses an edit that is made within the same second.
-    exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    exec(compile(source, path, "exec"), module.__dict__)
     return module
 
 
@@ -39,6 +43,7 @@ def with_rounds(function: Callable[..., Any], rounds: int) -> Callable[[Agent], 
 class Imported(PerAgent, frozen=True, dict=True):
     reference: str
     search_path: list[str]
+    source: bytes | None
 
     @property
     def label(self) -> str:
@@ -46,7 +51,9 @@ class Imported(PerAgent, frozen=True, dict=True):
 
     @cached_property
     def function(self) -> Callable[[Agent], Any]:
-        return with_rounds(load_function(self.reference, self.search_path), self.rounds)
+        return with_rounds(
+            load_function(self.reference, self.search_path, self.source), self.rounds
+        )
 
     def preload(self) -> None:
         with suppress(Exception):  # Each worker will meet the error again, and can report it.

@@ -1,5 +1,6 @@
 """The task of one block: it carries its participant's rounds over a link to each peer."""
 
+import math
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
@@ -25,10 +26,11 @@ class Node:
     def __init__(self, participant: Participant, switchboard: Switchboard, patience: float) -> None:
         self.participant = participant
         self.work_done = 1.0  # How far the present computation has come, if there is one.
+        self.meet_by = -math.inf  # Until this time, a peer that is unmet may be yet to start.
         self._switchboard, self._patience = switchboard, patience
         self._id = participant.block.id
         self._round_heard = trio.Event()
-        self._unmet = set(participant.block.peers)
+        self.unmet = set(participant.block.peers)
         self._calls_ceased = trio.Event()
         self._links: dict[int, Link] = {}
         for peer in participant.block.peers:
@@ -53,7 +55,7 @@ class Node:
         return self.participant.outcome()
 
     async def _before_sending(self) -> None:
-        """A hook for fault injection, like the two below."""
+        """A hook for subclasses, like the two below."""
 
     def _after_step(self) -> None:
         pass
@@ -69,8 +71,9 @@ class Node:
             before, opened = opened, len(self._switchboard.opened)
             if opened == before:
                 self._calls_ceased.set()
+            overdue = opened == before and trio.current_time() >= self.meet_by
             for peer, link in self._links.items():
-                if opened == before or peer not in self._unmet:
+                if overdue or peer not in self.unmet:
                     link.tick()
 
     async def _play(self, compute: Compute) -> None:
@@ -115,12 +118,12 @@ class Node:
                 nursery.start_soon(self._ask_after, peer, address)
                 opening = await self._switchboard.accept(Ends(peer, self._id), received)
                 nursery.cancel_scope.cancel()
-        self._unmet.discard(peer)
+        self.unmet.discard(peer)
         return Opening(self._tapped(peer, opening.connection), opening.received)
 
     async def _ask_after(self, peer: int, address: Address) -> None:
         """A live peer hangs up and calls us. This tells a dead one apart without the long wait."""
-        if peer in self._unmet:
+        if peer in self.unmet:
             await self._calls_ceased.wait()
         try:
             opening = await self._switchboard.dial(address, Ends(self._id, peer), 0)

@@ -14,7 +14,7 @@ from fairmesh_protocol.program import Algorithm, Work
 from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_runtime.connection import Gone
 from fairmesh_runtime.injection import Rig, RiggedNode
-from fairmesh_runtime.network import Address
+from fairmesh_runtime.network import Address, Listener
 from fairmesh_runtime.switchboard import Switchboard
 
 LATENCY_MAX = 0.002  # Of the patience, as are the next two.
@@ -65,17 +65,20 @@ class MemoryNetwork:
         self.random, self.latency_max = random, latency_max
         self._listeners: list[_Listener] = []
 
-    async def listen(self, address: Address) -> tuple[trio.abc.Listener[trio.abc.Stream], Address]:
+    async def listen(self, address: Address, port_count: int) -> tuple[Listener, Address]:
         self._listeners.append(_Listener())
         return self._listeners[-1], Address(address.host, len(self._listeners) - 1)
 
-    async def connect(self, address: Address) -> trio.abc.Stream:
+    async def connect(self, address: Address, site: int | None) -> trio.abc.Stream:
         ours, theirs = trio.testing.memory_stream_pair()
         try:
             await self._listeners[address.port].calls.send(_Stream(theirs, self))
         except trio.BrokenResourceError:
             raise Gone("its process has ended") from None
         return _Stream(ours, self)
+
+    async def identify(self, accepted: trio.abc.Stream) -> int | None:
+        return None
 
 
 def simulate(

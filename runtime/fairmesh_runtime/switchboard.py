@@ -1,15 +1,16 @@
 """A process's one listening socket and its outgoing calls, both guarded by the handshake."""
 
-import errno
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
 
 import trio
 
 from fairmesh_protocol import handshake
-from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.errors import Offence, Violation, require
 from fairmesh_protocol.handshake import (
     NONCE_BYTES,
     Challenge,
@@ -22,12 +23,13 @@ from fairmesh_protocol.handshake import (
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Connection, Disconnected, Gone
 from fairmesh_runtime.link import Opening
-from fairmesh_runtime.network import Address, Network
+from fairmesh_runtime.network import OUT_OF_ROOM, Address, Listener, Network
 
 STRANGERS_MAX = 16  # Unproven connections that may wait, beyond the number of calls awaited.
 CALLS_MAX = 64  # At once to one address, so that thousands of tasks do not overflow its backlog.
 REDIAL_SECONDS_MIN, REDIAL_SECONDS_MAX = 0.05, 0.5
-_OUT_OF_ROOM = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -44,6 +46,8 @@ class Switchboard:
 
     def __init__(self, credentials: Credentials, network: Network) -> None:
         self._credentials, self._network = credentials, network
+        self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
+        self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
         self._calls: dict[Address, trio.Semaphore] = {}
         self._lines: dict[Ends, _Line | None] = {}  # None where the other end only asks after us.
         self._awaited: set[Ends] = set()
@@ -80,20 +84,44 @@ class Switchboard:
 
     async def dial(self, address: Address, ends: Ends, received: int) -> Opening:
         """Call until we are let in, or learn that the other end is gone."""
+        return await self._redial(address, partial(self._call, address, ends, received))
+
+    async def knock(self, address: Address, site: int, patience: float) -> str | None:
+        """What keeps us from a site's port, if anything does for that long."""
+
+        async def hear_challenge() -> None:
+            connection = Connection(await self._network.connect(address, site))
+            try:
+                await connection.receive(Challenge)
+            finally:
+                await connection.close()
+
+        with trio.move_on_after(patience):
+            try:
+                await self._redial(address, hear_challenge)
+            except (Gone, Violation) as failure:
+                return str(failure)
+            return None
+        return self.obstacles.get(address, "no answer")
+
+    async def _redial(self, address: Address, call: Callable[[], Awaitable[T]]) -> T:
         calls = self._calls.setdefault(address, trio.Semaphore(CALLS_MAX))
         pause = REDIAL_SECONDS_MIN
         while True:
             try:
                 async with calls:
-                    return await self._call(address, ends, received)
-            except Disconnected:
+                    return await call()
+            except Disconnected as obstacle:
+                self.obstacles[address] = str(obstacle)
                 await trio.sleep(pause)
                 pause = min(2 * pause, REDIAL_SECONDS_MAX)
 
     @asynccontextmanager
-    async def listening(self, address: Address, patience: float) -> AsyncIterator[Address]:
+    async def listening(
+        self, address: Address, patience: float, port_count: int = 1
+    ) -> AsyncIterator[Address]:
         """Take calls for as long as the block lasts. Yields the address to call."""
-        listener, address = await self._network.listen(address)
+        listener, address = await self._network.listen(address, port_count)
         try:
             async with listener, trio.open_nursery() as nursery:
                 nursery.start_soon(self._answer_all, listener, nursery, patience)
@@ -105,7 +133,7 @@ class Switchboard:
                     await self.close_line(ends)
 
     async def _call(self, address: Address, ends: Ends, received: int) -> Opening:
-        connection = Connection(await self._network.connect(address))
+        connection = Connection(await self._network.connect(address, self.sites.get(ends.listener)))
         async with _closing_on_error(connection):
             asked = await connection.receive(Challenge)
             nonce = os.urandom(NONCE_BYTES)
@@ -118,14 +146,12 @@ class Switchboard:
         self.opened.add(ends)
         return Opening(connection, reply.received)
 
-    async def _answer_all(
-        self, listener: trio.abc.Listener[trio.abc.Stream], nursery: trio.Nursery, patience: float
-    ) -> None:
+    async def _answer_all(self, listener: Listener, nursery: trio.Nursery, patience: float) -> None:
         while True:
             try:
                 stream = await listener.accept()
             except OSError as error:
-                if error.errno not in _OUT_OF_ROOM:
+                if error.errno not in OUT_OF_ROOM:
                     raise
                 self._drop_oldest_unproven()
                 await trio.sleep(REDIAL_SECONDS_MIN)
@@ -134,30 +160,32 @@ class Switchboard:
                 self._drop_oldest_unproven()
             scope = trio.move_on_after(patience)
             self._unproven[scope] = None
-            nursery.start_soon(self._answer, Connection(stream), scope)
+            nursery.start_soon(self._answer, stream, scope)
 
     def _drop_oldest_unproven(self) -> None:
         if oldest := next(iter(self._unproven), None):
             del self._unproven[oldest]
             oldest.cancel()
 
-    async def _answer(self, connection: Connection, scope: trio.CancelScope) -> None:
+    async def _answer(self, stream: trio.abc.Stream, scope: trio.CancelScope) -> None:
+        connection = Connection(stream)
         unwanted: Connection | None = connection
         try:
             # A stranger is owed no explanation, and must not disturb the run.
             with scope, suppress(Violation, Disconnected):
-                unwanted = await self._put_through(connection)
+                unwanted = await self._put_through(connection, await self._network.identify(stream))
         finally:
             self._unproven.pop(scope, None)
             if unwanted:
                 await unwanted.close()
 
-    async def _put_through(self, connection: Connection) -> Connection | None:
+    async def _put_through(self, connection: Connection, site: int | None) -> Connection | None:
         """Hand a proven caller to its link. Returns the connection that is now of no use."""
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
         await connection.send(frame(asked))
         answer: Hello = await connection.receive(Hello)
         handshake.verify(self._credentials, asked, answer)
+        require(site == self.sites.get(answer.caller), Offence.WRONG_SITE, "it speaks for another")
         if answer.ends not in self._lines:
             await connection.send(frame(handshake.farewell(self._credentials, asked, answer)))
         elif line := self._lines[answer.ends]:

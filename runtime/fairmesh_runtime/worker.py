@@ -4,7 +4,7 @@ The modes differ only in how agents are dealt out: one worker with a block for e
 worker for every agent, or a few workers with one large block each.
 """
 
-import math
+import errno
 import os
 import signal
 import time
@@ -17,9 +17,9 @@ from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import AgentError, LocalError, first_error
 from fairmesh_protocol.handshake import Ends
-from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.wire import frame
+from fairmesh_runtime.computing import Computer
 from fairmesh_runtime.control import (
     CONTROL_BYTES_MAX,
     LAUNCHER,
@@ -38,12 +38,11 @@ from fairmesh_runtime.control import (
 from fairmesh_runtime.injection import Rig, RiggedNode
 from fairmesh_runtime.journal import Journal, revive
 from fairmesh_runtime.link import Link, watch
-from fairmesh_runtime.network import Address, Tcp
 from fairmesh_runtime.node import Node
 from fairmesh_runtime.switchboard import Switchboard
+from fairmesh_runtime.tls import network_for
 
 STATUS_SECONDS = 0.25
-USERS_TURN_PATIENCES = 4  # How long users' code may compute between two rounds.
 
 
 class Worker:
@@ -52,11 +51,12 @@ class Worker:
     ) -> None:
         self._bootstrap, self._index = bootstrap, index
         self.journal, self._reborn = journal, reborn
-        self._switchboard = Switchboard(bootstrap.credentials, Tcp())
+        self._switchboard = Switchboard(bootstrap.credentials, network_for(bootstrap.identity))
+        self._switchboard.sites[LAUNCHER] = LAUNCHER
         incoming, self._orders = trio.open_memory_channel[Any](1)
         self._control = Link(Order, incoming.send_nowait, CONTROL_BYTES_MAX)
         self._news = News([], [])
-        self._one_solver = trio.Lock()
+        self._compute = Computer(bootstrap.patience)
 
     async def run(self) -> None:
         ends = Ends(self._index, LAUNCHER)
@@ -102,14 +102,20 @@ class Worker:
     def _fail(self, block: int | None, round_number: int, error: BaseException) -> None:
         error = first_error(error)
         reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
+        if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
+            reason = f"{error.strerror}. Give its host more ports"
         self._report(Failed(block, None if isinstance(error, AgentError) else round_number, reason))
         self._control.finish()
 
     async def _run_blocks(self, assignment: Assignment) -> list[Outcome]:
         nodes = [self._make_node(block, assignment) for block in assignment.blocks]
         outcomes: list[Outcome] = []
-        anywhere = Address(assignment.host, 0)
-        async with self._switchboard.listening(anywhere, self._bootstrap.patience) as address:
+        self._switchboard.sites.update(assignment.sites)
+        bootstrap = self._bootstrap
+        listening = self._switchboard.listening(
+            bootstrap.listen, bootstrap.patience, bootstrap.port_count
+        )
+        async with listening as address:
             self._report(Listening(address))
             directory: Directory = await self._orders.receive()
             async with trio.open_nursery() as reporter:
@@ -145,15 +151,6 @@ class Worker:
                 outcomes.append(outcome)
         except* Exception as errors:
             self._fail(node.participant.block.id, node.participant.round, errors)
-
-    async def _compute(self, work: Work) -> None:
-        seconds = USERS_TURN_PATIENCES * self._bootstrap.patience if work.overdue else math.inf
-        async with self._one_solver:
-            with trio.move_on_after(seconds) as deadline:
-                # Abandoned on cancellation: the process ends then, and a solve can take minutes.
-                await trio.to_thread.run_sync(work.task, abandon_on_cancel=True)
-        if work.overdue and deadline.cancelled_caught:
-            raise work.overdue()
 
     async def _report_status(self, nodes: list[Node]) -> None:
         last = None

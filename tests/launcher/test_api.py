@@ -81,7 +81,7 @@ def test_solve_works_after_the_caller_has_used_highs_with_other_threads():
         ({"mode": "threads"}, "no mode"),
         ({"workers": 0}, "workers must be from 1"),
         ({"listen": "127.0.0.1:http"}, "cannot listen"),
-        ({"listen": "0.0.0.0"}, "loopback"),
+        ({"listen": "0.0.0.0"}, "one that this machine has"),
         ({"patience": 0}, "patience"),
     ],
 )

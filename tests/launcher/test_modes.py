@@ -55,7 +55,7 @@ def test_agent_is_told_only_its_own_rows_and_coefficients():
 
 def test_partition_is_even_and_keeps_neighbours_together():
     instance = generate.grid((8, 100))
-    homes = partition(Hypergraph(instance), 4)
+    homes = partition(Hypergraph(instance), [1] * 4)
     rows = [*Paper(instance).a.values(), *Paper(instance).c.values()]
     home = dict(zip(instance.agents, homes, strict=True))
     assert list(np.bincount(homes)) == [200] * 4

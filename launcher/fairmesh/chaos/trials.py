@@ -15,9 +15,11 @@ from fairmesh.deployment import Deployment
 from fairmesh.errors import RunError, printable, quote
 from fairmesh.instance import Instance
 from fairmesh.modes import Layout, lay_out
+from fairmesh.options import Reach
 from fairmesh.plans import read_plan
 from fairmesh.progress import silent
 from fairmesh.record import Record
+from fairmesh.sites import Sites
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.errors import first_error
@@ -25,8 +27,8 @@ from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.control import Change
 from fairmesh_runtime.faults import Kind
 from fairmesh_runtime.injection import Rig
-from fairmesh_runtime.network import Address
 from fairmesh_runtime.simulator import LONG_SOLVE, Hung, simulate
+from fairmesh_runtime.spawning import Lifeline
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def play(schedule: Schedule, real: bool) -> Trial:
     instance, algorithm = schedule.instance, schedule.algorithm
     algorithm = for_other_processes(algorithm) if real else algorithm
     plan = read_plan(list(schedule.faults.values()), instance)
-    layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan)
+    layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan, Reach())
     record = Record(algorithm, layout.blocks, plan)
     problem = None
     try:
@@ -93,13 +95,16 @@ def _simulate(schedule: Schedule, layout: Layout, record: Record) -> None:
 
 
 async def _deploy(schedule: Schedule, layout: Layout, record: Record) -> None:
-    deployment = Deployment(layout, record, schedule.instance.agents, silent, traced=True)
+    sites = Sites(layout.hosts, Reach(), schedule.patience)
+    deployment = Deployment(layout, sites, record, schedule.instance.agents, silent, traced=True)
     with trio.move_on_after(_time_limit(schedule)) as deadline:
-        await deployment.run(Address("127.0.0.1", 0), schedule.patience)
+        await deployment.run()
     if deadline.cancelled_caught:
         raise Hung(f"the run had not ended after {_time_limit(schedule):g} seconds")
+    (spawner,) = sites.spawners
+    assert isinstance(spawner, Lifeline)
     try:
-        os.killpg(deployment.process_group, 0)
+        os.killpg(spawner.pid, 0)
     except ProcessLookupError:
         return
     raise RunError("a process outlived the run")

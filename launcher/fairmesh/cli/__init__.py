@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import click
 
-from fairmesh.cli import experimenting, generating, judging, running, sweeping
+from fairmesh.cli import deploying, experimenting, generating, judging, running, sweeping
 from fairmesh.cli.status import Status
 from fairmesh.errors import FairmeshError, InputError
 
@@ -39,6 +39,9 @@ for _command in (
     judging.check,
     judging.inspect,
     generating.generate,
+    deploying.install,
+    deploying.split,
+    deploying.agent,
     experimenting.lower_bound,
     sweeping.chaos,
 ):

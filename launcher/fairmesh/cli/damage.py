@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from fairmesh.errors import quote, quote_some
+from fairmesh.errors import printable, quote, quote_some
 from fairmesh.result import Cut, Injection, Result
 
 LINES_SHOWN = 5
@@ -13,10 +13,13 @@ def damage_facts(result: Result) -> dict[str, str]:
     lost_by_cause: dict[str, list[str]] = defaultdict(list)
     for agent, cause in result.lost.items():
         lost_by_cause[cause].append(agent)
-    hurt = sorted(result.hurt.items(), key=lambda item: item[1].benefit / item[1].fault_free)
+    harms = [item for item in result.hurt.items() if item[1].fault_free > 0]
+    hurt = sorted(harms, key=lambda item: item[1].benefit / item[1].fault_free)
     lines = {
         "Faults": [_injection(number, fault) for number, fault in enumerate(result.faults, 1)],
-        "Lost": [f"{quote_some(agents)}: {cause}" for cause, agents in lost_by_cause.items()],
+        "Lost": [
+            f"{quote_some(agents)}: {printable(cause)}" for cause, agents in lost_by_cause.items()
+        ],
         "Restarted": [quote_some(result.restarted)] if result.restarted else [],
         "Cut off": _cuts(result.cuts),
         "Hurt": [
@@ -38,7 +41,7 @@ def _injection(number: int, fault: Injection) -> str:
     effect = "took effect" if fault.took_effect else "had no effect"
     if 0 < len(fault.struck) < len(fault.agents):
         effect += f" on {len(fault.struck):,} of them"
-    return f"{number}. {fault.kind} of {quote_some(fault.agents)} {when} {effect}"
+    return f"{number}. {printable(fault.kind)} of {quote_some(fault.agents)} {when} {effect}"
 
 
 def _cuts(cuts: Sequence[Cut]) -> list[str]:
@@ -50,7 +53,10 @@ def _cuts(cuts: Sequence[Cut]) -> list[str]:
         if cut.violation or (cut.of, cut.by) not in told:
             told.add((cut.by, cut.of))
             accusers[cut.of, cut.reason].extend(cut.by)
-    return [f"{quote_some(of)} by {quote_some(by)}: {why}" for (of, why), by in accusers.items()]
+    return [
+        f"{quote_some(of)} by {quote_some(by)}: {printable(why)}"
+        for (of, why), by in accusers.items()
+    ]
 
 
 def _some(lines: Sequence[str]) -> str:

@@ -18,7 +18,7 @@ from fairmesh.errors import printable
 from fairmesh.inspection import Inspection
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
-from fairmesh.result import Finding, Result
+from fairmesh.result import Finding, Placement, Result
 
 ROWS_SHOWN = 5
 _OUTCOME_STYLES = {"passed": "green", "failed": "bold red", "skipped": "dim"}
@@ -61,10 +61,10 @@ def census(instance: Instance) -> str:
     )
 
 
-def explain_briefly(result: Result) -> None:
+def explain_briefly(instance: Instance, result: Result) -> None:
     """What a person should still hear when the result itself goes to a program."""
     facts = {"Mode": _mode(result)} if result.mode_reason else {}
-    for label, fact in (facts | damage_facts(result)).items():
+    for label, fact in (facts | _placement(instance, result) | damage_facts(result)).items():
         _console(stderr=True).print(f"{label}: {fact}", soft_wrap=True)
 
 
@@ -79,6 +79,7 @@ def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
         "Instance": census(instance),
         "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
         "Mode": _mode(result),
+        **_placement(instance, result),
         "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
         "Optimum": _distance(result),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
@@ -101,7 +102,7 @@ def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
     console.print(f"\nThe whole allocation {whole}.", style="dim", soft_wrap=True)
 
 
-def show_verdict(verdict: Verdict) -> None:
+def show_verdict(verdict: Verdict, result: Result) -> None:
     optimum = "not computed; add --exact"
     if verdict.optimum is not None:
         optimum = f"{verdict.optimum:.6g}, of which ω is {verdict.omega / verdict.optimum:.2%}"
@@ -111,7 +112,7 @@ def show_verdict(verdict: Verdict) -> None:
         "Optimum": optimum,
         "Highest load": f"{verdict.max_load:.2%} of a resource's capacity",
     }
-    show(facts, verdict.findings)
+    show(facts | damage_facts(result), verdict.findings)
 
 
 def show(facts: Mapping[str, str], findings: Sequence[Finding] = ()) -> None:
@@ -165,6 +166,20 @@ def _mode(result: Result) -> str:
         return "in this process, with no network"
     reason = f", chosen because {result.mode_reason}" if result.mode_reason else ""
     return f"{result.mode} ({_count(result.processes, 'process', 'processes')}){reason}"
+
+
+def _placement(instance: Instance, result: Result) -> dict[str, str]:
+    return {"Placement": describe_cut(instance, result.placement)} if result.placement else {}
+
+
+def describe_cut(instance: Instance, placement: Placement) -> str:
+    sizes = sorted({len(agents) for agents in placement.hosts.values()})
+    each = (f"{sizes[0]:,} to " if len(sizes) > 1 else "") + _count(sizes[-1], "agent")
+    return (
+        f"{_count(len(placement.hosts), 'host')} with {each} each; the cut runs through "
+        f"{placement.cut_resources:,} of {len(instance.resources.names):,} resources and "
+        f"{placement.cut_parties:,} of {len(instance.parties.names):,} parties"
+    )
 
 
 def _distance(result: Result) -> str:

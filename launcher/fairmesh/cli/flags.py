@@ -28,6 +28,16 @@ def count(name: str, help: str, metavar: str = "N") -> Decorator:
     return click.option(name, type=int, metavar=metavar, help=help)
 
 
+def patience(default: str) -> Decorator:
+    text = f"How long a link may be silent before it counts as dead.  [default: {default}]"
+    return click.option("--patience", type=float, metavar="SECONDS", help=text)
+
+
+def wait(what: str, default: str) -> Decorator:
+    text = f"How long {what}.  [default: {default}]"
+    return click.option("--wait", type=float, metavar="SECONDS", help=text)
+
+
 def algorithm(names: str, default: str) -> Decorator:
     return together(
         click.option(
@@ -51,3 +61,24 @@ def mode(default: str) -> Decorator:
         ),
         count("--workers", "How many worker processes to use."),
     )
+
+
+deployment = together(
+    algorithm("balance, averaging, safe", "balance"),
+    oblivious,
+    mode("one that fits"),
+    click.option("--faults", metavar="PLAN", help="Inject the faults that this TOML file lists."),
+    click.option("--hosts", metavar="FILE", help="Run on these hosts, over ssh."),
+    click.option(
+        "--launch-with", metavar="COMMAND", help='Start the workers with, say, "mpirun -n 8".'
+    ),
+    click.option(
+        "--listen",
+        default="127.0.0.1",
+        show_default=True,
+        metavar="ADDRESS",
+        help="The launcher's address, and after a colon its port.",
+    ),
+    wait("a host or a rank may take to start", "30"),
+    patience("10 or more"),
+)

@@ -11,30 +11,39 @@ from fairmesh.cli.status import Status
 
 @click.command()
 @flags.instance
-@click.argument("result_path", metavar="RESULT")
+@click.argument("paths", metavar="RESULT...", nargs=-1, required=True)
 @flags.exact
+@click.option("--out", metavar="FILE", help="Save the result, if it passes.")
 @flags.as_json
-def check(instance_path: str, result_path: str, exact: bool | None, as_json: bool) -> None:
-    """Check a result against its instance."""
+def check(
+    instance_path: str, paths: tuple[str, ...], exact: bool | None, out: str | None, as_json: bool
+) -> None:
+    """Check a result, or the outputs of devices, against an instance."""
     import msgspec
 
     from fairmesh import checker
     from fairmesh.cli import display
+    from fairmesh.devices.gathering import read_result
+    from fairmesh.files import require_writable
     from fairmesh.instance import Instance
-    from fairmesh.result import Result
     from fairmesh.threads import aside, run_to_completion
 
+    if out is not None:
+        require_writable(out, instance_path, *paths)
     with display.showing_progress() as progress:
         progress("Checking", None)
-        instance, result = Instance.load(instance_path), Result.load(result_path)
+        instance = Instance.load(instance_path)
+        result = read_result(instance, paths, progress)
         verdict = run_to_completion(
             lambda: aside(lambda: checker.check(instance, result, exact=exact))
         )
+    if out is not None and verdict.passed:
+        msgspec.structs.replace(result, optimum=verdict.optimum, checks=verdict.findings).save(out)
     if as_json:
         document = msgspec.json.decode(msgspec.json.encode(verdict))  # Overflows become null.
         click.echo(json.dumps({"passed": verdict.passed, **document}))
     else:
-        display.show_verdict(verdict)
+        display.show_verdict(verdict, result)
     for failure in verdict.failures:
         click.echo(f"Error: the result failed its check: {failure.detail}.", err=True)
     if not verdict.passed:

@@ -18,23 +18,7 @@ _out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
 
 @click.command()
 @flags.instance
-@flags.algorithm("balance, averaging, safe", "balance")
-@flags.oblivious
-@flags.mode("one that fits")
-@click.option("--faults", metavar="PLAN", help="Inject the faults that this TOML file lists.")
-@click.option(
-    "--listen",
-    default="127.0.0.1",
-    show_default=True,
-    metavar="ADDRESS",
-    help="The loopback address to use, and after a colon the launcher's port.",
-)
-@click.option(
-    "--patience",
-    type=float,
-    metavar="SECONDS",
-    help="How long a link may be silent before it counts as dead.  [default: 10 or more]",
-)
+@flags.deployment
 @flags.exact
 @_out
 @flags.as_json
@@ -71,7 +55,7 @@ def _allocate(
     from fairmesh.instance import Instance
 
     if out is not None:
-        require_writable(out, instance_path, options.get("faults") or instance_path)
+        require_writable(out, instance_path, *filter(None, map(options.get, ("faults", "hosts"))))
     with display.showing_progress() as progress:
         progress("Reading the instance", None)
         instance = Instance.load(instance_path)
@@ -81,7 +65,7 @@ def _allocate(
             result.save(out)
     finally:  # A full disk must not cost the user the result.
         if as_json:
-            display.explain_briefly(result)
+            display.explain_briefly(instance, result)
             click.echo(json.dumps(result.to_dict()))
         else:
             display.summarise(instance, result, out)

@@ -11,7 +11,7 @@ import trio
 
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Connection, Disconnected
-from fairmesh_runtime.control import Bootstrap, Exited, Respawn, Wake
+from fairmesh_runtime.control import Command, Exited
 
 GRACE_SECONDS = 10
 
@@ -22,7 +22,7 @@ _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THR
 
 
 class Lifeline:
-    """The launcher's end of a spawner's standard streams."""
+    """Our end of a spawner's standard streams."""
 
     def __init__(self, process: trio.Process) -> None:
         assert process.stdio is not None
@@ -30,7 +30,7 @@ class Lifeline:
         self._connection = Connection(process.stdio)
         self._one_sender = trio.Lock()
 
-    async def command(self, message: Bootstrap | Wake | Respawn) -> None:
+    async def command(self, message: Command) -> None:
         async with self._one_sender:
             with suppress(Disconnected):  # Whoever waits for exits will notice.
                 await self._connection.send(frame(message))
@@ -48,7 +48,7 @@ class Lifeline:
 
 
 @asynccontextmanager
-async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Lifeline]:
+async def spawn() -> AsyncIterator[Lifeline]:
     """However the block ends, every worker is gone afterwards."""
     process = await trio.lowlevel.open_process(
         _COMMAND,
@@ -59,7 +59,6 @@ async def spawn(bootstrap: Bootstrap) -> AsyncIterator[Lifeline]:
     )
     lifeline = Lifeline(process)
     try:
-        await lifeline.command(bootstrap)
         yield lifeline
     finally:
         with trio.CancelScope(shield=True):

@@ -1,0 +1,48 @@
+"""Cutting out each block's local input."""
+
+import numpy as np
+
+from fairmesh.instance import Instance
+from fairmesh.table import Table
+from fairmesh_protocol.algorithms.per_agent import PerAgent
+from fairmesh_protocol.arrays import Ints, Ragged, union
+from fairmesh_protocol.block import Block, Names, Rows
+from fairmesh_protocol.program import Algorithm
+
+
+def cut_blocks(
+    instance: Instance, homes: Ints, algorithm: Algorithm, named: bool = False
+) -> list[Block]:
+    """Each block gets its own coefficients and the members of its own rows, and nothing else."""
+    count = int(homes.max()) + 1
+    party_table = instance.parties.unbundled() if algorithm.oblivious else instance.parties
+    agents = Ragged.from_pairs(homes, np.arange(len(homes)), count)
+    resources = _cut_rows(instance.resources, homes, count)
+    parties = _cut_rows(party_table, homes, count)
+
+    def names(home: int) -> Names:
+        known = union([resources[home].members.items, parties[home].members.items])
+        return Names(
+            {v: instance.agents[v] for v in known.tolist()},
+            [instance.resources.names[row] for row in resources[home].ids],
+            [party_table.names[row] for row in parties[home].ids],
+        )
+
+    named |= isinstance(algorithm, PerAgent)
+    return [
+        Block(home, agents[home], resources[home], parties[home], names(home) if named else None)
+        for home in range(count)
+    ]
+
+
+def _cut_rows(table: Table, homes: Ints, count: int) -> list[Rows]:
+    members = table.members
+    slot_homes = homes[members.items]
+    rows_of = Ragged.from_pairs(slot_homes, members.row_of, count)
+    cuts = []
+    for home in range(count):
+        ids = rows_of[home]
+        slots = members.slots(ids)
+        own_values = np.where(slot_homes[slots] == home, table.values[slots], 0.0)
+        cuts.append(Rows(ids, members.take(ids), slot_homes[slots], own_values))
+    return cuts

@@ -1,0 +1,163 @@
+"""The files of a split deployment: one that each device reads, and one that it writes."""
+
+import json
+from typing import Annotated, Literal, Self
+
+import msgspec
+from msgspec import Meta, Struct
+
+from fairmesh.documents import require_object, require_version
+from fairmesh.errors import InputError, blaming, printable
+from fairmesh.files import PathLike, read_json
+from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.algorithms.per_agent import PerAgent
+from fairmesh_protocol.errors import Offence
+from fairmesh_protocol.limits import (
+    COEFFICIENT_MAX,
+    COEFFICIENT_MIN,
+    ID_MAX,
+    RADIUS_MAX,
+    ROUNDS_MAX,
+    VALUE_MAX,
+)
+from fairmesh_protocol.program import Algorithm
+from fairmesh_runtime.loading import Imported
+
+FORMAT_VERSION = 1
+
+Id = Annotated[int, Meta(ge=0, le=ID_MAX)]
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Finite = Annotated[float, Meta(ge=-1e308, le=1e308)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+Coefficient = Annotated[float, Meta(ge=COEFFICIENT_MIN, le=COEFFICIENT_MAX)]
+
+
+class _Elsewhere(PerAgent, frozen=True):
+    """A user's algorithm that devices ran. Checking their outputs must not run its code."""
+
+    reference: str
+
+    @property
+    def label(self) -> str:
+        return self.reference
+
+    @property
+    def runnable(self) -> bool:
+        return False
+
+
+class Recipe(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    name: str
+    rounds: Annotated[int, Meta(ge=0, le=ROUNDS_MAX)] = 0
+    radius: Annotated[int, Meta(ge=1, le=RADIUS_MAX)] = 1
+    fill: bool = False
+    oblivious: bool = False
+
+    @classmethod
+    def of(cls, algorithm: Algorithm) -> "Recipe":
+        keys = set(cls.__struct_fields__) & set(algorithm.__struct_fields__)
+        return cls(algorithm.label, **{key: getattr(algorithm, key) for key in keys})
+
+    def to_judge(self) -> Algorithm:
+        match self.name:
+            case "safe":
+                return Safe(oblivious=self.oblivious)
+            case "averaging":
+                return Averaging(self.radius, self.fill, oblivious=self.oblivious)
+            case "balance" if self.rounds > self.oblivious:
+                return Balance(self.rounds, oblivious=self.oblivious)
+            case name if ":" in name:
+                return _Elsewhere(self.rounds, name, oblivious=self.oblivious)
+        raise InputError('"algorithm" names none that can run. Split the instance again.')
+
+    def to_run(self, source: bytes | None) -> Algorithm:
+        if isinstance(algorithm := self.to_judge(), _Elsewhere):
+            return Imported(self.rounds, self.name, [], source, oblivious=self.oblivious)
+        return algorithm
+
+
+class _File(Struct, frozen=True, forbid_unknown_fields=True):
+    version: int
+    deployment: Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
+    instance: str  # A digest of its names, to which ids are tied.
+    device: str
+    id: Id
+    algorithm: Recipe
+
+    @classmethod
+    def from_dict(cls, document: object) -> Self:
+        what, maker = _KINDS[cls.__name__]
+        require_version(require_object(document, f"the {what}"), what, FORMAT_VERSION)
+        try:
+            return msgspec.convert(document, cls)
+        except msgspec.ValidationError as error:
+            raise InputError(
+                f"this is no {what}: {printable(str(error)[:200])}. "
+                f"Use a file that `fairmesh {maker}` wrote."
+            ) from None
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        with blaming(path):
+            return cls.from_dict(read_json(path))
+
+    def to_json(self) -> str:
+        return json.dumps(msgspec.to_builtins(self))
+
+
+_KINDS = {"DeviceFile": ("device file", "split"), "Output": ("device's output", "agent")}
+
+
+class Row(Struct, frozen=True, forbid_unknown_fields=True):
+    name: str
+    id: Id
+    members: list[str]
+    coefficients: dict[str, Coefficient]  # Of this device's agents alone.
+
+
+class Peer(Struct, frozen=True, forbid_unknown_fields=True):
+    device: str
+    id: Id
+    address: str
+    port: Port
+    agents: dict[str, Id]  # Those that are neighbours of ours.
+
+
+class Keys(Struct, frozen=True, forbid_unknown_fields=True):
+    secret: bytes
+    authority: str
+    certificate: str
+    key: str
+
+    def __repr__(self) -> str:
+        return "Keys()"
+
+
+class DeviceFile(_File, frozen=True):
+    address: str
+    port: Port
+    patience: Annotated[float, Meta(gt=0, le=1e9)]
+    agents: dict[str, Id]
+    resources: list[Row]
+    parties: list[Row]
+    peers: list[Peer]
+    keys: Keys
+    source: bytes | None = None  # Of a user's algorithm.
+
+
+class LostPeer(Struct, frozen=True, forbid_unknown_fields=True):
+    id: Id
+    round: Count
+    reason: str
+    violation: Offence | None
+
+
+class Output(_File, frozen=True):
+    status: Literal["ok", "degraded", "interrupted"]
+    x: dict[str, Annotated[float, Meta(ge=-VALUE_MAX, le=VALUE_MAX)]]
+    messages: Count
+    bytes: Count
+    lost_peers: list[LostPeer]
+    grants: list[tuple[Id, Id, Id, Count]]  # Resource, giver, taker and total.
+    weights: list[tuple[Id, Finite]] | None  # By party and by resource, for the bound.
+    prices: list[tuple[Id, Finite]] | None

@@ -1,0 +1,1 @@
+"""Running on other machines: host files, ssh, cluster launch commands and certificates."""

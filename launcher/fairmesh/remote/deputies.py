@@ -1,0 +1,78 @@
+"""The launcher's end of the link to a deputy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import trio
+
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_protocol.handshake import Ends
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.control import (
+    LAUNCHER,
+    Arrived,
+    Command,
+    Exited,
+    Probe,
+    Probed,
+    deputy_id,
+)
+from fairmesh_runtime.link import Link, Opening, watch
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.switchboard import Switchboard
+
+EXITS_MAX = 2**16  # That may wait to be read.
+
+
+class Deputy:
+    """It stands in for the lifeline of a spawner that is on another machine."""
+
+    def __init__(self, site: int, switchboard: Switchboard, patience: float) -> None:
+        self.arrival: Arrived | None = None
+        self.arrived, self.ended = trio.Event(), trio.Event()
+        self.loss: str | None = None
+        self._switchboard, self._patience = switchboard, patience
+        self._ends = Ends(deputy_id(site), LAUNCHER)
+        self._link = Link(Arrived | Exited | Probed, self._hear)
+        self._watched: list[Link] = []  # Until it calls, whoever started it keeps the deadline.
+        self._exits_in, self._exits = trio.open_memory_channel[Any](EXITS_MAX)
+        self._answers_in, self._answers = trio.open_memory_channel[Any](1)
+        switchboard.sites[self._ends.caller] = site
+        switchboard.open_line(self._ends, lambda: None)
+
+    async def attend(self) -> None:
+        with self._exits_in, self._answers_in:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(watch, self._watched, self._patience)
+                self.loss = str(await self._link.run(self._accept))
+                nursery.cancel_scope.cancel()
+        self.ended.set()
+
+    async def command(self, message: Command) -> None:
+        await self._link.send_in_turn(frame(message))
+
+    async def next_exit(self) -> Exited | None:
+        """None means that the site is lost."""
+        return await anext(self._exits, None)
+
+    async def probe(self, doors: Sequence[tuple[int, Address]]) -> list[tuple[int, Address, str]]:
+        """Those of the doors that are closed to this site."""
+        await self._link.send_in_turn(frame(Probe(list(doors))))
+        answer: Probed = await anext(self._answers, Probed([]))
+        return [door for door in answer.closed if door[:2] in doors]
+
+    async def _accept(self, received: int) -> Opening:
+        opening = await self._switchboard.accept(self._ends, received)
+        self._watched.append(self._link)
+        return opening
+
+    def _hear(self, message: Arrived | Exited | Probed) -> None:
+        if isinstance(message, Arrived):
+            self.arrival = message
+            self.arrived.set()
+            return
+        try:
+            channel = self._exits_in if isinstance(message, Exited) else self._answers_in
+            channel.send_nowait(message)
+        except trio.WouldBlock:
+            raise Violation(Offence.REPEATED, "reports that no one asked for") from None

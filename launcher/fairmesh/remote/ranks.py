@@ -1,0 +1,109 @@
+"""Starting deputies as the ranks of a command such as mpirun or srun."""
+
+import os
+import re
+import shlex
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import trio
+
+from fairmesh.errors import InputError, RunError, printable, quote
+from fairmesh.hosts import Host
+from fairmesh.remote.children import Child, running
+from fairmesh.remote.deputies import Deputy
+from fairmesh_protocol.limits import EDITION
+from fairmesh_protocol.wire import encode
+from fairmesh_runtime.control import Ticket
+from fairmesh_runtime.network import is_loopback
+
+RANKS_NAMED = 10
+POLL_SECONDS = 0.02
+
+
+class Ranks:
+    def __init__(self, command: str | Sequence[str], wait: float) -> None:
+        try:
+            self._command = shlex.split(command) if isinstance(command, str) else list(command)
+        except ValueError:
+            raise InputError("--launch-with leaves a quotation mark open. Close it.") from None
+        if not self._command:
+            raise InputError('--launch-with is empty. Give a command such as "mpirun -n 8".')
+        self._wait = wait
+
+    def stated_count(self) -> int:
+        found = re.search(r" (?:-n|-np|--np|--ntasks)[ =]?(\d{1,9})\b", " ".join(self._command))
+        if not found:
+            raise InputError("cannot tell how many ranks --launch-with starts. Add --workers N.")
+        return int(found[1])
+
+    async def start(
+        self,
+        hosts: Sequence[Host],
+        tickets: Sequence[Ticket],
+        deputies: Sequence[Deputy],
+        sessions: trio.Nursery,
+    ) -> None:
+        # Every engine shows command lines and some show the environment, so keys go by file.
+        place = "." if os.access(".", os.W_OK | os.X_OK) else None
+        with tempfile.TemporaryDirectory(
+            prefix=".fairmesh-", dir=place, ignore_cleanup_errors=True
+        ) as name:
+            folder = _write_tickets(name, tickets)
+            enlist = ["-P", "-m", "fairmesh_runtime.enlist", EDITION, folder, str(len(tickets))]
+            command = [*self._command, sys.executable, *enlist]
+            child = await sessions.start(self._session, command, deputies)
+            assert isinstance(child, Child)
+            await self._muster(child, deputies, tickets[0])
+        child.will_leave = True
+
+    async def _session(
+        self, command: list[str], deputies: Sequence[Deputy], task_status: trio.TaskStatus[Child]
+    ) -> None:
+        async with running(command, Path(command[0]).name, piped=False) as child:
+            try:
+                task_status.started(child)
+                await trio.sleep_forever()
+            finally:
+                child.will_leave &= not any(deputy.loss for deputy in deputies)
+
+    async def _muster(self, child: Child, deputies: Sequence[Deputy], ticket: Ticket) -> None:
+        """Wait for every rank. Each arrival renews the deadline."""
+        name, count = quote(self._command[0]), len(deputies)
+        present, deadline = 0, trio.current_time() + self._wait
+        while missing := [rank for rank, deputy in enumerate(deputies) if not deputy.arrival]:
+            if count - len(missing) > present:
+                present, deadline = count - len(missing), trio.current_time() + self._wait
+            for started in {deputy.arrival.rank_count for deputy in deputies if deputy.arrival}:
+                if started is not None and started < count:
+                    cause = f"{name} started only {started:,}. Make its -n equal to --workers"
+                    raise _absent(range(started, count), count, cause)
+            if child.process.returncode is not None:
+                cause = f"{name} ended with status {await child.wait()}. See what it printed"
+                raise _absent(missing, count, f"{cause}. {_needs(ticket)}")
+            if trio.current_time() > deadline:
+                cause = f"none came for {self._wait:g} s. If they are queued, raise --wait"
+                raise _absent(missing, count, f"{cause}. {_needs(ticket)}")
+            await trio.sleep(POLL_SECONDS)
+
+
+def _write_tickets(name: str, tickets: Sequence[Ticket]) -> str:
+    folder = Path(name).absolute()
+    for ticket in tickets:
+        (path := folder / str(ticket.site)).touch(0o600)
+        path.write_bytes(encode(ticket))
+    return str(folder)
+
+
+def _absent(ranks: Sequence[int], count: int, cause: str) -> RunError:
+    named = ", ".join(map(str, ranks[:RANKS_NAMED])) + (", ..." * (len(ranks) > RANKS_NAMED))
+    return RunError(f"rank{'s' * (len(ranks) > 1)} {named} of {count:,} never arrived: {cause}")
+
+
+def _needs(ticket: Ticket) -> str:
+    assert ticket.launcher is not None
+    local = is_loopback(ticket.launcher.host)
+    route = "a --listen address that they can reach" if local else f"a route to {ticket.launcher}"
+    return f"Ranks on other nodes need this folder, {printable(sys.executable)} and {route}"

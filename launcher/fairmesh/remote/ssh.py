@@ -1,0 +1,155 @@
+"""Starting a deputy on each host with the system's ssh, as the user has set it up."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+import trio
+from msgspec.structs import replace
+
+from fairmesh.errors import RunError, quote
+from fairmesh.hosts import Host
+from fairmesh.remote.children import LINE_BYTES_MAX, Child, running
+from fairmesh.remote.deputies import Deputy
+from fairmesh.threads import first_of
+from fairmesh_protocol.limits import EDITION, RELEASE
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.connection import Connection, Disconnected
+from fairmesh_runtime.control import Ticket
+from fairmesh_runtime.deputy import GREETING
+from fairmesh_runtime.enlist import OTHER_EDITION
+from fairmesh_runtime.network import is_loopback
+from fairmesh_runtime.tunnel import Tunnel
+
+VENV = f"~/.local/share/fairmesh/{RELEASE}"
+LOGINS_AT_ONCE = 8  # An sshd, such as a jump host's, starts to turn callers away at ten.
+HOSTS_NAMED = 10
+SSH_FAILED, NOT_INSTALLED = 255, 97  # Exit statuses.
+
+_INSTALL = "Run `fairmesh install` with this host file, or name another python in it"
+
+
+def ssh_command(host: Host, script: str) -> list[str]:
+    """The script is one line for sh, since the login shell could be any."""
+    config = ["-F", host.ssh_config] if host.ssh_config else []
+    # No one is there to answer a prompt for each of many hosts.
+    return [
+        "ssh",
+        *config,
+        "-T",
+        "-o",
+        "BatchMode=yes",
+        host.name,
+        shlex.join(["sh", "-c", script]),
+    ]
+
+
+def remote_path(path: str) -> str:
+    """As a word for the remote shell, in which only a leading ~ means anything."""
+    return '"$HOME"' + shlex.quote(path[1:]) if path.startswith("~/") else shlex.quote(path)
+
+
+def explain_exit(host: Host, child: Child, status: int) -> str:
+    words = child.last_words
+    if status in (NOT_INSTALLED, OTHER_EDITION):
+        return f"{words}. {_INSTALL}"
+    login = f"`ssh {host.name} true`"
+    if status != SSH_FAILED:
+        return f"{words or 'it gave no reason'} (exit status {status})"
+    if "key verification" in words.lower():
+        return f"its host key is unknown or has changed. Check the key with {login}"
+    if "denied" in words:
+        return f"{words}. Add a key with ssh-copy-id or ssh-add, so that {login} asks nothing"
+    return f"{words or 'ssh failed'}. See that the host is up and that {login} works"
+
+
+def complain(troubles: Sequence[tuple[Host, str]]) -> RunError:
+    lines = [f"host {quote(host.name)}: {trouble}" for host, trouble in troubles[:HOSTS_NAMED]]
+    if len(troubles) > HOSTS_NAMED:
+        lines.append(f"{len(troubles) - HOSTS_NAMED:,} more hosts failed")
+    return RunError(".\n".join(lines))
+
+
+class Ssh:
+    def __init__(self, wait: float) -> None:
+        self._wait = wait
+        self._logins = trio.Semaphore(LOGINS_AT_ONCE)
+
+    async def start(
+        self,
+        hosts: Sequence[Host],
+        tickets: Sequence[Ticket],
+        deputies: Sequence[Deputy],
+        sessions: trio.Nursery,
+    ) -> None:
+        troubles: dict[int, str] = {}
+
+        async def log_in(site: int) -> None:
+            async with self._logins:
+                session = (self._session, hosts[site], tickets[site], deputies[site])
+                if trouble := await sessions.start(*session):
+                    troubles[site] = str(trouble)
+
+        async with trio.open_nursery() as nursery:
+            for site in range(len(hosts)):
+                nursery.start_soon(log_in, site)
+        if troubles:
+            raise complain([(hosts[site], troubles[site]) for site in sorted(troubles)])
+
+    async def _session(
+        self,
+        host: Host,
+        ticket: Ticket,
+        deputy: Deputy,
+        task_status: trio.TaskStatus[str | None],
+    ) -> None:
+        """Counts as started, with any trouble, once the deputy has arrived or never will."""
+        trouble: str | None = None
+        async with (
+            running(ssh_command(host, _enlisting(host)), host.name, piped=True) as child,
+            trio.open_nursery() as nursery,
+        ):
+            nursery.start_soon(_converse, child, ticket)
+            with trio.move_on_after(self._wait) as login:
+                await first_of(deputy.arrived.wait, child.wait)
+            if login.cancelled_caught:
+                trouble = (
+                    f"it did not answer in {self._wait:g} seconds. "
+                    f"See that `ssh {host.name} true` works, or raise --wait"
+                )
+            elif not deputy.arrival:
+                trouble = explain_exit(host, child, await child.wait())
+            task_status.started(trouble)
+            if not trouble:
+                child.will_leave = True
+                await deputy.ended.wait()
+                child.will_leave = False
+            nursery.cancel_scope.cancel()
+
+
+def _enlisting(host: Host) -> str:
+    """Use the first Python that has fairmesh. Ours is there if the file system is shared."""
+    installed = f"{VENV}/bin/python"
+    pythons = [host.python, installed] if host.python else [installed, sys.executable, "python3"]
+    complaint = shlex.quote(f"fairmesh is not installed for {' or '.join(pythons)}")
+    return (
+        f"for python in {' '.join(map(remote_path, pythons))}; do "
+        '"$python" -P -c "import fairmesh_runtime" 2>/dev/null && '
+        f'exec "$python" -P -m fairmesh_runtime.enlist {EDITION}; done; '
+        f"echo {complaint} >&2; exit {NOT_INSTALLED}"
+    )
+
+
+async def _converse(child: Child, ticket: Ticket) -> None:
+    stdio, launcher = child.process.stdio, ticket.launcher
+    assert stdio is not None and launcher is not None
+    heard = b""
+    while GREETING not in heard:
+        if not (data := await stdio.receive_some()):
+            return child.tell(heard.strip().rpartition(b"\n")[2])  # Perhaps why there is no shell.
+        heard = heard[-LINE_BYTES_MAX:] + data
+    carrier, tunnelled = Connection(stdio), is_loopback(launcher.host)
+    with suppress(Disconnected):
+        await carrier.send(frame(replace(ticket, launcher=None) if tunnelled else ticket))
+        await Tunnel(carrier).run(outlet=launcher)

@@ -1,0 +1,114 @@
+"""The sites of a deployment: this machine, hosts or ranks, each with a spawner and credentials."""
+
+import secrets
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+
+import trio
+
+from fairmesh.errors import RunError, quote
+from fairmesh.hosts import Host
+from fairmesh.options import Reach
+from fairmesh.remote.deputies import Deputy
+from fairmesh.remote.ssh import complain
+from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
+from fairmesh_runtime.control import LAUNCHER, AnyAlgorithm, Bootstrap, Ticket
+from fairmesh_runtime.network import Address, is_loopback
+from fairmesh_runtime.spawning import Lifeline, spawn
+from fairmesh_runtime.switchboard import Switchboard
+from fairmesh_runtime.tls import Identity, network_for
+
+Doors = set[tuple[int, Address]]  # Sites, and where their workers listen.
+
+
+def new_credentials() -> Credentials:
+    return Credentials(secrets.token_bytes(NONCE_BYTES), secrets.token_bytes(SECRET_BYTES))
+
+
+class Sites:
+    def __init__(self, hosts: Sequence[Host], reach: Reach, patience: float) -> None:
+        self.hosts, self.patience, self._reach = hosts, patience, reach
+        self.remote = reach.engine is not None
+        self.secured = self.remote or not is_loopback(reach.listen.host)
+        self.spawners: Sequence[Lifeline | Deputy] = []
+        self._deputies: list[Deputy] = []
+        self._address = reach.listen
+        self._credentials = new_credentials()
+        self._identities: dict[int, Identity] = {}
+        if self.secured:
+            from fairmesh.authority import Authority  # Slow to import, and loopback needs none.
+
+            issue = Authority().issue
+            self._identities = {site: issue(site) for site in range(LAUNCHER, len(hosts))}
+        network = network_for(self._identities.get(LAUNCHER))
+        self.switchboard = Switchboard(self._credentials, network)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Every site has a spawner for as long as the block lasts, and no process afterwards."""
+        async with self.switchboard.listening(self._reach.listen, self.patience) as self._address:
+            if self._reach.engine is None:
+                async with spawn() as spawner:
+                    self.spawners = [spawner]
+                    yield
+                return
+            numbers = range(len(self.hosts))
+            self.spawners = self._deputies = [
+                Deputy(site, self.switchboard, self.patience) for site in numbers
+            ]
+            tickets = [
+                Ticket(self._credentials, self._identities[n], n, self._address, self.patience)
+                for n in numbers
+            ]
+            async with trio.open_nursery() as sessions:
+                for deputy in self._deputies:
+                    sessions.start_soon(deputy.attend)
+                await self._reach.engine.start(self.hosts, tickets, self._deputies, sessions)
+                yield
+                sessions.cancel_scope.cancel()
+
+    async def start_workers(
+        self, site: int, algorithm: AnyAlgorithm, workers: list[int], journaled: list[int]
+    ) -> None:
+        host = self.hosts[site]
+        ports = host.ports or range(1)
+        bootstrap = Bootstrap(
+            credentials=self._credentials,
+            identity=self._identities.get(site),
+            launcher=self._address,
+            listen=Address((host.address or "") if self.remote else self._address.host, ports[0]),
+            port_count=len(ports),
+            algorithm=algorithm,
+            workers=workers,
+            patience=self.patience,
+            journaled=journaled,
+        )
+        await self.spawners[site].command(bootstrap)
+
+    async def require_open(self, doors: Mapping[int, Doors]) -> None:
+        """A firewall found now is an error with a remedy, where later it would be a partition."""
+        troubles: dict[int, str] = {}
+
+        async def probe(site: int) -> None:
+            for other, address, obstacle in await self._deputies[site].probe(sorted(doors[site])):
+                troubles[other] = (
+                    f"{quote(self.label(site))} cannot reach it at {quote(str(address))}: "
+                    f'{quote(obstacle)[1:-1]}. Open that port, or set its "address" and "ports" '
+                    "in a host file"
+                )
+
+        async with trio.open_nursery() as nursery:
+            for site in doors:
+                nursery.start_soon(probe, site)
+        if troubles:
+            raise complain([(Host(self.label(site)), troubles[site]) for site in sorted(troubles)])
+
+    def label(self, site: int) -> str:
+        """A rank is known by its machine too."""
+        arrival = self._deputies[site].arrival if self._reach.by_rank else None
+        return self.hosts[site].name + (f" on {arrival.machine[:64]}" if arrival else "")
+
+    def explain_loss(self, site: int) -> str:
+        if not self.remote:
+            raise RunError("the process that starts the agents ended early")
+        return f"its host {quote(self.label(site))} was lost ({self._deputies[site].loss})"
