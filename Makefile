@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/fairmesh run examples/valley.json --mode processes
 
 test: .venv/.test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

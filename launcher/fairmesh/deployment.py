@@ -99,7 +99,8 @@ class Deployment:
         except* RunError as errors:
             self._fail(str(first_error(errors)))
         if not self._record.outcomes and not self._record.effects:
-            self._fail(f"every agent was lost: {next(iter(self._record.deaths.values()), '')}")
+            cause = next(iter(self._record.deaths.values()), "")
+            self._fail(f"every agent was lost: {cause}{self._sites.advice_on_total_loss}")
         if self._failure:
             raise RunError(self._failure)
 

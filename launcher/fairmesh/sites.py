@@ -108,6 +108,11 @@ class Sites:
         arrival = self._deputies[site].arrival if self._reach.by_rank else None
         return self.hosts[site].name + (f" on {arrival.machine[:64]}" if arrival else "")
 
+    @property
+    def advice_on_total_loss(self) -> str:
+        flags = "--enable-recovery for Open MPI 4, or --kill-on-bad-exit=0 for srun"
+        return f". To go on when one rank dies, add {flags}" if self._reach.by_rank else ""
+
     def explain_loss(self, site: int) -> str:
         if not self.remote:
             raise RunError("the process that starts the agents ended early")

@@ -54,20 +54,15 @@ class Ranks:
             folder = _write_tickets(name, tickets)
             enlist = ["-P", "-m", "fairmesh_runtime.enlist", EDITION, folder, str(len(tickets))]
             command = [*self._command, sys.executable, *enlist]
-            child = await sessions.start(self._session, command, deputies)
+            child = await sessions.start(self._session, command)
             assert isinstance(child, Child)
             await self._muster(child, deputies, tickets[0])
         child.will_leave = True
 
-    async def _session(
-        self, command: list[str], deputies: Sequence[Deputy], task_status: trio.TaskStatus[Child]
-    ) -> None:
+    async def _session(self, command: list[str], task_status: trio.TaskStatus[Child]) -> None:
         async with running(command, Path(command[0]).name, piped=False) as child:
-            try:
-                task_status.started(child)
-                await trio.sleep_forever()
-            finally:
-                child.will_leave &= not any(deputy.loss for deputy in deputies)
+            task_status.started(child)
+            await trio.sleep_forever()
 
     async def _muster(self, child: Child, deputies: Sequence[Deputy], ticket: Ticket) -> None:
         """Wait for every rank. Each arrival renews the deadline."""

@@ -147,7 +147,8 @@ async def _converse(child: Child, ticket: Ticket) -> None:
     heard = b""
     while GREETING not in heard:
         if not (data := await stdio.receive_some()):
-            return child.tell(heard.strip().rpartition(b"\n")[2])  # Perhaps why there is no shell.
+            child.tell(heard.strip().rpartition(b"\n")[2])  # Perhaps why there is no shell.
+            return
         heard = heard[-LINE_BYTES_MAX:] + data
     carrier, tunnelled = Connection(stdio), is_loopback(launcher.host)
     with suppress(Disconnected):

@@ -1,0 +1,158 @@
+"""split, agent and check, with no launcher."""
+
+import json
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from functools import partial
+
+import pytest
+import trio
+
+from fairmesh import InputError, Instance, RunError, check
+from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.gathering import read_result
+from fairmesh.devices.running import run_from_file
+from fairmesh.progress import silent
+from fairmesh_protocol.shares import Shares
+from support.cases import NUDGE, UPLINK
+from support.command import fairmesh, started
+from support.remote import VALLEY, local_answer
+
+PINS = ["'resources=west mast'", "'resources=hill mast'", "agents=*/east,*/fibre"]
+
+
+def split(folder, instance, pins, *flags):
+    with ExitStack() as stack:
+        holders = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in pins]
+        ports = [holder.getsockname()[1] for holder in holders]
+    lines = (f"d{n} address=127.0.0.1 ports={ports[n]} {pin}\n" for n, pin in enumerate(pins))
+    folder.with_suffix(".hosts").write_text("".join(lines))
+    done = fairmesh(
+        "split", instance, "--hosts", folder.with_suffix(".hosts"), "--out", folder, *flags
+    )
+    assert done.returncode == 0, done.stderr
+    return sorted(folder.iterdir())
+
+
+def run_here(*paths, wait=60, fresh=False):
+    """Run devices side by side in this process, and write their outputs."""
+    outputs = {}
+
+    async def one(path):
+        journal = path.with_suffix(".journal")
+        output = await run_from_file(DeviceFile.load(path), journal, fresh, wait, print)
+        path.with_suffix(".out.json").write_text(output.to_json())
+        outputs[path] = output
+
+    async def every():
+        async with trio.open_nursery() as nursery:
+            for path in paths:
+                nursery.start_soon(one, path)
+
+    trio.run(every if len(paths) > 1 else partial(one, *paths))
+    return [outputs[path] for path in paths]
+
+
+@pytest.fixture
+def pair(tmp_path, uplink_file):
+    """In the fair allocation a gives part of its share to b."""
+    return split(tmp_path / "pair", uplink_file, ["agents=a", "agents=b"], "--patience", 0.5)
+
+
+def test_devices_that_start_far_apart_give_the_local_answer(tmp_path):
+    files = split(tmp_path / "valley", VALLEY, PINS, "--patience", 2)
+    with ExitStack() as stack:
+        devices = [stack.enter_context(started("agent", file)) for file in files[:0:-1]]
+        assert "Waiting for" in devices[1].stderr.readline()  # Only after more than the patience.
+        devices.append(stack.enter_context(started("agent", files[0])))
+        assert [device.wait(60) for device in devices] == [0, 0, 0]
+    done = fairmesh("check", VALLEY, tmp_path / "valley", "--out", tmp_path / "result.json")
+    assert done.returncode == 0, done.stderr
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert result["x"] == local_answer()
+    assert result["omega"] <= 1.25 <= result["upper_bound"] < 1.27
+
+
+def test_file_is_private_and_holds_only_what_its_device_needs(tmp_path):
+    files = split(tmp_path / "valley", VALLEY, PINS)
+    west, *others = (json.loads(file.read_text()) for file in files)
+    assert {file.stat().st_mode & 0o777 for file in files} == {0o600}
+    rows = west["resources"] + west["parties"]
+    assert [row["name"] for row in rows] == ["west mast", "clinic", "farm", "school"]
+    assert {v for row in rows for v in row["coefficients"]} == west["agents"].keys()
+    assert [(p["device"], [*p["agents"]]) for p in west["peers"]] == [
+        ("d1", ["clinic/hill", "farm/hill"])
+    ]
+    assert len({file["keys"]["key"] for file in (west, *others)}) == 3
+
+
+@pytest.mark.parametrize("algorithm", [("safe",), ("averaging",), (NUDGE, "--rounds", 4)])
+def test_every_algorithm_runs_on_devices(tmp_path, algorithm):
+    outputs = run_here(*split(tmp_path / "d", VALLEY, [""] * 3, "--algorithm", *algorithm))
+    result = read_result(Instance.load(VALLEY), [tmp_path / "d"], silent)
+    rounds = {"rounds": 4} if len(algorithm) > 1 else {}
+    assert result.x == local_answer(VALLEY, algorithm[0], **rounds)
+    assert result.messages == sum(output.messages for output in outputs) > 0
+    assert check(Instance.load(VALLEY), result).passed
+
+
+def test_device_that_never_starts_is_lost_and_a_second_try_can_succeed(pair):
+    (alone,) = run_here(pair[0], wait=0.1)
+    result = read_result(Instance.from_dict(UPLINK), [pair[0].parent], silent)
+    assert (alone.status, result.status, result.x) == ("degraded", "degraded", {"a": 5, "b": None})
+    assert [output.status for output in run_here(*pair)] == ["ok", "ok"]
+
+
+def test_second_life_never_takes_a_grant_back(pair, monkeypatch):
+    class PowerCut(BaseException):
+        pass
+
+    def take(shares, grants):
+        raise PowerCut
+
+    with monkeypatch.context() as patch, pytest.raises(BaseExceptionGroup):
+        patch.setattr(Shares, "take", take)
+        run_here(*pair)
+    (giver,) = run_here(pair[0])
+    assert (giver.status, giver.x) == ("interrupted", {"a": pytest.approx(10 / 3, rel=1e-2)})
+
+    pair[0].with_suffix(".journal").write_text('{"version": 1, "dep')
+    with pytest.raises(RunError, match="cannot know what it gave away"):
+        run_here(pair[0])
+    assert [output.status for output in run_here(*pair, fresh=True)] == ["ok", "ok"]
+
+
+def test_check_catches_outputs_that_overload_or_do_not_belong(pair, tmp_path, uplink_file):
+    run_here(*pair)
+    run_here(*split(tmp_path / "other", uplink_file, ["agents=a", "agents=b"]))
+    ours, theirs = tmp_path / "pair/d0.out.json", tmp_path / "other/d1.out.json"
+    with pytest.raises(InputError, match="another deployment"):
+        read_result(Instance.from_dict(UPLINK), [ours, theirs], silent)
+    with pytest.raises(InputError, match="another instance"):
+        read_result(Instance.load(VALLEY), [ours], silent)
+    ours.write_text(json.dumps(json.loads(ours.read_text()) | {"x": {"a": 5}}))
+    done = fairmesh("check", uplink_file, tmp_path / "pair")
+    assert done.returncode == 1 and "overloaded" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ('"version": 1', '"version": 2', "upgrade fairmesh"),
+        ('"b": 1', '"c": 1', "do not fit"),
+        ("BEGIN PRIVATE", "BEGIN", "keys are damaged"),
+        ('"patience"', '"patient"', "no device file"),
+    ],
+)
+def test_damaged_file_is_refused(pair, old, new, complaint):
+    pair[0].write_text(pair[0].read_text().replace(old, new))
+    with pytest.raises(InputError, match=complaint):
+        run_here(pair[0])
+
+
+def test_device_loads_nothing_that_only_a_launcher_needs():
+    program = "import sys, fairmesh.devices.running; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not {"scipy", "rich", "cryptography"} & set(loaded)

@@ -1,0 +1,83 @@
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fairmesh import InputError, generate
+from fairmesh.hosts import Host
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.modes import lay_out
+from fairmesh.options import Reach
+from fairmesh.placement import describe_placement, place
+from fairmesh.plans import Plan
+from fairmesh_protocol.algorithms import Safe
+from support.cases import chain, instances
+from support.paper import Paper
+
+
+def placed(instance, *hosts):
+    used, sites = place(instance, Hypergraph(instance), hosts)
+    return describe_placement(instance, [host.name for host in used], sites)
+
+
+def test_cut_is_as_counted_by_hand_and_far_below_chance():
+    instance = generate.grid((40, 40))
+    placement = placed(instance, *(Host(str(n)) for n in range(16)))
+    home = {agent: host for host, agents in placement.hosts.items() for agent in agents}
+    resources, parties = (
+        [row for row in rows.values() if len({home[v] for v in row}) > 1]
+        for rows in (Paper(instance).a, Paper(instance).c)
+    )
+    assert set(Counter(home.values()).values()) == {100}
+    assert (placement.cut_resources, placement.cut_parties) == (len(resources), len(parties))
+    assert placement.border_agents == len({v for row in resources + parties for v in row})
+    assert len(resources + parties) < 2 * 240  # Squares cut 240 of 3,120 edges, and strips 600.
+
+
+def test_slots_set_shares_and_pins_draw_their_neighbours_along():
+    hosts = Host("a", 1, resources=("rv098",)), Host("b", 2), Host("c", 1, agents=("v00[01]",))
+    placement, names = placed(chain(100), *hosts), chain(100).agents
+    assert placement.hosts == {"a": names[75:], "b": names[25:75], "c": names[:25]}
+    assert placement.cut_resources == 2
+
+
+@given(instances(), st.lists(st.integers(0, 3), min_size=1, max_size=5), st.randoms())
+def test_pins_always_hold(instance, slots, rng):
+    pins = {v: rng.randrange(len(slots)) for v in instance.agents if rng.random() < 0.5}
+    hosts = [
+        Host(str(n), count, agents=tuple(v for v in pins if pins[v] == n))
+        for n, count in enumerate(slots)
+    ]
+    found = placed(instance, *hosts).hosts
+    assert sorted(v for agents in found.values() for v in agents) == list(instance.agents)
+    assert all(v in found[str(n)] for v, n in pins.items())
+
+
+@pytest.mark.parametrize(
+    ("slots", "workers", "expected"),
+    [
+        ([2, 1], None, [2, 1]),
+        ([4, 2], 3, [2, 1]),
+        ([None, None], 5, [3, 2]),
+        ([1, None], 4, [1, 3]),
+    ],
+)
+def test_no_host_gets_more_workers_than_it_has_slots(slots, workers, expected):
+    reach = Reach(hosts=[Host(str(n), count) for n, count in enumerate(slots)])
+    layout = lay_out(chain(60), None, workers, Safe(), Plan(), reach)
+    assert list(Counter(layout.site_of(crew[0]) for crew in layout.workers).values()) == expected
+
+
+@pytest.mark.parametrize(
+    ("hosts", "workers", "complaint"),
+    [
+        ([Host("a", agents=("w*",))], None, "no such agent"),
+        ([Host("a", agents=("v001",)), Host("b", resources=("rv000",))], None, "pinned to both"),
+        ([Host("a", 2)], 3, "have 2 slots"),
+        ([Host("a", 3, ports=range(80, 82))], None, "needs 3 ports"),
+    ],
+)
+def test_placement_that_cannot_be_honoured_is_refused(hosts, workers, complaint):
+    with pytest.raises(InputError, match=complaint):
+        lay_out(chain(6), None, workers, Safe(), Plan(), Reach(hosts=hosts))

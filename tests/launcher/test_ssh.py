@@ -1,0 +1,124 @@
+"""The real ssh and sshd, joined by a pipe, which needs neither root nor a port."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from fairmesh_protocol.limits import RELEASE
+from support.command import fairmesh
+from support.remote import VALLEY, local_answer, require, result_of
+
+SSHD = "/usr/sbin/sshd"
+
+
+@pytest.fixture
+def hosts(tmp_path):
+    """Makes a host file. Every name leads here, to a home of its own."""
+    require("ssh", SSHD)
+    if os.geteuid() == 0:
+        Path("/run/sshd").mkdir(exist_ok=True)
+    for key in ("host", "user", "stranger"):
+        subprocess.run(["ssh-keygen", "-qt", "ed25519", "-N", "", "-f", tmp_path / key], check=True)
+    (tmp_path / "known").write_text(f"* {(tmp_path / 'host.pub').read_text()}")
+    (tmp_path / "home").mkdir()
+    (tmp_path / "sshd").write_text(
+        f"HostKey {tmp_path}/host\nAuthorizedKeysFile {tmp_path}/user.pub\nStrictModes no\n"
+        f"UsePAM {'no' if os.geteuid() else 'yes'}\n"
+        # pip finds the dependencies there, and so needs no index.
+        f"SetEnv HOME={tmp_path}/home PIP_NO_INDEX=1 PYTHONPATH={sysconfig.get_path('purelib')}\n"
+    )
+    (tmp_path / "ssh").write_text(
+        f"Host unknown\n UserKnownHostsFile {tmp_path}/none\n"
+        "Host down\n ProxyCommand false\nHost mute\n ProxyCommand sleep 60\n"
+        f"Host locked\n IdentityFile {tmp_path}/stranger\n"
+        f"Host * !locked\n IdentityFile {tmp_path}/user\n"
+        f"Host *\n IdentitiesOnly yes\n UserKnownHostsFile {tmp_path}/known\n"
+        f" ProxyCommand {SSHD} -i -f {tmp_path}/sshd -E {tmp_path}/log\n"
+    )
+
+    def write(*lines):
+        (tmp_path / "hosts").write_text("".join(f"{line} ssh_config=ssh\n" for line in lines))
+        return tmp_path / "hosts"
+
+    return write
+
+
+def script(path, text):
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+    return path
+
+
+@pytest.mark.parametrize("mode", ["workers", "tasks", "processes"])
+def test_hosts_give_the_local_answer(hosts, mode):
+    file = hosts("a slots=2 agents=inn/*", "b")
+    done = fairmesh("run", VALLEY, "--hosts", file, "--mode", mode, "--rounds", 30, "--json")
+    result = result_of(done)
+    assert result["x"] == local_answer(rounds=30)
+    assert result["processes"] == {"workers": 3, "tasks": 2, "processes": 11}[mode]
+    assert {"inn/east", "inn/fibre"} < set(result["placement"]["hosts"]["a"])
+
+
+def test_every_bad_host_is_named_with_its_remedy(hosts, tmp_path):
+    older = script(tmp_path / "older", f'[ "$2" = -c ] || exec {sys.executable} -m "$3" 0.0.1/0')
+    remedies = {
+        "unknown": "host key",
+        "locked": "ssh-copy-id",
+        "down": "ssh down true",
+        "mute": "did not answer in 6 seconds",
+        "bare 'python=/no such/$(python)'": "/no such/$(python)",
+        f"old python={older}": "the launcher is 0.0.1/0. Run `fairmesh install`",
+    }
+    done = fairmesh("run", VALLEY, "--hosts", hosts("good", *remedies), "--wait", 6)
+    lines = done.stderr.partition("Error: ")[2].splitlines()
+    assert done.returncode == 1 and len(lines) == len(remedies)
+    for line, (entry, remedy) in zip(lines, remedies.items(), strict=True):
+        assert line.startswith(f'host "{entry.split()[0]}"') and remedy in line
+
+
+def test_own_algorithm_travels_and_its_output_and_error_come_back_as_text(hosts, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "def own(agent):\n"
+        "    if agent.name == 'inn/east':\n"
+        "        print('I am \\x1b[2J', flush=True)\n"
+        "        1 / 0\n"
+        "    return 0\n"
+    )
+    chatty = script(tmp_path / "chatty", f'echo Welcome; exec {sys.executable} "$@"')
+    file = hosts("a", f"b agents=inn/east python={chatty}")
+    done = fairmesh("run", VALLEY, "--hosts", file, "--algorithm", "own.py:own", cwd=tmp_path)
+    assert done.returncode == 1
+    assert "[b] I am \\x1b[2J" in done.stderr
+    assert 'host "b": agent "inn/east" failed' in done.stderr and "own.py line 4" in done.stderr
+
+
+def test_faults_strike_real_processes_on_a_host(hosts, tmp_path):
+    (tmp_path / "plan").write_text(
+        '[[fault]]\nkind = "restart"\nagents = ["inn/east"]\nround = 2\nduration = 0\n'
+        '[[fault]]\nkind = "pause"\nagents = ["farm/west"]\nduration = 0.1\n'
+        '[[fault]]\nkind = "crash"\nagents = ["mill/hill"]\nround = 3\n'
+    )
+    flags = ("--mode", "processes", "--rounds", 5, "--faults", tmp_path / "plan", "--json")
+    result = result_of(fairmesh("run", VALLEY, "--hosts", hosts("a", "b"), *flags), 3)
+    assert result["restarted"] == ["inn/east"] and list(result["lost"]) == ["mill/hill"]
+    assert "signal 9" in result["lost"]["mill/hill"]
+    assert all(fault["took_effect"] for fault in result["faults"])
+
+
+def test_install_makes_the_venv_that_a_run_then_uses(hosts, tmp_path):
+    file = hosts(f"a python={getattr(sys, '_base_executable', sys.executable)}")
+    done = fairmesh("install", file)
+    assert done.returncode == 0, done.stderr
+    (tmp_path / "where.py").write_text(
+        "import fairmesh_runtime\ndef where(agent):\n"
+        "    print(fairmesh_runtime.__file__, flush=True)\n    return 0\n"
+    )
+    done = fairmesh(
+        "run", VALLEY, "--hosts", hosts("a"), "--algorithm", f"{tmp_path}/where.py:where"
+    )
+    assert done.returncode == 0
+    assert f"[a] {tmp_path}/home/.local/share/fairmesh/{RELEASE}/lib" in done.stderr
