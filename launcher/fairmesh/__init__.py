@@ -7,11 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fairmesh import generate
+    from fairmesh import generate, importers
     from fairmesh.api import run, run_async, solve
     from fairmesh.checker import Verdict, check
     from fairmesh.errors import FairmeshError, InputError, RunError
     from fairmesh.instance import Instance
+    from fairmesh.reporting import report
     from fairmesh.result import Result
     from fairmesh_protocol.agent import Agent
 
@@ -25,6 +26,8 @@ __all__ = [
     "Verdict",
     "check",
     "generate",
+    "importers",
+    "report",
     "run",
     "run_async",
     "solve",
@@ -40,6 +43,7 @@ _HOMES = {
     "RunError": "fairmesh.errors",
     "Verdict": "fairmesh.checker",
     "check": "fairmesh.checker",
+    "report": "fairmesh.reporting",
     "run": "fairmesh.api",
     "run_async": "fairmesh.api",
     "solve": "fairmesh.api",

@@ -1,7 +1,9 @@
 """From what the agents report to a checked result."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import msgspec
@@ -14,12 +16,12 @@ from fairmesh.errors import RunError
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
 from fairmesh.record import Record
-from fairmesh.result import Result
+from fairmesh.result import Moment, Result
 from fairmesh.solving import solve_as_one_block
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats
-from fairmesh_protocol.program import Duals
-from fairmesh_protocol.rounds import rounds_in_run
+from fairmesh_protocol.program import Duals, sampling_stride
+from fairmesh_protocol.rounds import Outcome, rounds_in_run
 
 
 @dataclass
@@ -43,6 +45,8 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         "rounds": rounds_in_run(algorithm),
         "messages": sum(outcome.messages_sent for outcome in outcomes),
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
+        "omega_by_round": _omega_by_round(outcomes),
+        "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
         "faults": damage.injections(instance, record),
     }
     if isinstance(algorithm, Averaging):
@@ -56,6 +60,29 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         facts["hurt"] = damage.harm(instance, x, twin.outcomes[0].values)
     reported = [outcome.duals for outcome in outcomes if outcome.duals]
     return Answer(x, algorithm.certify(reported) if reported else None, facts)
+
+
+def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
+    """What the values of the time give, once one factor has scaled them all to be feasible."""
+    living, moments = {outcome.block for outcome in outcomes}, []
+    # Blocks that are alive but cut apart each see only part of a row.
+    cuts = (loss.round for outcome in outcomes for loss in outcome.losses if loss.peer in living)
+    first_cut = min(cuts, default=math.inf)
+    for samples in zip(*(outcome.samples for outcome in outcomes if outcome.samples), strict=False):
+        rounds, benefits, loads = zip(*samples, strict=True)
+        if (
+            rounds[0] < first_cut
+            and max(loads) > 0
+            and math.isfinite(omega := min(benefits) / max(loads))
+        ):
+            moments.append(Moment(rounds[0], omega))
+    return tuple(moments)
+
+
+def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[Moment, ...]:
+    stride = sampling_stride(rounds)
+    totals = accumulate(map(sum, zip(*(o.traffic for o in outcomes if o.traffic), strict=False)))
+    return tuple(Moment(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
 
 
 def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:

@@ -15,11 +15,11 @@ from fairmesh.algorithms import (
 )
 from fairmesh.answers import Answer, collect, conclude
 from fairmesh.deployment import Deployment, default_patience
-from fairmesh.documents import require_seconds
-from fairmesh.errors import InputError, RunError
+from fairmesh.documents import require_positive
+from fairmesh.errors import RunError
 from fairmesh.exact import solve_exactly
 from fairmesh.hosts import HostSource
-from fairmesh.instance import Instance
+from fairmesh.instance import Instance, require_instance
 from fairmesh.modes import lay_out
 from fairmesh.options import choose_reach
 from fairmesh.placement import describe_placement
@@ -56,12 +56,12 @@ async def run_async(
     `run_async` is for Trio. `run` blocks, and works in plain code and under any event loop.
     If either is cancelled or interrupted, it ends every process before it returns.
     """
-    _require_instance(instance)
+    require_instance(instance)
     chosen = for_other_processes(choose_algorithm(algorithm, radius, rounds, fill, oblivious))
     require_suited(chosen, instance)
     reach = choose_reach(listen, hosts, launch_with, workers, wait)
     if patience is not None:
-        require_seconds("the patience", patience)
+        require_positive("the patience", patience)
     plan = read_plan(faults, instance)
     started = time.monotonic()
     progress("Placing agents", None)
@@ -93,7 +93,7 @@ async def _solve(
     progress: Progress = silent,
 ) -> Result:
     """The answer of `run`, computed in this process with no network. It also offers "exact"."""
-    _require_instance(instance)
+    require_instance(instance)
     started = time.monotonic()
     if algorithm == "exact":
         ignore("exact", radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
@@ -107,14 +107,6 @@ async def _solve(
 
 
 solve = blocking(_solve, "solve")
-
-
-def _require_instance(instance: object) -> None:
-    if not isinstance(instance, Instance):
-        raise InputError(
-            f"expected an Instance, not a {type(instance).__name__}. "
-            "Make one with Instance.load, Instance.from_dict or Instance.from_matrices."
-        )
 
 
 async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:

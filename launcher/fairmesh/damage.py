@@ -16,12 +16,11 @@ HARM_MIN = 1e-6  # Of a party's benefit.
 def injections(instance: Instance, record: Record) -> tuple[Injection, ...]:
     found = []
     for fault, targets in zip(record.plan.faults, record.plan.targets, strict=True):
-        blocks = [block for number, block in record.effects if number == fault.number]
-        struck = _names(instance, union(record.blocks[block].agents for block in blocks))
+        effects = [effect for effect in record.effects if effect.fault == fault.number]
+        struck = _names(instance, union(record.blocks[effect.block].agents for effect in effects))
+        when = fault.round or min((effect.round for effect in effects), default=None)
         aimed_at = _names(instance, targets)
-        found.append(
-            Injection(fault.kind.value, aimed_at, fault.round, fault.time, bool(struck), struck)
-        )
+        found.append(Injection(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck))
     return tuple(found)
 
 

@@ -184,7 +184,7 @@ class Deployment:
             case control.News(effects, changes):
                 self._record.effects += effects
                 self._record.changes += changes
-                for fault in (self._layout.faults[number] for number, _ in effects):
+                for fault in (self._layout.faults[effect.fault] for effect in effects):
                     if fault.kind is Kind.PAUSE and self._real_signals:
                         self._background.start_soon(self._wake_later, worker, fault.duration)
             case control.Finished(outcomes):
@@ -254,7 +254,10 @@ def _require_its_own(worker: _Worker, report: control.Report) -> None:
         case control.Finished(outcomes):
             values = [(outcome.block, outcome.values) for outcome in outcomes]
         case control.News(effects, changes):
-            values, blocks = [change[1:] for change in changes], [block for _, block in effects]
+            values, blocks = (
+                [change[1:] for change in changes],
+                [effect.block for effect in effects],
+            )
         case control.Failed(int(block)):
             blocks = [block]
     own = worker.blocks.keys() >= {*blocks, *(block for block, _ in values)}

@@ -46,13 +46,23 @@ def require_object(value: object, place: str) -> Mapping[str, Any]:
     return value
 
 
+def tidy_keys(value: object, place: str) -> Mapping[str, Any]:
+    """An object whose keys are a format's own words, in which case and padding mean nothing."""
+    tidy = {}
+    for key, item in require_object(value, place).items():
+        if (word := key.strip().lower()) in tidy:
+            raise InputError(f"{place} has the key {quote(word)} twice. Remove one.")
+        tidy[word] = item
+    return tidy
+
+
 def require_keys(
     value: Mapping[str, Any], place: str, required: Collection[str], optional: Collection[str]
 ) -> None:
     known = [*required, *optional]
     for key in value:
         if key not in known:
-            close = get_close_matches(key.lower()[:40], known, n=1)
+            close = get_close_matches(key[:40], known, n=1)
             remedy = f"Did you mean {quote(close[0])}?" if close else f"Use {', '.join(known)}."
             raise InputError(f"{place} has the unknown key {quote(key)}. {remedy}")
     for key in required:
@@ -71,6 +81,6 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
         )
 
 
-def require_seconds(name: str, value: float) -> None:
+def require_positive(name: str, value: float) -> None:
     if not 0 < as_float(value) < math.inf:
-        raise InputError(f"{name} is {describe(value)}. Make it a number of seconds above 0.")
+        raise InputError(f"{name} is {describe(value)}. Make it a number above 0.")

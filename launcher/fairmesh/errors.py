@@ -1,10 +1,14 @@
-"""The errors that users see, and how their own text is quoted in them."""
+"""The errors and remarks that users see, and how their own text is quoted in them."""
 
+import logging
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 NAME_CHARACTERS_SHOWN = 80
 NAMES_SHOWN = 5
+
+log = logging.getLogger("fairmesh")
 
 
 class FairmeshError(Exception):
@@ -33,6 +37,16 @@ def quote(name: str) -> str:
 def quote_some(names: Sequence[str]) -> str:
     shown = ", ".join(map(quote, names[:NAMES_SHOWN]))
     return shown + (f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else "")
+
+
+def assume(text: str) -> None:
+    """Say what was taken for granted where a file is silent."""
+    log.info("%s", text)
+
+
+def leave_out(what: str, names: Sequence[str]) -> None:
+    if names:
+        warnings.warn(f"left out {what}: {quote_some(names)}.", stacklevel=2)
 
 
 def require_count(name: str, value: object, least: int, greatest: int) -> None:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fairmesh.documents import describe, require_keys, require_object, require_version
+from fairmesh.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.errors import InputError, blaming, quote, require_count
-from fairmesh.files import PathLike, parse_toml, read_text
+from fairmesh.files import PathLike
+from fairmesh.reading.syntax import parse_toml
+from fairmesh.reading.text import read_text
 
 FORMAT_VERSION = 1
 HOSTS_MAX = SLOTS_MAX = 100_000
@@ -43,7 +45,7 @@ def read_hosts(source: HostSource) -> list[Host]:
     with blaming(source):
         text, folder = read_text(source), Path(source).parent
         if _TOML_LINE.search(text):
-            return _from_tables(parse_toml(text), folder)
+            return _from_tables(tidy_keys(parse_toml(text), "the host file"), folder)
         return _from_list(text, folder)
 
 
@@ -57,7 +59,7 @@ def _from_tables(document: Mapping[str, Any], folder: Path) -> list[Host]:
     hosts: dict[str, Host] = {}
     for number, entry in enumerate(entries, 1):
         with blaming(f"host {number}"):
-            own = {"name": entry} if isinstance(entry, str) else require_object(entry, "it")
+            own = {"name": entry} if isinstance(entry, str) else tidy_keys(entry, "it")
             host = _host({**shared, **own}, folder)
             if hosts.setdefault(host.name, host) is not host:
                 raise InputError(f"{quote(host.name)} is listed twice. Give it more slots instead.")
@@ -82,7 +84,7 @@ def _from_list(text: str, folder: Path) -> list[Host]:
 
 def _read_line(line: str) -> dict[str, Any]:
     try:
-        words = shlex.split(re.sub(r"\s*=\s*", "=", line), comments=True)
+        words = shlex.split(re.sub(r" ?= ?", "=", " ".join(line.split())), comments=True)
     except ValueError:
         raise InputError("a quotation mark is left open. Close it.") from None
     entry: dict[str, Any] = {"name": words[0]} if words else {}
@@ -91,7 +93,7 @@ def _read_line(line: str) -> dict[str, Any]:
         if not equals or key.lower() in entry:
             raise InputError(
                 f"cannot tell what {quote(word)} means. Write one host on each line, "
-                "and after it settings such as slots=4, once each."
+                "and after it settings such as slots=4. Start a title or a remark with #."
             )
         entry[key.lower()] = value.split(",") if key.lower() in ("agents", "resources") else value
     return entry

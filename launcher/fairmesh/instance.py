@@ -2,17 +2,26 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh.documents import as_float, require_keys, require_object, require_version
+from fairmesh import exports
+from fairmesh.documents import as_float, require_keys, require_object, require_version, tidy_keys
 from fairmesh.errors import InputError, blaming, quote
-from fairmesh.files import PathLike, read_json, write_text
+from fairmesh.files import PathLike, write_text
+from fairmesh.long_form import read_long_form, write_long_form
+from fairmesh.reading.syntax import parse_json
+from fairmesh.reading.text import read_text
 from fairmesh.table import PARTIES, RESOURCES, Listing, Table
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 FORMAT_VERSION = 1
 
@@ -49,7 +58,7 @@ class Instance:
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Instance":
         """Build one from all that an instance file holds, version included."""
-        fields = require_object(document, "the instance")
+        fields = tidy_keys(document, "the instance")
         require_version(fields, "instance", FORMAT_VERSION)
         require_keys(fields, "the instance", ["version", "resources", "parties"], ["positions"])
         return cls(fields["resources"], fields["parties"], fields.get("positions"))
@@ -84,12 +93,25 @@ class Instance:
         return instance
 
     @classmethod
+    def from_networkx(cls, graph: "nx.Graph[Any]") -> "Instance":
+        """From a graph such as `to_networkx` makes. Only each node's "kind" is required."""
+        return cls.from_dict(exports.from_graph(graph))
+
+    @classmethod
     def load(cls, path: PathLike) -> "Instance":
+        """From JSON, or from a table with a row for each coefficient."""
         with blaming(path):
-            return cls.from_dict(read_json(path))
+            return cls.from_dict(parse_instance(read_text(path), path))
 
     def save(self, path: PathLike) -> None:
-        write_text(path, json.dumps(self.to_dict()) + "\n")
+        """As a table if the name ends in .csv, as a model if in .mps, and otherwise as JSON."""
+        writers = {".csv": write_long_form, ".mps": exports.write_mps}
+        write, document = writers.get(Path(path).suffix.lower()), self.to_dict()
+        write_text(path, write(document) if write else json.dumps(document) + "\n")
+
+    def to_networkx(self) -> "nx.Graph[tuple[str, str]]":
+        """Nodes are (kind, name), and an edge joins each agent to its resources and parties."""
+        return exports.to_graph(self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
         document = {
@@ -118,6 +140,19 @@ class Instance:
             f"<Instance of {len(self.agents):,} agents, {len(self.resources.names):,} resources "
             f"and {len(self.parties.names):,} parties>"
         )
+
+
+def require_instance(instance: object) -> None:
+    if not isinstance(instance, Instance):
+        raise InputError(
+            f"expected an Instance, not a {type(instance).__name__}. "
+            "Make one with Instance.load, Instance.from_dict or Instance.from_matrices."
+        )
+
+
+def parse_instance(text: str, path: PathLike) -> Any:
+    is_json = re.match(r"\s*[{\[]", text) or Path(path).suffix.lower() == ".json"
+    return parse_json(text) if is_json else read_long_form(text)
 
 
 def _require_limited(gains: Listing, users: set[str]) -> None:

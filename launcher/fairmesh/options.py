@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairmesh.algorithms import ignore
-from fairmesh.documents import require_seconds
+from fairmesh.documents import require_positive
 from fairmesh.errors import InputError, quote, require_count
 from fairmesh.hosts import HOSTS_MAX, Host, HostSource, read_hosts
 from fairmesh.remote.ranks import Ranks
@@ -38,7 +38,7 @@ def choose_reach(
 ) -> Reach:
     address = _parse_listen(listen)
     if wait is not None:
-        require_seconds("the wait", wait)
+        require_positive("the wait", wait)
     if hosts is not None and launch_with is not None:
         raise InputError("--hosts and --launch-with both say where to run. Keep one.")
     if hosts is not None:

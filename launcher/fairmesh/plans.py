@@ -12,10 +12,12 @@ from typing import Any, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.documents import as_float, describe, require_keys, require_object, require_version
+from fairmesh.documents import as_float, describe, require_keys, require_version, tidy_keys
 from fairmesh.errors import InputError, blaming, quote, require_count
-from fairmesh.files import PathLike, parse_toml, read_text
+from fairmesh.files import PathLike
 from fairmesh.instance import Instance
+from fairmesh.reading.syntax import parse_toml
+from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Ints
 from fairmesh_runtime.faults import Direction, Fault, Kind
 
@@ -76,8 +78,9 @@ def to_toml(entries: Entries) -> str:
 
 
 def _plan(document: Mapping[str, Any], instance: Instance) -> Plan:
+    document = tidy_keys(document, "the plan")
     require_version({"version": 1, **document}, "plan", FORMAT_VERSION)
-    require_keys(require_object(document, "the plan"), "the plan", [], ["version", "fault"])
+    require_keys(document, "the plan", [], ["version", "fault"])
     entries = document.get("fault", [])
     if not isinstance(entries, list | tuple):
         raise InputError(f'"fault" is {describe(entries)}. Start each fault with [[fault]].')
@@ -86,8 +89,9 @@ def _plan(document: Mapping[str, Any], instance: Instance) -> Plan:
     faults, targets = [], []
     for number, entry in enumerate(entries):
         with blaming(f"fault {number + 1}"):
-            faults.append(_fault(number, require_object(entry, "it")))
-            targets.append(_targets(entry, ids, faults[-1].seed))
+            fields = tidy_keys(entry, "it")
+            faults.append(_fault(number, fields))
+            targets.append(_targets(fields, ids, faults[-1].seed))
     return Plan(faults, targets)
 
 

@@ -7,7 +7,7 @@ from fairmesh.plans import Plan
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change
+from fairmesh_runtime.control import Change, Effect
 from fairmesh_runtime.faults import Fault, Kind
 
 
@@ -17,7 +17,7 @@ class Record:
     blocks: Sequence[Block]  # By id.
     plan: Plan = field(default_factory=Plan)
     outcomes: dict[int, Outcome] = field(default_factory=dict)  # By block, for those that lived.
-    effects: list[tuple[int, int]] = field(default_factory=list)  # Fault and block, as they came.
+    effects: list[Effect] = field(default_factory=list)
     deaths: dict[int, str] = field(default_factory=dict)  # By block, where its process ended.
     changes: list[Change] = field(default_factory=list)
 
@@ -27,5 +27,7 @@ class Record:
         return len(whole) < len(self.blocks)
 
     def fatal_fault(self, block: int) -> Fault | None:
-        struck = (self.plan.faults[number] for number, victim in self.effects if victim == block)
+        struck = (
+            self.plan.faults[effect.fault] for effect in self.effects if effect.block == block
+        )
         return next((fault for fault in struck if fault.kind in (Kind.CRASH, Kind.RESTART)), None)

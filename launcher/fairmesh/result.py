@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 from typing import Any, Literal
 
 import msgspec
@@ -9,7 +10,9 @@ from msgspec import Struct
 
 from fairmesh.documents import as_float, describe, require_object, require_version
 from fairmesh.errors import InputError, blaming, printable, quote
-from fairmesh.files import PathLike, read_json, write_text
+from fairmesh.files import PathLike, write_text
+from fairmesh.reading.sheets import write_sheet
+from fairmesh.reading.syntax import read_json
 
 FORMAT_VERSION = 1
 
@@ -64,6 +67,11 @@ class Placement(Struct, frozen=True):
     border_agents: int
 
 
+class Moment(Struct, frozen=True, array_like=True):
+    round: int
+    value: float
+
+
 class Result(Struct, frozen=True, kw_only=True):
     """An allocation, how good it is and what it cost. docs/formats.md explains each field."""
 
@@ -92,6 +100,8 @@ class Result(Struct, frozen=True, kw_only=True):
     hurt: dict[str, Harm] = {}
     reserved: dict[str, float] = {}
     surviving_omega: float | None = None
+    omega_by_round: tuple[Moment, ...] = ()
+    bytes_by_round: tuple[Moment, ...] = ()
     checks: tuple[Finding, ...] = ()
     certificate: Certificate | None = None
 
@@ -123,7 +133,11 @@ class Result(Struct, frozen=True, kw_only=True):
         return {"version": FORMAT_VERSION, **msgspec.to_builtins(self)}
 
     def save(self, path: PathLike) -> None:
-        write_text(path, json.dumps(self.to_dict()) + "\n")
+        """Whole, as JSON. If the name ends in .csv, only the allocation is saved, as a table."""
+        if Path(path).suffix.lower() == ".csv":
+            write_text(path, write_sheet([("agent", "value"), *self.x.items()]))
+        else:
+            write_text(path, json.dumps(self.to_dict()) + "\n")
 
     def __repr__(self) -> str:
         return (

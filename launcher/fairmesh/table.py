@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh.documents import as_float, describe, require_keys, require_object
+from fairmesh.documents import as_float, describe, require_keys, require_object, tidy_keys
 from fairmesh.errors import InputError, quote
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
@@ -107,7 +107,7 @@ class Listing:
             if not (
                 type(row) is dict and row.keys() <= allowed and type(row.get("agents")) is dict
             ):
-                _require_row(kind, name, row)
+                row = _require_row(kind, name, row)
             scales.append(row.get(kind.scale, 1))
             sizes.append(len(row["agents"]))
             agents.extend(row["agents"])
@@ -167,11 +167,12 @@ class Listing:
         return f"the coefficient of agent {quote(agent)} in {self.kind.row} {quote(name)}"
 
 
-def _require_row(kind: Kind, name: str, row: object) -> None:
+def _require_row(kind: Kind, name: str, row: object) -> Mapping[str, Any]:
     place = f"{kind.row} {quote(name)}"
-    fields = require_object(row, place)
+    fields = tidy_keys(row, place)
     require_keys(fields, place, ["agents"], [kind.scale])
     require_object(fields["agents"], f'"agents" of {place}')
+    return fields
 
 
 def _floats(values: list[object]) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -10,6 +10,8 @@ from msgspec import Struct
 from fairmesh_protocol.arrays import Floats, Ints, group_maxima, union
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import LocalError
+
+SAMPLES_MAX = 128
 
 P = TypeVar("P")
 T = TypeVar("T")
@@ -80,12 +82,25 @@ def _greatest(ids: list[Ints], values: list[Floats]) -> tuple[Ints, Floats]:
     return present, group_maxima(groups, np.concatenate(values), len(present))
 
 
+class Sample(NamedTuple):
+    """How a block's rows fared after a round. Only the launcher sees enough to make ω of it."""
+
+    round: int
+    least_benefit: float
+    highest_load: float
+
+
+def sampling_stride(rounds: int) -> int:
+    return rounds // SAMPLES_MAX + 1
+
+
 @dataclass(frozen=True, slots=True)
 class Proposal:
     """What a block's agents would like to use. Settling decides what they may."""
 
     values: Floats
     duals: Duals | None = None
+    samples: Sequence[Sample] = ()
 
 
 class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=True):

@@ -13,7 +13,15 @@ from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import LocalError, Offence, Violation, require
 from fairmesh_protocol.messages import Round
-from fairmesh_protocol.program import Algorithm, Duals, Exchange, Program, Work
+from fairmesh_protocol.program import (
+    Algorithm,
+    Duals,
+    Exchange,
+    Program,
+    Sample,
+    Work,
+    sampling_stride,
+)
 from fairmesh_protocol.shares import SETTLING_ROUNDS, Grant, Shares, settle
 from fairmesh_protocol.wire import decode, encode, frame
 
@@ -40,6 +48,8 @@ class Outcome(Struct, frozen=True, eq=False):
     messages_sent: int = 0
     bytes_sent: int = 0
     restarted: bool = False
+    samples: list[Sample] = []
+    traffic: list[int] = []  # Bytes sent in each stride of rounds.
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +84,10 @@ class Participant:
         self._duals: Duals | None = None
         self._inboxes = {peer: _Inbox() for peer in block.peers}
         self._awaited: set[int] = set()
-        self._messages_sent = self._bytes_sent = 0
+        self._messages_sent = 0
+        self._samples: list[Sample] = []
+        self._stride = sampling_stride(self._last_round)
+        self._traffic = [0] * -(-self._last_round // self._stride)
 
     @property
     def ready(self) -> bool:
@@ -132,7 +145,9 @@ class Participant:
             duals=self._duals,
             losses=list(self.losses.values()),
             messages_sent=self._messages_sent,
-            bytes_sent=self._bytes_sent,
+            bytes_sent=sum(self._traffic),
+            samples=self._samples,
+            traffic=self._traffic,
         )
 
     def _drop(self, loss: Loss) -> None:
@@ -146,7 +161,7 @@ class Participant:
             raise LocalError(
                 f"the algorithm played {self.round} rounds and promised {algorithm.round_count}"
             )
-        self._duals = proposal.duals
+        self._duals, self._samples = proposal.duals, list(proposal.samples)
         yield from settle(self.shares, proposal.values)
 
     def _open_round(self, exchange: Exchange) -> Send:
@@ -161,7 +176,7 @@ class Participant:
                 encoded[id(payload)] = frame(Round.of(self.round, encode(payload)))
             frames[peer] = encoded[id(payload)]
         self._messages_sent += len(frames)
-        self._bytes_sent += sum(map(len, frames.values()))
+        self._traffic[(self.round - 1) // self._stride] += sum(map(len, frames.values()))
         return Send(frames)
 
     def _collect(self, exchange: Exchange) -> dict[int, object]:

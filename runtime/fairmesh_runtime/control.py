@@ -117,8 +117,14 @@ class Change(NamedTuple):
     values: Floats
 
 
+class Effect(NamedTuple):
+    fault: int
+    block: int
+    round: int
+
+
 class News(Message, frozen=True):
-    effects: list[tuple[int, int]]  # A fault's number, and a block on which it took effect.
+    effects: list[Effect]
     changes: list[Change]
 
 

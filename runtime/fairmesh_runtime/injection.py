@@ -12,6 +12,7 @@ import trio
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.rounds import Outcome, Participant
+from fairmesh_runtime.control import Effect
 from fairmesh_runtime.faults import Fault, Kind, TappedConnection, Weather
 from fairmesh_runtime.journal import Journal, revive
 from fairmesh_runtime.link import Frames
@@ -31,7 +32,7 @@ class Process(Protocol):
 @dataclass(frozen=True)
 class Rig:
     faults: Sequence[Fault]
-    on_effect: Callable[[Fault, int], None]  # Given the block, once for each.
+    on_effect: Callable[[Effect], None]  # Once for each fault and block.
     on_values: Callable[[int, Floats], None] | None = None  # Before any message tells of them.
     process: Process | None = None
 
@@ -96,7 +97,7 @@ class RiggedNode(Node):
     def _took_effect(self, fault: Fault) -> None:
         if fault.number not in self._effective:
             self._effective.add(fault.number)
-            self._rig.on_effect(fault, self._id)
+            self._rig.on_effect(Effect(fault.number, self._id, max(self.participant.round, 1)))
 
     async def _strike_in_time(self, fault: Fault, seconds: float) -> None:
         await trio.sleep(seconds)

@@ -136,7 +136,7 @@ class Worker:
             return Node(*basics)
         rig = Rig(
             assignment.faults,
-            on_effect=lambda fault, block: self._news.effects.append((fault.number, block)),
+            on_effect=lambda effect: self._news.effects.append(effect),
             on_values=self._note_values if assignment.traced else None,
             process=self if assignment.real_signals else None,
         )

@@ -4,7 +4,7 @@ import pytest
 from fairmesh import deployment
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change, Failed, Finished, News
+from fairmesh_runtime.control import Change, Effect, Failed, Finished, News
 from support.cases import chain
 from support.lockstep import lone_blocks
 
@@ -15,7 +15,7 @@ from support.lockstep import lone_blocks
         Finished([Outcome(1, np.ones(1), [])]),
         Finished([Outcome(0, np.ones(2), [])]),
         News([], [Change(0, 1, np.ones(1))]),
-        News([(0, 1)], []),
+        News([Effect(0, 1, 1)], []),
         Failed(1, 1, ""),
     ],
 )

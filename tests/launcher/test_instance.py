@@ -8,7 +8,7 @@ from scipy import sparse
 
 import fairmesh
 from fairmesh import InputError, Instance, generate
-from fairmesh.files import FILE_BYTES_MAX
+from fairmesh.reading.text import FILE_BYTES_MAX
 from support.cases import UPLINK
 
 TEXT = json.dumps(UPLINK)

@@ -84,7 +84,7 @@ def _time_limit(schedule: Schedule) -> float:
 def _simulate(schedule: Schedule, layout: Layout, record: Record) -> None:
     rig = Rig(
         layout.faults,
-        on_effect=lambda fault, block: record.effects.append((fault.number, block)),
+        on_effect=record.effects.append,
         on_values=lambda *change: record.changes.append(Change(trio.current_time(), *change)),
     )
     limit = _time_limit(schedule)

@@ -9,7 +9,15 @@ from typing import Any, NoReturn
 
 import click
 
-from fairmesh.cli import deploying, experimenting, generating, judging, running, sweeping
+from fairmesh.cli import (
+    converting,
+    deploying,
+    experimenting,
+    generating,
+    judging,
+    running,
+    sweeping,
+)
 from fairmesh.cli.status import Status
 from fairmesh.errors import FairmeshError, InputError
 
@@ -37,8 +45,11 @@ for _command in (
     running.run,
     running.solve,
     judging.check,
+    judging.report,
     judging.inspect,
     generating.generate,
+    converting.import_,
+    converting.export,
     deploying.install,
     deploying.split,
     deploying.agent,

@@ -48,13 +48,14 @@ def split(
     from fairmesh.algorithms import choose_algorithm, require_suited
     from fairmesh.cli import display
     from fairmesh.devices import splitting
-    from fairmesh.documents import require_seconds
+    from fairmesh.documents import require_positive
     from fairmesh.hosts import Host, read_hosts
     from fairmesh.instance import Instance
+    from fairmesh.wording import describe_cut
 
     if (hosts is None) == (devices is None):
         raise InputError("say what the devices are, with either --hosts FILE or --devices N.")
-    require_seconds("the patience", patience := 10.0 if patience is None else patience)
+    require_positive("the patience", patience := 10.0 if patience is None else patience)
     instance, algorithm = Instance.load(instance_path), choose_algorithm(**options)
     require_suited(algorithm, instance)
     if hosts is not None:
@@ -66,7 +67,7 @@ def split(
     paths = splitting.save(files, out)
     display.show(
         {
-            "Placement": display.describe_cut(instance, placement),
+            "Placement": describe_cut(instance, placement),
             "Wrote": f"{printable(str(paths[0]))}, and so on for each device. They hold keys",
             "Next": "run `fairmesh agent FILE` on each device, in any order",
         }
@@ -89,11 +90,11 @@ def agent(
 
     from fairmesh.devices.formats import DeviceFile
     from fairmesh.devices.running import run_from_file
-    from fairmesh.documents import require_seconds
+    from fairmesh.documents import require_positive
     from fairmesh.files import require_writable, write_text
     from fairmesh.threads import run_to_completion
 
-    require_seconds("the wait", wait := 600.0 if wait is None else wait)
+    require_positive("the wait", wait := 600.0 if wait is None else wait)
     file, given = DeviceFile.load(path), Path(path)
     if given.stat().st_mode & 0o007:
         warnings.warn(f"others can read the key in {printable(path)}. chmod 600 it.", stacklevel=1)

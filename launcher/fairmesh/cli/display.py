@@ -1,11 +1,13 @@
 """What a person sees in the terminal. Markup is off, so users' names stay text."""
 
 import heapq
+import json
+import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 
-from rich import box, filesize
+from rich import box
 from rich import progress as bars
 from rich.columns import Columns
 from rich.console import Console
@@ -13,12 +15,12 @@ from rich.table import Table
 from rich.text import Text
 
 from fairmesh.checker import Verdict
-from fairmesh.cli.damage import damage_facts
-from fairmesh.errors import printable
+from fairmesh.errors import log, printable
 from fairmesh.inspection import Inspection
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
-from fairmesh.result import Finding, Placement, Result
+from fairmesh.result import Finding, Result
+from fairmesh.wording import census, count, damage_facts, run_facts
 
 ROWS_SHOWN = 5
 _OUTCOME_STYLES = {"passed": "green", "failed": "bold red", "skipped": "dim"}
@@ -53,42 +55,40 @@ def showing_progress() -> Iterator[Progress]:
         yield update
 
 
-def census(instance: Instance) -> str:
-    return (
-        f"{_count(len(instance.agents), 'agent')}, "
-        f"{_count(len(instance.resources.names), 'resource')} and "
-        f"{_count(len(instance.parties.names), 'party', 'parties')}"
-    )
+@contextmanager
+def showing_assumptions() -> Iterator[None]:
+    class Teller(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            _console(stderr=True).print(f"Assumed: {record.getMessage()}", soft_wrap=True)
+
+    log.addHandler(teller := Teller())
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(teller)
+
+
+def hand_over(instance: Instance, out: str | None) -> None:
+    if out is None:
+        print(json.dumps(instance.to_dict()))
+    else:
+        instance.save(out)
+        print(f"Wrote {census(instance)} to {printable(out)}.", file=sys.stderr)
 
 
 def explain_briefly(instance: Instance, result: Result) -> None:
     """What a person should still hear when the result itself goes to a program."""
-    facts = {"Mode": _mode(result)} if result.mode_reason else {}
-    for label, fact in (facts | _placement(instance, result) | damage_facts(result)).items():
+    news = {"Mode": result.mode_reason, "Placement": result.placement}
+    facts = {label: fact for label, fact in run_facts(instance, result).items() if news.get(label)}
+    for label, fact in (facts | damage_facts(result)).items():
         _console(stderr=True).print(f"{label}: {fact}", soft_wrap=True)
 
 
 def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
-    variants = {
-        printable(str(result.algorithm)): True,
-        f"radius {result.radius}": result.radius,
-        "filled": result.fill,
-        "oblivious": result.oblivious,
-    }
-    facts = {
-        "Instance": census(instance),
-        "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
-        "Mode": _mode(result),
-        **_placement(instance, result),
-        "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
-        "Optimum": _distance(result),
-        "Highest load": f"{result.max_load:.2%} of a resource's capacity",
-        "Cost": _cost(result),
-        **damage_facts(result),
-    }
     benefits, loads = instance.benefits(result.x), instance.loads(result.x)
     console = _console()
-    console.print(_facts(facts))
+    console.print(_facts(run_facts(instance, result) | damage_facts(result)))
     console.print()
     rankings = [
         _ranking("Worst-off parties", "benefit", benefits, "{:.6g}", lowest=True),
@@ -125,11 +125,11 @@ def show(facts: Mapping[str, str], findings: Sequence[Finding] = ()) -> None:
 
 def show_inspection(found: Inspection) -> None:
     facts = {
-        "Agents": f"{found.agents:,}, in {_count(found.neighbour_pairs, 'pair')} of neighbours",
+        "Agents": f"{found.agents:,}, in {count(found.neighbour_pairs, 'pair')} of neighbours",
         "Resources": f"{found.resources:,}, with up to "
-        f"{_count(found.agents_per_resource, 'agent')} each; "
+        f"{count(found.agents_per_resource, 'agent')} each; "
         f"an agent uses up to {found.resources_per_agent:,}",
-        "Parties": f"{found.parties:,}, with up to {_count(found.agents_per_party, 'agent')} "
+        "Parties": f"{found.parties:,}, with up to {count(found.agents_per_party, 'agent')} "
         f"each; an agent serves up to {found.parties_per_agent:,}",
         "safe": f"guarantees the ratio {found.agents_per_resource:,}, "
         f"or {1 / found.agents_per_resource:.2%} of the optimum",
@@ -155,46 +155,6 @@ def show_inspection(found: Inspection) -> None:
         "the sharper one beside it comes from the same proof."
     )
     _console().print(_facts(facts), "", table, "", Text(note, style="dim"))
-
-
-def _count(number: int, singular: str, plural: str = "") -> str:
-    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
-
-
-def _mode(result: Result) -> str:
-    if result.mode is None or result.processes is None:
-        return "in this process, with no network"
-    reason = f", chosen because {result.mode_reason}" if result.mode_reason else ""
-    return f"{result.mode} ({_count(result.processes, 'process', 'processes')}){reason}"
-
-
-def _placement(instance: Instance, result: Result) -> dict[str, str]:
-    return {"Placement": describe_cut(instance, result.placement)} if result.placement else {}
-
-
-def describe_cut(instance: Instance, placement: Placement) -> str:
-    sizes = sorted({len(agents) for agents in placement.hosts.values()})
-    each = (f"{sizes[0]:,} to " if len(sizes) > 1 else "") + _count(sizes[-1], "agent")
-    return (
-        f"{_count(len(placement.hosts), 'host')} with {each} each; the cut runs through "
-        f"{placement.cut_resources:,} of {len(instance.resources.names):,} resources and "
-        f"{placement.cut_parties:,} of {len(instance.parties.names):,} parties"
-    )
-
-
-def _distance(result: Result) -> str:
-    bound = f"the certified bound is {result.upper_bound:.6g}" if result.upper_bound else ""
-    if result.optimum is not None:
-        reached = f"{result.optimum:.6g}, of which ω is {result.omega / result.optimum:.2%}"
-        return f"{reached}; {bound}" if bound else reached
-    if result.upper_bound:
-        return f"ω is at least {result.omega / result.upper_bound:.2%} of it; {bound}"
-    return "not computed; add --exact"
-
-
-def _cost(result: Result) -> str:
-    traffic = f"{_count(result.messages, 'message')}, {filesize.decimal(result.bytes)}"
-    return f"{_count(result.rounds, 'round')}, {traffic}, {result.seconds:.2f} s"
 
 
 def _facts(facts: Mapping[str, str]) -> Table:

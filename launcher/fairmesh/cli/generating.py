@@ -1,6 +1,5 @@
 """The commands that make instances. Their defaults are those of fairmesh.generate."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -80,7 +79,6 @@ def random(**options: Any) -> None:
 def _write(family: str, out: str | None, **options: Any) -> None:
     import fairmesh.generate
     from fairmesh.cli import display
-    from fairmesh.errors import printable
     from fairmesh.files import require_writable
 
     if out is not None:
@@ -89,8 +87,4 @@ def _write(family: str, out: str | None, **options: Any) -> None:
     with display.showing_progress() as progress:
         progress("Generating", None)
         instance = getattr(fairmesh.generate, family)(**given)
-    if out is None:
-        click.echo(json.dumps(instance.to_dict()))
-    else:
-        instance.save(out)
-        click.echo(f"Wrote {display.census(instance)} to {printable(out)}.", err=True)
+    display.hand_over(instance, out)

@@ -2,11 +2,13 @@
 
 import json
 import sys
+from pathlib import Path
 
 import click
 
 from fairmesh.cli import flags
 from fairmesh.cli.status import Status
+from fairmesh.errors import printable
 
 
 @click.command()
@@ -49,6 +51,32 @@ def check(
     if not verdict.passed:
         sys.exit(Status.FAILED)
     sys.exit(Status.OK if result.status == "ok" else Status.DEGRADED)
+
+
+@click.command()
+@flags.instance
+@click.argument("paths", metavar="RESULT...", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", default="report.html", show_default=True)
+def report(instance_path: str, paths: tuple[str, ...], out: str) -> None:
+    """Draw a result as a web page, or compare several."""
+    from fairmesh import reporting
+    from fairmesh.cli import display
+    from fairmesh.devices.gathering import read_result
+    from fairmesh.files import require_writable
+    from fairmesh.instance import Instance
+
+    require_writable(out, instance_path, *paths)
+    stems = [Path(path).stem for path in paths]
+    with display.showing_progress() as progress:
+        progress("Drawing", None)
+        instance = Instance.load(instance_path)
+        results = {
+            stem if stems.count(stem) == 1 else path: read_result(instance, [path], progress)
+            for stem, path in zip(stems, paths, strict=True)
+        }
+        passed = reporting.report(instance, results, out, title=Path(instance_path).stem)
+    click.echo(f"Wrote {printable(out)}.{'' if passed else ' It shows a failed check.'}", err=True)
+    sys.exit(Status.OK if passed else Status.FAILED)
 
 
 @click.command()

@@ -3,17 +3,22 @@
 import json
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import fairmesh
 from fairmesh.cli import flags
 from fairmesh.cli.status import Status
 
 if TYPE_CHECKING:
     from fairmesh.result import Result
 
-_out = click.option("--out", metavar="FILE", help="Save the result as JSON.")
+_out = flags.together(
+    click.option("--out", metavar="FILE", help="Save the result, or as .csv just the allocation."),
+    click.option("--report", metavar="FILE", help="Draw the result as a web page."),
+)
 
 
 @click.command()
@@ -47,6 +52,7 @@ def _allocate(
     compute: Callable[..., "Result"],
     instance_path: str,
     out: str | None,
+    report: str | None,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -54,8 +60,10 @@ def _allocate(
     from fairmesh.files import require_writable
     from fairmesh.instance import Instance
 
-    if out is not None:
-        require_writable(out, instance_path, *filter(None, map(options.get, ("faults", "hosts"))))
+    inputs = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
+    for target, others in ((out, inputs), (report, [*inputs, out or instance_path])):
+        if target is not None:
+            require_writable(target, *others)
     with display.showing_progress() as progress:
         progress("Reading the instance", None)
         instance = Instance.load(instance_path)
@@ -63,6 +71,8 @@ def _allocate(
     try:
         if out is not None:
             result.save(out)
+        if report is not None:
+            fairmesh.report(instance, result, report, title=Path(instance_path).stem)
     finally:  # A full disk must not cost the user the result.
         if as_json:
             display.explain_briefly(instance, result)

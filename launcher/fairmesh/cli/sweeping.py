@@ -79,7 +79,9 @@ def chaos(
             trial = play(schedule, real)
             record = trial.record
             tally.update(schedules=1, degraded=record.degraded, value_changes=len(record.changes))
-            effects.update(record.plan.faults[n].kind.value for n in {n for n, _ in record.effects})
+            effects.update(
+                record.plan.faults[n].kind.value for n in {e.fault for e in record.effects}
+            )
             if trial.problem:
                 progress("Reducing the plan", None)
                 failure = _failure(

@@ -8,7 +8,8 @@ from msgspec import Meta, Struct
 
 from fairmesh.documents import require_object, require_version
 from fairmesh.errors import InputError, blaming, printable
-from fairmesh.files import PathLike, read_json
+from fairmesh.files import PathLike
+from fairmesh.reading.syntax import read_json
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 from fairmesh_protocol.errors import Offence

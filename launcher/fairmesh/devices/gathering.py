@@ -12,10 +12,11 @@ from fairmesh.devices.formats import Output
 from fairmesh.devices.running import to_outcome
 from fairmesh.devices.splitting import fingerprint
 from fairmesh.errors import InputError, blaming, printable, quote
-from fairmesh.files import PathLike, read_json
+from fairmesh.files import PathLike
 from fairmesh.instance import Instance
 from fairmesh.placement import describe_placement
 from fairmesh.progress import Progress
+from fairmesh.reading.syntax import read_json
 from fairmesh.record import Record
 from fairmesh.result import Result
 from fairmesh_protocol.arrays import Ints

@@ -1,6 +1,5 @@
 """A command that reaches other machines: what it says comes back, and it does not outlive us."""
 
-import logging
 import os
 import signal
 import subprocess
@@ -9,13 +8,11 @@ from contextlib import asynccontextmanager, suppress
 
 import trio
 
-from fairmesh.errors import RunError, printable, quote
+from fairmesh.errors import RunError, log, printable, quote
 
 LINE_BYTES_MAX = 4096
 GRACE_SECONDS = 5
 LAST_WORDS_SECONDS = 0.5  # A shared ssh connection can hold a pipe open long after the command.
-
-log = logging.getLogger("fairmesh")
 
 
 class Child:

@@ -14,7 +14,8 @@ from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.neighbourhood import TINY, Neighbourhood
 from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_sums
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
+from fairmesh_protocol.limits import VALUE_MAX
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Sample, sampling_stride
 
 # Two plain steps put the values on the scale where benefit × load is 1, whatever the units.
 WARM_UP_STEPS = 2
@@ -60,8 +61,15 @@ class Balance(Algorithm, frozen=True):
 
         filling = self.rounds >= ROUNDS_WORTH_FILLING
         steps = self.rounds - 1 - self.oblivious - filling * FILL_ROUNDS
+        samples = []
         for step in range(steps):
-            descent.step(everyone, step, steps)
+            totals = near.totals(everyone).clip(TINY)
+            if step % sampling_stride(steps) == 0 and not self.oblivious:
+                loads, benefits = totals[: near.resource_count], totals[near.resource_count :]
+                samples.append(
+                    Sample(step + 1, float(benefits.min(initial=VALUE_MAX)), float(loads.max()))
+                )
+            descent.step(totals, step, steps)
             everyone = yield from near.share(descent.values)
         if not steps:
             descent.appraise(everyone)
@@ -70,7 +78,7 @@ class Balance(Algorithm, frozen=True):
         values = descent.values * near.tightest(1 / loads)
         if filling:
             values = yield from fill(near, values, self.oblivious)
-        return Proposal(values, descent.log_duals())
+        return Proposal(values, descent.log_duals(), samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
         """Blocks report logarithms, since only the whole tells what scale to put them on."""
@@ -134,11 +142,10 @@ class _Descent:
         totals = group_sums(near.rows, worth[near.columns], near.row_count)
         self._anchors[resources] = np.log(totals[resources].clip(TINY))
 
-    def step(self, everyone: Floats, step: int, steps: int) -> None:
+    def step(self, totals: Floats, step: int, steps: int) -> None:
         progress = step / steps
         alpha = 2 + STEEPNESS * max(steps, USUAL_STEPS) * progress**STEEPENING
         warming_up = step < WARM_UP_STEPS and not self._oblivious
-        totals = self._near.totals(everyone).clip(TINY)
         pressures = self._signs * np.log(totals)
         if not warming_up:
             self._remember(pressures, alpha, _forgetting(progress, steps))

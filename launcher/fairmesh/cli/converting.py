@@ -1,0 +1,118 @@
+"""The commands that turn other files into instances, and ours into other files."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fairmesh.cli import flags
+from fairmesh.errors import InputError, blaming, printable
+
+_file = click.argument("path", metavar="FILE")
+_out = click.option("--out", metavar="INSTANCE", help="[default: standard output]")
+
+
+def _amount(name: str, help: str) -> flags.Decorator:
+    return click.option(name, type=float, metavar="NUMBER", help=help)
+
+
+def _count_or_file(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+@click.group("import")
+def import_() -> None:
+    """Make an instance from positions, a topology or an LP model."""
+
+
+@import_.command()
+@_file
+@click.option(
+    "--relays",
+    type=_count_or_file,
+    metavar="N|FILE",
+    help="How many to place, or their positions.  [default: one for four sensors]",
+)
+@click.option(
+    "--areas",
+    type=_count_or_file,
+    metavar="N|FILE",
+    help="The same for the areas to watch.  [default: one at each sensor]",
+)
+@_amount("--radio-range", "How far a sensor sends.  [default: from the layout]")
+@_amount("--sensing-range", "How far it watches.  [default: from the layout]")
+@flags.count("--links", "Keep to so many nearest relays.  [default: 3, or all in a given range]")
+@_amount("--battery", "A sensor's energy.  [default: 1000]")
+@_amount("--relay-battery", "[default: that of four sensors]")
+@click.option(
+    "--columns",
+    type=lambda text: text.split(","),
+    metavar="A,B[,C]",
+    help="The coordinates' columns, by name or number.",
+)
+@click.option(
+    "--coordinates", type=click.Choice(["planar", "latlon", "lonlat"]), help="What they mean."
+)
+@_out
+def sensors(**options: Any) -> None:
+    """Network lifetime, from a table, JSON or GeoJSON of positions."""
+    _import("sensors", **options)
+
+
+@import_.command()
+@_file
+@click.option(
+    "--demands", metavar="FILE", help="A table of source, target and amount, or a matrix."
+)
+@flags.count("--paths", "For each demand.  [default: 3, or all that are listed]", "K")
+@_amount("--capacity", "For links that have none.  [default: largest module, or the median]")
+@click.option("--duplex", is_flag=True, help="Give each direction of a link its whole capacity.")
+@_out
+def network(**options: Any) -> None:
+    """Fair bandwidth, from SNDlib, GraphML, GML or a table of links."""
+    _import("network", **options)
+
+
+@import_.command()
+@_file
+@_out
+def lp(**options: Any) -> None:
+    """A max-min or packing LP, from MPS or CPLEX-LP."""
+    _import("lp", **options)
+
+
+@click.command()
+@_file
+@click.option("--out", metavar="FILE", required=True, help="Its suffix chooses the format.")
+def export(path: str, out: str) -> None:
+    """Save an instance as MPS, CSV or JSON, or a result's allocation as CSV."""
+    from fairmesh.files import require_writable
+    from fairmesh.instance import Instance, parse_instance
+    from fairmesh.reading.text import read_text
+    from fairmesh.result import Result
+
+    require_writable(out, path)
+    with blaming(path):
+        document = parse_instance(read_text(path), path)
+        is_result = isinstance(document, dict) and "x" in document
+        loaded = (Result if is_result else Instance).from_dict(document)
+    suffixes = (".csv",) if is_result else (".mps", ".csv", ".json")
+    if Path(out).suffix.lower() not in suffixes:
+        raise InputError(f"{printable(out)}: end the name in {' or '.join(suffixes)}.")
+    loaded.save(out)
+
+
+def _import(kind: str, path: str, out: str | None, **options: Any) -> None:
+    from fairmesh import importers
+    from fairmesh.cli import display
+    from fairmesh.files import require_writable
+
+    if out is not None:
+        require_writable(
+            out, path, *(value for value in options.values() if isinstance(value, str))
+        )
+    given = {name: value for name, value in options.items() if value is not None}
+    with display.showing_progress() as progress, display.showing_assumptions():
+        progress("Importing", None)
+        instance = getattr(importers, kind)(path, **given)
+    display.hand_over(instance, out)

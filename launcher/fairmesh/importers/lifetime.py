@@ -1,0 +1,229 @@
+"""The two-tier sensor network of the paper's section 2, built on given positions."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fairmesh.documents import require_positive
+from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
+from fairmesh.files import PathLike
+from fairmesh.importers.points import COORDINATES, Points, read_points
+from fairmesh.instance import Instance
+from fairmesh.names import Namer
+from fairmesh_protocol.arrays import Floats, Ints, Ragged, group_sums, positions_by_label
+from fairmesh_protocol.limits import COEFFICIENTS_MAX
+
+SENSORS_PER_RELAY = 4
+USUAL_LINKS = 3
+USUAL_BATTERY = 1000.0
+NEIGHBOURS_SENSED = 3  # By the typical sensor, when no range is given.
+CLUSTERING_STEPS = 10
+LENIENCY = 1 + 1e-9  # A node exactly at the range is within it, whatever the rounding.
+
+_BATTERY = r"battery battery_(capacity|energy|size|m_?ah|wh|j) energy"
+
+
+def sensors(
+    path: PathLike,
+    *,
+    relays: int | PathLike | None = None,
+    areas: int | PathLike | None = None,
+    radio_range: float | None = None,
+    sensing_range: float | None = None,
+    links: int | None = None,
+    battery: float = USUAL_BATTERY,
+    relay_battery: float | None = None,
+    columns: Sequence[str] | None = None,
+    coordinates: str | None = None,
+) -> Instance:
+    """An agent is the link from a sensor to a relay, and ω is the network's lifetime."""
+    amounts = {"the radio range": radio_range, "the sensing range": sensing_range}
+    for name, amount in {
+        **amounts,
+        "the battery": battery,
+        "a relay's battery": relay_battery,
+    }.items():
+        if amount is not None:
+            require_positive(name, amount)
+    if coordinates not in (None, *COORDINATES):
+        raise InputError(
+            f"there are no coordinates {quote(str(coordinates))}. Use {', '.join(COORDINATES)}."
+        )
+    nodes = read_points(path, columns, coordinates)
+    with blaming(path):
+        nodes, marked = _part_relays(nodes)
+        batteries = nodes.amounts(_BATTERY, battery)
+    usual_count = math.ceil(len(nodes.names) / SENSORS_PER_RELAY)
+    masts = marked if marked and relays is None else _sites(nodes, "relay", relays, usual_count)
+    spots = _sites(nodes, "area", areas, None)
+    relay_battery = relay_battery or SENSORS_PER_RELAY * float(np.median(batteries))
+    with blaming(path):
+        reach, lengths, radio_range = _radio_links(nodes, masts, radio_range, links)
+        watchers = _watchers(nodes, spots, sensing_range)
+        mast_batteries, rates = (
+            masts.amounts(_BATTERY, relay_battery),
+            spots.amounts("rate demand", 1),
+        )
+        assume(
+            f"Unless a column says otherwise, a sensor's battery holds {battery:g} and a relay's "
+            f"{relay_battery:g}. Sending a unit of data over a distance d takes "
+            f"1 + (d / {radio_range:.4g})², and relaying it takes 1."
+        )
+        costs = 1 + (lengths / radio_range) ** 2
+        instance = _assemble(
+            nodes, masts, spots, reach, watchers, costs, batteries, mast_batteries, rates
+        )
+    assume("ω is the lifetime: for how many periods every area can send its unit of data.")
+    return instance
+
+
+def _part_relays(nodes: Points) -> tuple[Points, Points | None]:
+    """A column such as "role" may mark some nodes as relays."""
+    for column in nodes.sheet.find("role kind (node_)?type") if nodes.sheet else ():
+        assert nodes.sheet is not None
+        words = [word.lower() for word in nodes.sheet.texts(column)]
+        marked = np.isin(words, ["relay", "gateway", "router"])
+        if marked.any() and not marked.all():
+            assume(f"Column {nodes.sheet.title(column)} marks {marked.sum():,} nodes as relays.")
+            return nodes.only(~marked), nodes.only(marked)
+    return nodes, None
+
+
+def _sites(nodes: Points, noun: str, given: int | PathLike | None, usual: int | None) -> Points:
+    """Relays or areas: from a file, at the centres of clusters, or else at every sensor."""
+    if isinstance(given, str | os.PathLike):
+        sites = read_points(given, coordinates=None if nodes.geographic else "planar")
+        if sites.geographic != nodes.geographic:
+            with blaming(given):
+                raise InputError("the sensors are in degrees. Call these columns lat and lon.")
+        return sites
+    places, firsts = np.unique(nodes.in_space, axis=0, return_index=True)
+    if given is None and usual is None:
+        assume(f"There is an {noun} at each of the {len(places):,} places that have a sensor.")
+        return Points([nodes.names[n] for n in firsts], nodes.at[firsts], nodes.geographic)
+    count = usual if given is None else given
+    require_count(f"the number of {noun}s", count, 1, COEFFICIENTS_MAX)
+    clusters = _cluster(places, min(count or 1, len(places)))
+    centres = _means(clusters, nodes.at[firsts])
+    assume(f"There are {len(centres):,} {noun}s, each in the middle of a cluster of sensors.")
+    return Points([str(n + 1) for n in range(len(centres))], centres, nodes.geographic)
+
+
+def _cluster(places: Floats, count: int) -> Ints:
+    """Lloyd's algorithm, from even cuts across the widest side, so that no chance is involved."""
+    labels = np.empty(len(places), np.int64)
+    pending = [(np.arange(len(places)), 0, count)]
+    while pending:
+        some, first, parts = pending.pop()
+        labels[some] = first
+        if parts > 1:
+            order = some[places[some, np.ptp(places[some], axis=0).argmax()].argsort(kind="stable")]
+            half = parts // 2
+            cut = len(some) * half // parts
+            pending += [(order[:cut], first, half), (order[cut:], first + half, parts - half)]
+    for _ in range(CLUSTERING_STEPS):
+        nearest = np.asarray(KDTree(_means(labels, places)).query(places)[1], np.int64)
+        kept = np.isin(labels, np.setdiff1d(labels, nearest))  # Or a cluster would be left empty.
+        if len(np.unique(moved := np.where(kept, labels, nearest))) == count:
+            labels = moved
+    return labels
+
+
+def _means(labels: Ints, at: Floats) -> Floats:
+    sizes = np.bincount(labels)
+    return np.column_stack([group_sums(labels, axis, len(sizes)) / sizes for axis in at.T])
+
+
+def _distances(start: Floats, targets: Floats, rank: int) -> Floats:
+    """From each start to its `rank`-th nearest target, or to its furthest if there are fewer."""
+    return np.asarray(KDTree(targets).query(start, [min(rank, len(targets))])[0]).ravel()
+
+
+def _within(start: Floats, targets: Floats, ranges: Floats, flag: str) -> Ragged:
+    tree = KDTree(targets)
+    if (
+        np.sum(tree.query_ball_point(start, ranges * LENIENCY, return_length=True))
+        > COEFFICIENTS_MAX / 4
+    ):
+        raise InputError(f"too many nodes are in range of each other. Lower {flag}.")
+    found = tree.query_ball_point(start, ranges * LENIENCY, return_sorted=True)
+    items = np.array([item for some in found for item in some], np.int64)
+    return Ragged.from_sizes(np.array([len(some) for some in found]), items)
+
+
+def _radio_links(
+    nodes: Points, masts: Points, given: float | None, most: int | None
+) -> tuple[Ragged, Floats, float]:
+    """Each sensor's relays, the length of each link, and the range."""
+    here, there = nodes.in_space, masts.in_space
+    choice = 1.5 * np.median(_distances(here, there, 2))
+    usual = given or float(max(_distances(here, there, 1).max(), choice)) or 1.0
+    ranges = nodes.amounts("range (radio|tx|comm)_range", usual)
+    if most is not None or given is None:
+        require_count(
+            "the number of links", most := USUAL_LINKS if most is None else most, 1, 2**31
+        )
+        ranges = np.minimum(ranges, _distances(here, there, most))
+    which = f"its {most} nearest relays" if most else "every relay"
+    why = "" if given else ", which leaves none out of reach and gives most a choice"
+    assume(f"A sensor links to {which} within {usual:.4g}{why}.")
+    reach = _within(here, there, ranges, "--radio-range")
+    return reach, np.linalg.norm(here[reach.row_of] - there[reach.items], axis=1), usual
+
+
+def _watchers(nodes: Points, spots: Points, given: float | None) -> Ragged:
+    here, there = nodes.in_space, spots.in_space
+    places = np.unique(here, axis=0)
+    typical = np.median(_distances(places, places, NEIGHBOURS_SENSED + 1))
+    usual = given or float(max(_distances(there, here, 1).max(), typical)) or 1.0
+    why = "" if given else ", which leaves none unwatched and lets most have several watchers"
+    assume(f"A sensor watches every area within {usual:.4g}{why}.")
+    seen = _within(here, there, nodes.amounts("sensing_range", usual), "--sensing-range")
+    return Ragged.from_pairs(seen.items, seen.row_of, len(there))
+
+
+def _assemble(
+    nodes: Points,
+    masts: Points,
+    spots: Points,
+    reach: Ragged,
+    watchers: Ragged,
+    costs: Floats,
+    batteries: Floats,
+    mast_batteries: Floats,
+    rates: Floats,
+) -> Instance:
+    name = Namer()
+    ends = zip(reach.row_of.tolist(), reach.items.tolist(), strict=True)
+    agents = [name(f"{nodes.names[sensor]} > relay {masts.names[relay]}") for sensor, relay in ends]
+
+    def row(scale: str, amount: float, links: Ints, factors: Floats) -> dict[str, Any]:
+        return {scale: float(amount), "agents": {agents[v]: float(factors[v]) for v in links}}
+
+    ones = np.ones(len(agents))
+    resources = {
+        f"{noun} {points.names[n]}": row("capacity", limits[n], links, factors)
+        for noun, points, limits, owners, factors in (
+            ("sensor", nodes, batteries, reach.row_of, costs),
+            ("relay", masts, mast_batteries, reach.items, ones),
+        )
+        for n, links in positions_by_label(owners).items()
+    }
+    feeds = [reach.slots(watchers[area]) for area in range(len(watchers))]
+    parties = {
+        f"area {spots.names[area]}": row("demand", rates[area], links, ones)
+        for area, links in enumerate(feeds)
+        if len(links)
+    }
+    leave_out("sensors that are out of reach of every relay", nodes.only(reach.sizes == 0).names)
+    unwatched = [area for area, links in zip(spots.names, feeds, strict=True) if not len(links)]
+    leave_out("areas that no connected sensor watches, whose lifetime would be 0", unwatched)
+    if not parties:
+        raise InputError("no area has a sensor that reaches a relay. Raise the ranges.")
+    # A third of the way along, so that sensors that share a place do not hide each other's links.
+    at = (2 * nodes.at[reach.row_of, :2] + masts.at[reach.items, :2]) / 3
+    return Instance(resources, parties, dict(zip(agents, at.tolist(), strict=True)))

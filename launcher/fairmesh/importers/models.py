@@ -1,0 +1,158 @@
+"""Recognising a max-min or a packing LP among linear models."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
+from fairmesh.files import PathLike
+from fairmesh.importers.highs_reader import Model, read_model
+from fairmesh.instance import Instance
+from fairmesh.names import Namer
+from fairmesh.reading.text import read_text
+
+Terms = dict[str, float]
+Limit = tuple[str, Terms, float]  # A name, and terms whose sum is at most a number.
+
+_FORMS = (
+    "A row must limit a sum of terms that are 0 or more, or hold the objective below such a sum"
+)
+
+
+def lp(path: PathLike) -> Instance:
+    """ω is the model's objective, as a maximum and without any constant."""
+    with blaming(path):
+        model = read_model(read_text(path))
+        constants = _constants(model)
+        gains = {
+            name: gain
+            for name, gain in zip(model.columns, model.gains.tolist(), strict=True)
+            if gain and name not in constants
+        }
+        limits = list(_limits(model, constants))
+        level = _level(gains, limits)
+        resources, parties = _sort_rows(limits, level, gains)
+        _require_from_zero(model, {*constants, level or ""}, level)
+        _require_gains(gains)
+        if level is None:
+            parties = {"objective": {"agents": gains}}
+        instance = Instance(*_without_the_idle(resources, parties))
+    if model.integers:
+        relaxed = quote_some(model.integers)
+        warnings.warn(
+            f"integer variables were relaxed, and may be fractions: {relaxed}.", stacklevel=2
+        )
+    if level is None:
+        assume("This is a packing LP: its objective is the one party.")
+    else:
+        assume(f"This is a max-min LP: each row that holds {quote(level)} down is a party.")
+    if model.offset or any(model.gains[model.columns.index(c)] * v for c, v in constants.items()):
+        assume("ω leaves out the objective's constant.")
+    return instance
+
+
+def _constants(model: Model) -> dict[str, float]:
+    """Variables that a bound fixes, and the one with which Pyomo writes a constant."""
+    fixed = {
+        model.columns[c]: float(model.lower[c]) for c in np.flatnonzero(model.lower == model.upper)
+    }
+    if "ONE_VAR_CONSTANT" in model.columns:
+        fixed["ONE_VAR_CONSTANT"] = 1
+    leave_out("variables that are fixed", [name for name in fixed if name != "ONE_VAR_CONSTANT"])
+    return fixed
+
+
+def _limits(model: Model, constants: Terms) -> Iterator[Limit]:
+    """Each side of each row, and then each upper bound."""
+    matrix, namer = model.matrix, Namer(model.rows)
+    starts, values = matrix.indptr.tolist(), matrix.data.tolist()
+    names = [model.columns[column] for column in matrix.indices.tolist()]
+    for row, name in enumerate(model.rows):
+        span = slice(starts[row], starts[row + 1])
+        terms = dict(zip(names[span], values[span], strict=True))
+        shift = sum(
+            terms.pop(fixed) * constants[fixed] for fixed in terms.keys() & constants.keys()
+        )
+        lower, upper = float(model.row_lower[row]) - shift, float(model.row_upper[row]) - shift
+        if lower == upper and terms and (upper or min(terms.values()) < 0 < max(terms.values())):
+            raise InputError(f"row {quote(name)} is an equation. {_FORMS}.")
+        if upper < np.inf:
+            yield name, terms, upper
+        if lower > -np.inf:
+            yield name, {variable: -value for variable, value in terms.items()}, -lower
+    bounded = [c for c in np.flatnonzero(model.upper < np.inf) if model.columns[c] not in constants]
+    if bounded:
+        assume("Each upper bound on a variable became a resource.")
+    for column in bounded:
+        variable = model.columns[column]
+        yield namer(f"bound on {variable}"), {variable: 1.0}, float(model.upper[column])
+
+
+def _level(gains: Terms, limits: list[Limit]) -> str | None:
+    """The variable that stands for ω, if this is a max-min LP."""
+    if len(gains) != 1:
+        return None
+    ((variable, gain),) = gains.items()
+    held = (terms.get(variable, 0) > 0 > min(terms.values()) for _, terms, _ in limits if terms)
+    return variable if gain > 0 and any(held) else None
+
+
+def _sort_rows(
+    limits: list[Limit], level: str | None, gains: Terms
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    resources, parties = {}, {}
+    for name, terms, limit in limits:
+        row, positive = f"row {quote(name)}", [v for v, value in terms.items() if value > 0]
+        if not positive and limit >= 0:
+            continue  # It always holds.
+        if level and positive == [level] and len(terms) > 1:
+            if limit:
+                raise InputError(
+                    f"{row} has the constant {abs(limit):g} beside {quote(level)}. {_FORMS}."
+                )
+            members = {variable: -value for variable, value in terms.items() if variable != level}
+            parties[name] = {"demand": terms[level] / gains[level], "agents": members}
+            continue
+        if not positive or limit < 0:
+            raise InputError(f"{row} sets a minimum, or cannot be met. {_FORMS}.")
+        for variable, value in terms.items():
+            if value < 0 or (variable == level and len(terms) > 1):
+                raise InputError(
+                    f"{row} has a term in {quote(variable)} of the wrong sign. {_FORMS}."
+                )
+        resources[name] = {"capacity": limit, "agents": terms}
+        if level and level in terms:  # A cap on ω is a party with an agent of its own.
+            parties[name] = {"demand": 1 / gains[level], "agents": {level: 1}}
+    return resources, parties
+
+
+def _require_from_zero(model: Model, exempt: set[str], level: str | None) -> None:
+    for name, lower in zip(model.columns, model.lower.tolist(), strict=True):
+        if (lower and name not in exempt) or (lower > 0 and name == level):
+            raise InputError(
+                f"variable {quote(name)} has the lower bound {lower:g}. Let it start at 0."
+            )
+
+
+def _require_gains(gains: Terms) -> None:
+    if not gains:
+        raise InputError("the objective is empty. Give one to maximise.")
+    for variable, gain in gains.items():
+        if gain < 0:
+            raise InputError(
+                f"the objective's term in {quote(variable)} is a cost. Every term must be a gain. "
+                "If the model is to be maximised, say so in the file."
+            )
+
+
+def _without_the_idle(
+    resources: dict[str, Any], parties: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A limit of 0 holds its variables at 0."""
+    idle = {v for row in resources.values() if not row["capacity"] for v in row["agents"]}
+    leave_out("variables that a limit of 0 holds at 0", sorted(idle))
+    for row in (*resources.values(), *parties.values()):
+        row["agents"] = {v: value for v, value in row["agents"].items() if v not in idle}
+    return {name: row for name, row in resources.items() if row["capacity"]}, parties

@@ -1,0 +1,109 @@
+"""SNDlib's two formats for a network: native and XML."""
+
+import re
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+from fairmesh.errors import InputError, blaming, quote
+from fairmesh.importers.topology import Demand, Link, Topology, read_rate
+from fairmesh.reading.numbers import read_number
+from fairmesh.reading.text import line_of
+
+_WORD = r"([^\s()]+)"
+_GROUP = r"\(([^()]*)\)"
+_ENDS = rf"{_WORD}\s*\(\s*{_WORD}\s+{_WORD}\s*\)"
+_PATH = re.compile(rf"{_WORD}\s*{_GROUP}")
+_ENTRIES = {
+    "NODES": rf"{_WORD}(?:\s*\(\s*{_WORD}\s+{_WORD}\s*\))?",
+    "LINKS": rf"{_ENDS}\s*{_WORD}(?:\s+[^\s()]+){{3}}\s*{_GROUP}",
+    "DEMANDS": rf"{_ENDS}\s*[^\s()]+\s+{_WORD}\s+{_WORD}",
+    "ADMISSIBLE_PATHS": rf"{_WORD}\s*\(((?:\s*[^\s()]+\s*\([^()]*\))*)\s*\)",
+}
+
+
+def is_native(text: str) -> bool:
+    return bool(re.search(r"^\s*(\?SNDlib|NODES\s*\(|LINKS\s*\()", text, re.M | re.IGNORECASE))
+
+
+def read_native(text: str) -> Topology:
+    text = re.sub(r"#.*", "", text)
+    topology = Topology({}, [])
+    for (name, x, y), line in _entries(text, "NODES"):
+        with blaming(line):
+            topology.nodes[name] = _position(x, y)
+    for (name, source, target, installed, modules), line in _entries(text, "LINKS"):
+        with blaming(line):
+            topology.links.append(_link(name, source, target, installed, modules.split()[::2]))
+    for (name, source, target, amount, hops), line in _entries(text, "DEMANDS"):
+        with blaming(line):
+            topology.demands.append(Demand(name, (source, target), read_rate(amount), _hops(hops)))
+    demands = {demand.name: demand for demand in topology.demands}
+    for (name, paths), line in _entries(text, "ADMISSIBLE_PATHS"):
+        if name not in demands:
+            raise InputError(f"{line} has paths for {quote(name)}, which is no demand. Correct it.")
+        demands[name].paths = {path: links.split() for path, links in _PATH.findall(paths)}
+    return topology
+
+
+def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
+    if not (start := re.search(rf"^\s*{section}\s*\(", text, re.M | re.IGNORECASE)):
+        return
+    entry = re.compile(rf"\s*(?:\)|{_ENTRIES[section]})")
+    position, line = start.end(), line_of(text, start.end())
+    while found := entry.match(text, position):
+        if found[1] is None:
+            return
+        yield found.groups(), f"line {line + text.count(chr(10), position, found.start(1))}"
+        position, line = found.end(), line + found[0].count("\n")
+    if not (rest := text[position:].lstrip()):
+        raise InputError(f"the file is cut off in {section}. Copy it again.")
+    line = line_of(text, len(text) - len(rest))
+    raise InputError(f"line {line} is not an entry of {section} as SNDlib writes it. Correct it.")
+
+
+def read_xml(root: Element) -> Topology:
+    topology = Topology({}, [])
+    for node in root.iter("node"):
+        with blaming(f"node {quote(name := _id(node))}"):
+            topology.nodes[name] = _position(_text(node, ".//x"), _text(node, ".//y"))
+    for link in root.iter("link"):
+        with blaming(f"link {quote(name := _id(link))}"):
+            modules = [_text(module, "capacity") for module in link.iter("addmodule")]
+            installed = _text(link, "preinstalledmodule/capacity") or "0"
+            topology.links.append(_link(name, *_ends(link), installed, modules))
+    for demand in root.iter("demand"):
+        with blaming(f"demand {quote(name := _id(demand))}"):
+            paths = {
+                _id(path): [_text(link, ".") for link in path.iter("linkid")]
+                for path in demand.iter("admissiblepath")
+            }
+            amount, hops = (_text(demand, tag) for tag in ("demandvalue", "maxpathlength"))
+            topology.demands.append(
+                Demand(name, _ends(demand), read_rate(amount), _hops(hops), paths)
+            )
+    return topology
+
+
+def _link(name: str, source: str, target: str, installed: str, modules: list[str]) -> Link:
+    largest = max(map(read_rate, modules), default=0)
+    return Link(name, (source, target), read_rate(installed) or None, largest or None)
+
+
+def _position(x: str | None, y: str | None) -> tuple[float, float] | None:
+    return (read_number(x, "."), read_number(y, ".")) if x and y else None
+
+
+def _hops(word: str) -> int | None:
+    return None if word.upper() in ("", "UNLIMITED") else int(read_rate(word)) or None
+
+
+def _id(element: Element) -> str:
+    return element.get("id", "").strip()
+
+
+def _ends(element: Element) -> tuple[str, str]:
+    return _text(element, "source"), _text(element, "target")
+
+
+def _text(element: Element, path: str) -> str:
+    return (element.findtext(path) or "").strip()

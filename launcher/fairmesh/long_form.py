@@ -1,0 +1,111 @@
+"""An instance as one long table, with a row for each coefficient."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fairmesh.errors import InputError, quote
+from fairmesh.reading.sheets import Sheet, read_sheet, write_sheet
+
+HEADER = ("kind", "name", "agent", "coefficient")
+_COLUMNS = {
+    "kind": "kind type",
+    "name": "name row",
+    "agent": "agent variable",
+    "coefficient": "coefficient coeff? value weight",
+}
+_AXES = ("x", "y", "z")
+# For each kind, its section of the document and the name of its scale.
+_ROWS = {"resource": ("resources", "capacity"), "party": ("parties", "demand")}
+_SCALES = {scale: kind for kind, (_, scale) in _ROWS.items()}
+_KINDS = (*_ROWS, *_SCALES, "position", "version")
+
+
+def read_long_form(text: str) -> dict[str, Any]:
+    """The document that the table stands for."""
+    sheet = read_sheet(text, _COLUMNS)
+    *labels, numbers = _columns(sheet)
+    scales = {
+        kind: sheet.numbers(sheet.column(f"{scale} limit")) for scale, kind in _SCALES.items()
+    }
+    document: dict[str, Any] = {"resources": {}, "parties": {}}
+    places: dict[str, dict[str, float]] = {}
+    for index, (row, value) in enumerate(zip(sheet.rows, sheet.numbers(numbers), strict=True)):
+        kind, name, agent = (row.cells[column] for column in labels)
+        kind, at = kind.lower(), sheet.place(row)
+        if kind not in _KINDS:
+            raise InputError(f"{at}: the kind is {quote(kind)}. Use one of {', '.join(_KINDS)}.")
+        if value is None or not (name or kind == "version"):
+            raise InputError(f"{at} lacks a name or a coefficient. Fill it in.")
+        if kind == "version":
+            _set(document, "version", value, at)
+        elif kind == "position":
+            _set(places.setdefault(agent, {}), name.lower(), value, at)
+        elif bool(agent) == (kind in _SCALES):
+            raise InputError(
+                f"{at}: a {kind} row {'has no' if agent else 'needs an'} agent. "
+                "Give a limit in a row of the kind capacity or demand."
+            )
+        else:
+            section, scale = _ROWS[_SCALES.get(kind, kind)]
+            entry = document[section].setdefault(name, {"agents": {}})
+            _set(entry["agents"] if agent else entry, agent or scale, value, at)
+            if agent and (beside := scales[kind][index]) not in (None, entry.get(scale)):
+                _set(entry, scale, beside, at)
+    _warn_of_near_twins(document)
+    positions = {agent: [at.get(axis) for axis in _AXES[: len(at)]] for agent, at in places.items()}
+    return {"version": 1, **document, "positions": positions}
+
+
+def write_long_form(document: Mapping[str, Any]) -> str:
+    return write_sheet(map(_require_keepable, _rows(document)))
+
+
+def _columns(sheet: Sheet) -> list[int]:
+    if sheet.header is None and sheet.width == len(HEADER):
+        return list(range(len(HEADER)))
+    found = [sheet.column(pattern) for pattern in _COLUMNS.values()]
+    if None in found:
+        raise InputError(
+            f"this is neither JSON nor a table with the columns {', '.join(HEADER)}. "
+            "For positions, a topology or an LP model, use `fairmesh import`."
+        )
+    return [column for column in found if column is not None]
+
+
+def _set(holder: dict[str, Any], key: str, value: float | None, at: str) -> None:
+    if key in holder:
+        raise InputError(f"{at} gives {quote(key)} a second value. Remove one of the two.")
+    holder[key] = value
+
+
+def _warn_of_near_twins(document: Mapping[str, Any]) -> None:
+    sections = [document[section] for section, _ in _ROWS.values()]
+    agents = {agent for rows in sections for row in rows.values() for agent in row["agents"]}
+    for names in (*sections, agents):
+        seen: dict[str, str] = {}
+        for name in sorted(names):
+            if (twin := seen.setdefault(name.casefold(), name)) != name:
+                message = f"{quote(twin)} and {quote(name)} differ only in case, and count as two."
+                warnings.warn(message, stacklevel=1)
+                return
+
+
+def _rows(document: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    yield HEADER
+    yield "version", "", "", document["version"]
+    for kind, (section, scale) in _ROWS.items():
+        for name, row in document[section].items():
+            yield scale, name, "", row[scale]
+            yield from ((kind, name, *member) for member in row["agents"].items())
+    for agent, position in document.get("positions", {}).items():
+        yield from (
+            ("position", axis, agent, at) for axis, at in zip(_AXES, position, strict=False)
+        )
+
+
+def _require_keepable(row: tuple[Any, ...]) -> tuple[Any, ...]:
+    for name in row[1:3]:
+        if name != name.strip() or not name.isprintable():
+            raise InputError(f"a table cannot keep the name {quote(name)} as it is. Save as JSON.")
+    return row

@@ -1,0 +1,81 @@
+"""JSON and TOML, with errors that say where."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from typing import Any
+
+from fairmesh.errors import InputError, printable, quote
+from fairmesh.files import PathLike
+from fairmesh.reading.text import read_text
+
+# Web pages and word processors indent with these.
+_STRING_OR_ODD_SPACE = re.compile(
+    r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|([\xa0\u2000-\u200b\u202f\ufeff])"""
+)
+
+
+def _with_plain_spaces(text: str) -> str:
+    return _STRING_OR_ODD_SPACE.sub(lambda found: " " if found[1] else found[0], text)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_with_plain_spaces(text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"this is not TOML: {printable(str(error))}. Correct it.") from None
+
+
+def read_json(path: PathLike) -> Any:
+    return parse_json(read_text(path))
+
+
+def parse_json(text: str) -> Any:
+    repeats: list[tuple[dict[str, Any], str]] = []
+
+    def to_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        made = dict(pairs)
+        if len(made) < len(pairs):
+            repeats.append((made, Counter(key for key, _ in pairs).most_common(1)[0][0]))
+        return made
+
+    try:
+        document = json.loads(text, object_pairs_hook=to_object)
+    except json.JSONDecodeError as error:
+        if not text.isascii() and (plain := _with_plain_spaces(text)) != text:
+            return parse_json(plain)
+        raise InputError(_explain(error)) from None
+    except RecursionError:
+        raise InputError(
+            "the file is nested absurdly deep. Check that it is the right one."
+        ) from None
+    except ValueError:
+        raise InputError("a number has thousands of digits. Shorten it.") from None
+    if repeats:
+        holder, key = repeats[-1]  # An earlier one may lie in a value that a repeat replaced.
+        raise InputError(
+            f"the key {quote(key)} is repeated {_place_of(holder, document)}. "
+            "Remove one, or give them different names."
+        )
+    return document
+
+
+def _explain(error: json.JSONDecodeError) -> str:
+    place = f"line {error.lineno}, column {error.colno}"
+    if error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated"):
+        return f"the file is cut off at {place}. Copy or write it again."
+    if error.doc[error.pos] in "“”‘’„":
+        return f"{place} has a curly quotation mark. Replace all of those with plain ones."
+    return f"{place} is not valid JSON ({error.msg.removesuffix(' at')}). Correct it there."
+
+
+def _place_of(holder: object, document: object) -> str:
+    pending: list[tuple[object, tuple[str, ...]]] = [(document, ())]
+    while True:
+        value, keys = pending.pop()
+        if value is holder:
+            return "in " + " > ".join(map(quote, keys[:8])) if keys else "at the top level"
+        if isinstance(value, dict | list):
+            children = value.items() if isinstance(value, dict) else enumerate(value)
+            pending.extend((child, (*keys, str(key))) for key, child in children)

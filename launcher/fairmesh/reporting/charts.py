@@ -1,0 +1,124 @@
+"""Benefits, progress, traffic and faults. Names stay in the page, so no picture holds one."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import (
+    EngFormatter,
+    FuncFormatter,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+)
+
+from fairmesh.instance import Instance
+from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
+from fairmesh.reporting.shown import Shown
+from fairmesh.result import Result
+from fairmesh_protocol.arrays import group_minima
+from fairmesh_runtime.faults import Kind
+
+# One for each result. They can be told apart with the common kinds of colour blindness.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#333333", "#999933")
+SIZE = (5.1, 3.1)
+POINTS_MAX = 500
+FAULTS_SHOWN = 20
+
+
+def spread(runs: Sequence[Shown]) -> str:
+    with figure(*SIZE) as drawn:
+        axes = drawn.subplots()
+        for run, colour in zip(runs, COLOURS, strict=False):
+            ordered = np.sort(run.benefits)
+            ranks = np.unique(np.linspace(0, len(ordered) - 1, POINTS_MAX).astype(int))
+            edges = np.append(ranks, len(ordered)) / len(ordered)
+            axes.stairs(ordered[ranks], edges, baseline=None, color=colour, linewidth=2)
+        ceiling = _mark_ceiling(axes, runs)
+        highest = max(float(run.benefits.max()) for run in runs)
+        floor = ceiling or min(run.result.omega for run in runs)
+        if 0 < 20 * floor < highest:  # Or the worst-off, who matter, would lie flat on the axis.
+            axes.set_yscale("symlog", linthresh=floor)
+            axes.yaxis.set_major_formatter(FuncFormatter(short_number))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.set(xlim=(0, 1), ylim=(0, None), xlabel="Parties, worst-off first", ylabel="Benefit")
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.grid(axis="y")
+        return to_uri(drawn)
+
+
+def progress(instance: Instance, runs: Sequence[Shown]) -> str:
+    """Algorithms that report nothing on the way hold the safe values until they settle."""
+    uses = instance.resources
+    even = 1 / (uses.values * uses.members.sizes[uses.members.row_of])
+    safe = instance.parties.times(group_minima(uses.members.items, even, uses.width)).min()
+    with figure(*SIZE) as drawn:
+        axes = drawn.subplots()
+        for run, colour in zip(runs, COLOURS, strict=False):
+            result = run.result
+            moments = [(m.round, m.value) for m in result.omega_by_round]
+            path = np.array([(0, safe), *moments, (result.rounds, result.omega)])
+            axes.plot(*path[:-1].T, color=colour, linewidth=1.6)
+            style = "default" if moments else "steps-post"
+            axes.plot(*path[-2:].T, color=colour, linewidth=1.6, linestyle=":", drawstyle=style)
+            axes.plot(result.rounds, result.omega, "o", color=colour, clip_on=False)
+        _mark_ceiling(axes, runs)
+        _by_round(axes, "ω")
+        return to_uri(drawn)
+
+
+def traffic(runs: Sequence[Shown]) -> str | None:
+    if not any(run.result.bytes and run.result.bytes_by_round for run in runs):
+        return None
+    with figure(*SIZE) as drawn:
+        axes = drawn.subplots()
+        for run, colour in zip(runs, COLOURS, strict=False):
+            path = np.array([(0, 0), *((m.round, m.value) for m in run.result.bytes_by_round)])
+            axes.plot(*path.T, color=colour, linewidth=2)
+        axes.yaxis.set_major_formatter(EngFormatter("B"))
+        _by_round(axes, "Sent so far")
+        return to_uri(drawn)
+
+
+def timeline(result: Result) -> str | None:
+    """A row for each fault of the plan, and one for the links that the living lost."""
+    faults = result.faults[:FAULTS_SHOWN]
+    cuts = Counter(cut.round for cut in result.cuts)
+    if not (faults or cuts):
+        return None
+    with figure(2 * SIZE[0], 0.75 + 0.3 * (len(faults) + bool(cuts))) as drawn:
+        axes, labels = drawn.subplots(), []
+        for row, fault in enumerate(faults):
+            labels.append(f"{row + 1}. {fault.kind if fault.kind in list(Kind) else 'fault'}")
+            if fault.round is not None:
+                fill = ALARM if fault.took_effect else "white"
+                at = min(fault.round, result.rounds)
+                axes.plot(at, row, "o", color=ALARM, markerfacecolor=fill, clip_on=False)
+        if cuts:
+            labels.append("links lost")
+            axes.plot(list(cuts), [len(faults)] * len(cuts), "x", color=FAINT, clip_on=False)
+        axes.set_yticks(range(len(labels)), labels)
+        axes.set(xlim=(0, max(result.rounds, 1)), ylim=(len(labels) - 0.5, -0.5), xlabel="Round")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.grid(axis="y")
+        return to_uri(drawn)
+
+
+def _mark_ceiling(axes: Axes, runs: Sequence[Shown]) -> float | None:
+    bound = min(filter(None, (run.result.upper_bound for run in runs)), default=None)
+    optimum = runs[0].result.optimum
+    for value, label, dashes in ((bound, "certified bound", "--"), (optimum, "optimum", ":")):
+        if value:
+            axes.axhline(value, color=FAINT, linewidth=1, linestyle=dashes, label=label)
+    if bound or optimum:
+        axes.legend(
+            loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, fontsize=9, borderaxespad=0
+        )
+    return optimum or bound
+
+
+def _by_round(axes: Axes, label: str) -> None:
+    axes.set(xlim=(0, None), ylim=(0, 1.05 * axes.get_ylim()[1]), xlabel="Round", ylabel=label)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    axes.grid(axis="y")

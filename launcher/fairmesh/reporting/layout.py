@@ -1,0 +1,80 @@
+"""Where to draw each agent, resource and party."""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import block_array, coo_array, csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.instance import Instance
+from fairmesh.table import Table
+from fairmesh_protocol.arrays import Floats, group_sums
+
+PIVOTS = 24
+REFINED_VERTICES_MAX = 400
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows of x and y, which are NaN for what has no place."""
+
+    agents: Floats
+    resources: Floats
+    parties: Floats
+    by_position: bool
+
+
+def arrange(instance: Instance) -> Layout:
+    given = [instance.positions.get(agent, (np.nan, np.nan)) for agent in instance.agents]
+    agents = np.array([(*position, 0.0)[:2] for position in given]).clip(-1e100, 1e100)
+    placed = agents[~np.isnan(agents[:, 0])]
+    if 2 * len(placed) > len(agents) and np.ptp(placed, axis=0).any():
+        return Layout(
+            agents, _middles(instance.resources, agents), _middles(instance.parties, agents), True
+        )
+    graph = Hypergraph(instance)
+    at = _embed(csr_array(block_array([[None, graph.memberships], [graph.edges, None]])))
+    agents, resources, parties = np.split(
+        at, np.cumsum([graph.size, len(instance.resources.names)])
+    )
+    return Layout(agents, resources, parties, False)
+
+
+def _middles(table: Table, agents: Floats) -> Floats:
+    """The middle of each row's members, or its first member if they lie at opposite edges."""
+    members, extent = table.members, np.nanmax(agents, axis=0) - np.nanmin(agents, axis=0)
+    at, count = agents[members.items], len(members)
+    known = group_sums(members.row_of, np.isfinite(at[:, 0]).astype(np.int64), count)
+    sums = [group_sums(members.row_of, axis, count) for axis in np.nan_to_num(at).T]
+    middles = np.column_stack(sums) / np.where(known, known, np.nan)[:, None]
+    starts = members.starts[:-1]
+    spans = np.fmax.reduceat(at, starts) - np.fmin.reduceat(at, starts)
+    wraps = (spans >= extent).any(axis=1) & (members.sizes == 2) & (len(agents) > 100)
+    return np.where(wraps[:, None], at[starts], middles)
+
+
+def _embed(incidence: "csr_array[np.int32]") -> Floats:
+    """Pivot MDS (Brandes and Pich), which takes a few searches however large the graph is."""
+    count = incidence.shape[0]
+    firsts = np.unique(connected_components(incidence)[1], return_index=True)[1]
+    chain = coo_array((np.ones(len(firsts) - 1), (firsts[1:], firsts[:-1])), (count, count))
+    joined = csr_array(incidence + chain + chain.T)
+    hops, nearest = [], np.full(count, np.inf)
+    for _ in range(min(PIVOTS, count)):
+        hops.append(dijkstra(joined, indices=[int(nearest.argmax())], unweighted=True)[0])
+        nearest = np.minimum(nearest, hops[-1])
+    squares = np.array(hops) ** 2
+    squares -= squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares.mean()
+    at = (np.linalg.eigh(squares @ squares.T)[1][:, :-3:-1].T @ squares).T
+    # Vertices that are equally far from every pivot would hide each other.
+    at = at / (np.abs(at).max() or 1) + np.random.default_rng(0).normal(
+        0, 0.3 / count**0.5, at.shape
+    )
+    if count <= REFINED_VERTICES_MAX:
+        refined = nx.kamada_kawai_layout(
+            nx.from_scipy_sparse_array(joined), pos=dict(enumerate(at))
+        )
+        at = np.array([refined[vertex] for vertex in range(count)])
+    return np.asarray(at)

@@ -1,0 +1,138 @@
+"""The network, coloured by load and by benefit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
+
+from fairmesh.instance import Instance
+from fairmesh.reporting.figures import ALARM, INK, figure, short_number, to_uri
+from fairmesh.reporting.layout import Layout
+from fairmesh.reporting.shown import Shown
+from fairmesh_protocol.arrays import Floats, group_minima, group_sums
+
+DOTS_MAX = 6_000  # More rows than this are drawn as cells.
+SPOKES_MAX = 8_000
+CELLS_ACROSS = 110
+NUMBERED = 5
+WIDTH = 10.4
+
+_LOADS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.08, 0.85, 64))).with_extremes(
+    over="black"
+)
+_BENEFITS = ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.08, 0.8, 64)))
+
+
+def draw(instance: Instance, layout: Layout, run: Shown) -> str:
+    extent = np.nanmax(layout.agents, axis=0) - np.nanmin(layout.agents, axis=0)
+    height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 2.2, 5))
+    served = run.benefits[run.benefits > 0]
+    least = float(served.min()) if len(served) else 1.0
+    most = max(float(np.quantile(run.benefits, 0.95)), 1.25 * least)
+    with figure(WIDTH, height + 0.7) as drawn:
+        left, right = drawn.subplots(1, 2, sharex=True, sharey=True)
+        for axes in (left, right):
+            _spokes(axes, instance, layout)
+        loads = _rows(left, layout.resources, run.loads, _load_scale, lowest=False)
+        shown = run.benefits.clip(least / 2)  # A logarithmic scale has no place for 0.
+        colours = ScalarMappable(LogNorm(least, most), _BENEFITS.with_extremes(under=ALARM))
+        benefits = _rows(right, layout.parties, shown, lambda _: colours, lowest=True)
+        left.set_title("Resources, by load")
+        right.set_title("Parties, by benefit")
+        bar: dict[str, Any] = {"location": "bottom", "shrink": 0.7, "aspect": 40, "pad": 0.02}
+        drawn.colorbar(loads, ax=left, format=PercentFormatter(1, 0), **bar)
+        ticks = np.geomspace(least, most, 4)
+        label = FuncFormatter(short_number)
+        scale = drawn.colorbar(benefits, ax=right, extend="max", ticks=ticks, format=label, **bar)
+        scale.ax.xaxis.set_minor_locator(NullLocator())
+        _number(left, layout.resources[run.bottlenecks[: min(run.bottleneck_count, NUMBERED)]])
+        lost = layout.agents[[run.result.x.get(agent) is None for agent in instance.agents]]
+        for axes in (left, right):
+            size = float(np.clip(4000 / max(len(lost), 1), 1, 36))
+            axes.scatter(
+                *lost.T,
+                s=size,
+                c=INK,
+                marker="x",
+                linewidths=size**0.5 / 4,
+                zorder=4,
+                rasterized=True,
+            )
+            axes.set_aspect("equal")
+            axes.margins(0.06)
+            axes.set_axis_off()
+        return to_uri(drawn)
+
+
+def _load_scale(loads: Floats) -> ScalarMappable:
+    """A good allocation fills nearly everything, so the scale starts near the lightest loads."""
+    start = np.clip(np.floor(10 * np.quantile(loads, 0.01)) / 10, 0, 0.9) if len(loads) else 0
+    return ScalarMappable(Normalize(start, 1 + 1e-9), _LOADS)
+
+
+def _spokes(axes: Axes, instance: Instance, layout: Layout) -> None:
+    """A line from each agent to each of its resources and parties, unless they would be a blur."""
+    tables = (
+        (instance.resources.members, layout.resources),
+        (instance.parties.members, layout.parties),
+    )
+    count = sum(len(members.items) for members, _ in tables)
+    if count <= SPOKES_MAX:
+        ends = [np.stack([at[m.row_of], layout.agents[m.items]], axis=1) for m, at in tables]
+        alpha = float(np.clip(300 / count, 0.12, 0.8))
+        lines = list(np.concatenate(ends))
+        axes.add_collection(
+            LineCollection(lines, colors="#9aa5b1", lw=0.6, alpha=alpha, rasterized=True)
+        )
+
+
+def _rows(
+    axes: Axes, at: Floats, values: Floats, scale: Callable[[Floats], ScalarMappable], lowest: bool
+) -> ScalarMappable:
+    """A dot for each row, or else cells that show the `lowest` of their rows or the mean."""
+    order = (-values if lowest else values).argsort()
+    order = order[np.isfinite(at[order, 0])]
+    at, values = at[order], values[order]
+    if len(at) <= DOTS_MAX:
+        size, colours = float(np.clip(9000 / max(len(at), 1), 6, 130)), scale(values)
+        looks: dict[str, Any] = {"edgecolors": "white", "lw": 0.6 * (size > 20), "rasterized": True}
+        axes.scatter(at[:, 0], at[:, 1], size, colours.to_rgba(values), zorder=3, **looks)
+        return colours
+    low, extent = at.min(axis=0), np.ptp(at, axis=0)
+    side = float(extent.max() or 1) / min(CELLS_ACROSS, len(at) ** 0.5 / 2.5) * (1 + 1e-9)
+    places = ((at - low) / side).astype(np.int64)
+    across, up = places.max(axis=0) + 1
+    cells = places[:, 1] * across + places[:, 0]
+    counts = np.bincount(cells, minlength=across * up)
+    means = group_sums(cells, values, len(counts)) / counts.clip(1)
+    grid = group_minima(cells, values, len(counts)) if lowest else means
+    colours = scale(grid[counts > 0])
+    image = colours.to_rgba(np.ma.masked_where(counts == 0, grid).reshape(up, across))
+    corners = (low[0], low[0] + across * side, low[1], low[1] + up * side)
+    axes.imshow(image, origin="lower", extent=corners, interpolation="none", zorder=3)
+    return colours
+
+
+def _number(axes: Axes, places: Floats) -> None:
+    """Each label leans another way, since bottlenecks are often side by side."""
+    for number, (x, y) in reversed(list(enumerate(places, 1))):
+        angle = 2 * np.pi * number / NUMBERED
+        if np.isfinite(x):
+            axes.annotate(
+                str(number),
+                (x, y),
+                (17 * np.cos(angle), 17 * np.sin(angle)),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                fontsize=8,
+                zorder=5,
+                bbox={"boxstyle": "circle,pad=0.2", "fc": "white", "ec": INK, "lw": 0.7},
+                arrowprops={"arrowstyle": "-", "color": INK, "lw": 0.7, "shrinkA": 0},
+            )

@@ -1,0 +1,135 @@
+"""A result in words, for the terminal and the report alike."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from rich import filesize
+
+from fairmesh.errors import printable, quote, quote_some
+from fairmesh.instance import Instance
+from fairmesh.result import Cut, Injection, Placement, Result
+
+LINES_SHOWN = 5
+
+
+def census(instance: Instance) -> str:
+    return (
+        f"{count(len(instance.agents), 'agent')}, "
+        f"{count(len(instance.resources.names), 'resource')} and "
+        f"{count(len(instance.parties.names), 'party', 'parties')}"
+    )
+
+
+def run_facts(instance: Instance, result: Result) -> dict[str, str]:
+    variants = {
+        printable(result.algorithm or "not stated"): True,
+        f"radius {result.radius}": result.radius,
+        "filled": result.fill,
+        "oblivious": result.oblivious,
+    }
+    return {
+        "Instance": census(instance),
+        "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
+        "Mode": _mode(result),
+        **_placement(instance, result),
+        "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
+        "Optimum": _distance(result),
+        "Highest load": f"{result.max_load:.2%} of a resource's capacity",
+        "Cost": _cost(result),
+    }
+
+
+def count(number: int, singular: str, plural: str = "") -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def _mode(result: Result) -> str:
+    if result.mode is None or result.processes is None:
+        return "in this process, with no network"
+    reason = f", chosen because {printable(result.mode_reason)}" if result.mode_reason else ""
+    return f"{printable(result.mode)} ({count(result.processes, 'process', 'processes')}){reason}"
+
+
+def _placement(instance: Instance, result: Result) -> dict[str, str]:
+    return {"Placement": describe_cut(instance, result.placement)} if result.placement else {}
+
+
+def describe_cut(instance: Instance, placement: Placement) -> str:
+    sizes = sorted({len(agents) for agents in placement.hosts.values()} or {0})
+    each = (f"{sizes[0]:,} to " if len(sizes) > 1 else "") + count(sizes[-1], "agent")
+    return (
+        f"{count(len(placement.hosts), 'host')} with {each} each; the cut runs through "
+        f"{placement.cut_resources:,} of {len(instance.resources.names):,} resources and "
+        f"{placement.cut_parties:,} of {len(instance.parties.names):,} parties"
+    )
+
+
+def _distance(result: Result) -> str:
+    bound = f"the certified bound is {result.upper_bound:.6g}" if result.upper_bound else ""
+    if result.optimum:
+        reached = f"{result.optimum:.6g}, of which ω is {result.omega / result.optimum:.2%}"
+        return f"{reached}; {bound}" if bound else reached
+    if result.upper_bound:
+        return f"ω is at least {result.omega / result.upper_bound:.2%} of it; {bound}"
+    return "not computed; add --exact"
+
+
+def _cost(result: Result) -> str:
+    traffic = f"{count(result.messages, 'message')}, {filesize.decimal(result.bytes)}"
+    time = "" if result.seconds is None else f", {result.seconds:.2f} s"
+    return f"{count(result.rounds, 'round')}, {traffic}{time}"
+
+
+def damage_facts(result: Result) -> dict[str, str]:
+    lost_by_cause: dict[str, list[str]] = defaultdict(list)
+    for agent, cause in result.lost.items():
+        lost_by_cause[cause].append(agent)
+    harms = [item for item in result.hurt.items() if item[1].fault_free > 0]
+    hurt = sorted(harms, key=lambda item: item[1].benefit / item[1].fault_free)
+    lines = {
+        "Faults": [_injection(number, fault) for number, fault in enumerate(result.faults, 1)],
+        "Lost": [
+            f"{quote_some(agents)}: {printable(cause)}" for cause, agents in lost_by_cause.items()
+        ],
+        "Restarted": [quote_some(result.restarted)] if result.restarted else [],
+        "Cut off": _cuts(result.cuts),
+        "Hurt": [
+            f"{quote(party)} gets {harm.benefit:.4g} in place of {harm.fault_free:.4g} "
+            f"({harm.benefit / harm.fault_free - 1:.1%})"
+            for party, harm in hurt
+        ],
+    }
+    facts = {label: _some(found) for label, found in lines.items() if found}
+    if result.status == "degraded":
+        survivors = result.surviving_omega
+        least = f"; parties with an agent left get at least {survivors:.6g}" if survivors else ""
+        facts["Status"] = f"DEGRADED, but feasible{least}"
+    return facts
+
+
+def _injection(number: int, fault: Injection) -> str:
+    when = f"in round {fault.round}" if fault.time is None else f"at {fault.time:g} s"
+    effect = "took effect" if fault.took_effect else "had no effect"
+    if 0 < len(fault.struck) < len(fault.agents):
+        effect += f" on {len(fault.struck):,} of them"
+    return f"{number}. {printable(fault.kind)} of {quote_some(fault.agents)} {when} {effect}"
+
+
+def _cuts(cuts: Sequence[Cut]) -> list[str]:
+    """Both ends report a lost link. Tell it once, as the loss of the end that more agents lost."""
+    accusations = Counter(cut.of for cut in cuts)
+    accusers: dict[tuple[Sequence[str], str], list[str]] = defaultdict(list)
+    told = set()
+    for cut in sorted(cuts, key=lambda cut: (cut.violation is None, -accusations[cut.of])):
+        if cut.violation or (cut.of, cut.by) not in told:
+            told.add((cut.by, cut.of))
+            accusers[cut.of, cut.reason].extend(cut.by)
+    return [
+        f"{quote_some(of)} by {quote_some(by)}: {printable(why)}"
+        for (of, why), by in accusers.items()
+    ]
+
+
+def _some(lines: Sequence[str]) -> str:
+    more = [f"and {len(lines) - LINES_SHOWN:,} more"] if len(lines) > LINES_SHOWN else []
+    return "\n".join([*lines[:LINES_SHOWN], *more])
