@@ -74,6 +74,8 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
     if "version" not in document:
         raise InputError(f'the {kind} states no version. Add "version": {newest}.')
     version = document["version"]
+    if isinstance(version, str):
+        raise InputError(f"the version is {describe(version)}. Write it with no quotation marks.")
     if as_float(version) not in range(1, newest + 1):
         raise InputError(
             f"the version is {describe(version)}, and this fairmesh reads version {newest}. "

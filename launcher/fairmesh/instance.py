@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,7 @@ from fairmesh.documents import as_float, require_keys, require_object, require_v
 from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.long_form import read_long_form, write_long_form
-from fairmesh.reading.syntax import parse_json
+from fairmesh.reading.syntax import is_json, parse_json
 from fairmesh.reading.text import read_text
 from fairmesh.table import PARTIES, RESOURCES, Listing, Table
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
@@ -151,8 +150,7 @@ def require_instance(instance: object) -> None:
 
 
 def parse_instance(text: str, path: PathLike) -> Any:
-    is_json = re.match(r"\s*[{\[]", text) or Path(path).suffix.lower() == ".json"
-    return parse_json(text) if is_json else read_long_form(text)
+    return parse_json(text) if is_json(text, path) else read_long_form(text)
 
 
 def _require_limited(gains: Listing, users: set[str]) -> None:

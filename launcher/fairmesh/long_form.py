@@ -1,10 +1,11 @@
 """An instance as one long table, with a row for each coefficient."""
 
+import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fairmesh.errors import InputError, quote
+from fairmesh.errors import InputError, leave_out, quote
 from fairmesh.reading.sheets import Sheet, read_sheet, write_sheet
 
 HEADER = ("kind", "name", "agent", "coefficient")
@@ -53,6 +54,8 @@ def read_long_form(text: str) -> dict[str, Any]:
             if agent and (beside := scales[kind][index]) not in (None, entry.get(scale)):
                 _set(entry, scale, beside, at)
     _warn_of_near_twins(document)
+    unused = [name for name, row in document["resources"].items() if not row["agents"]]
+    leave_out("resources that have a capacity and no agent", unused)
     positions = {agent: [at.get(axis) for axis in _AXES[: len(at)]] for agent, at in places.items()}
     return {"version": 1, **document, "positions": positions}
 
@@ -106,6 +109,6 @@ def _rows(document: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
 
 def _require_keepable(row: tuple[Any, ...]) -> tuple[Any, ...]:
     for name in row[1:3]:
-        if name != name.strip() or not name.isprintable():
+        if name != unicodedata.normalize("NFC", name).strip() or not name.isprintable():
             raise InputError(f"a table cannot keep the name {quote(name)} as it is. Save as JSON.")
     return row

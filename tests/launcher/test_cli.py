@@ -51,7 +51,7 @@ def test_names_stay_text_in_a_terminal(tmp_path):
     ("arguments", "complaint"),
     [
         (["run", "absent.json"], "absent.json: cannot be read"),
-        (["run", "uplink.json", "--out", "uplink.json"], "also an input"),
+        (["run", "uplink.json", "--out", "uplink.json"], "would be lost"),
         (["solve", "uplink.json", "--out", "absent/result.json"], "folder is missing"),
         (["check", "uplink.json", "uplink.json"], "not a result"),
         (["generate", "grid", "--shape", "big"], "20x20"),

@@ -1,6 +1,7 @@
 """Tables of links and of demands."""
 
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 
 from fairmesh.errors import InputError, assume, quote_some
 from fairmesh.importers.topology import RATE, Demand, Link, Topology, read_rate
@@ -31,6 +32,7 @@ def read_links(text: str) -> Topology:
         Link(name, pair, limit, length=distance)
         for (name, pair), limit, distance in zip(_labels(sheet, ends), *columns, strict=True)
     ]
+    _unify_spellings(links)
     return Topology(dict.fromkeys(node for link in links for node in link.ends), links)
 
 
@@ -56,10 +58,23 @@ def read_demands(text: str, nodes: Collection[str]) -> list[Demand]:
     return demands
 
 
+def _unify_spellings(links: Sequence[Link]) -> None:
+    """A node is the same in any case, unless a link between the two shows otherwise."""
+    counts = Counter(node for link in links for node in link.ends)
+    usual = {node.casefold(): node for node, _ in reversed(counts.most_common())}
+    if any(a != b and a.casefold() == b.casefold() for a, b in (link.ends for link in links)):
+        return
+    if odd := [node for node in counts if usual[node.casefold()] != node]:
+        assume(f"Letter case does not make a new node of {quote_some(odd)}.")
+    for link in links:
+        link.ends = usual[link.ends[0].casefold()], usual[link.ends[1].casefold()]
+
+
 def _ends(sheet: Sheet) -> tuple[int, int]:
     source, target = (sheet.column(pattern) for pattern in _ENDS.values())
     if source is None or target is None or source == target:
-        source, target = [c for c in range(sheet.width + 2) if c not in sheet.find(_NAME)][:2]
+        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT}")
+        source, target = [c for c in range(sheet.width + 2) if c not in others][:2]
         if target >= sheet.width or (sheet.header is None and sheet.width > 3):
             raise InputError(
                 f"cannot tell what the columns are, among {quote_some(sheet.rows[0].cells)}. "

@@ -144,4 +144,6 @@ def _flat(item: Item) -> list[Any]:
 
 
 def _cell(value: object) -> str:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)  # An id is the same whichever way it was written.
     return str(value).strip() if isinstance(value, str | int | float) else ""

@@ -12,6 +12,7 @@ from fairmesh.importers.json_points import read_json_points
 from fairmesh.names import Namer
 from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
 from fairmesh.reading.sheets import Sheet, read_sheet, tidy
+from fairmesh.reading.syntax import is_json
 from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Floats, Mask
 
@@ -59,7 +60,7 @@ class Points:
     def amounts(self, pattern: str, default: float) -> Floats:
         """A column of numbers above 0, with the default in every gap."""
         column = self.sheet.column(pattern) if self.sheet else None
-        if self.sheet is None or column is None:
+        if self.sheet is None or column is None or not self.sheet.is_numeric(column):
             return np.full(len(self.names), float(default))
         amounts = np.array([default if v is None else v for v in self.sheet.numbers(column)], float)
         for place in np.flatnonzero(amounts <= 0):
@@ -76,8 +77,7 @@ def read_points(
 ) -> Points:
     with blaming(path):
         text = read_text(path)
-        is_json = text.lstrip().startswith(("{", "["))
-        sheet = read_json_points(text) if is_json else read_sheet(text, _ROLES)
+        sheet = read_json_points(text) if is_json(text, path) else read_sheet(text, _ROLES)
         axes, coordinates_named = _chosen_axes(sheet, columns) if columns else _axes(sheet)
         numbers = [sheet.numbers(axis, _read_degrees) for axis in axes]
         at = np.array(numbers, float).T
@@ -125,7 +125,9 @@ def _axes(sheet: Sheet) -> tuple[list[int], str | None]:
 
 
 def _is_whole(sheet: Sheet, column: int) -> bool:
-    return all(cell.isdecimal() for cell in sheet.texts(column) if readings(cell))
+    return all(
+        cell.removesuffix(".0").isdecimal() for cell in sheet.texts(column) if readings(cell)
+    )
 
 
 def _could_be_ids(sheet: Sheet, column: int) -> bool:

@@ -11,6 +11,7 @@ Mark = Literal[".", ","]
 
 _BLANKS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SPACERS = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
+_ACCOUNTANTS_MINUS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _FORM = r"[-+]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)([eE][-+]?\d+)?"
 _FORMS: dict[Mark, re.Pattern[str]] = {
     ".": re.compile(_FORM.replace("MARK", r"\.").replace("GROUP", ",")),
@@ -25,6 +26,8 @@ def is_blank(cell: str) -> bool:
 def readings(cell: str) -> dict[Mark, float]:
     """What the cell means under each decimal mark with which it means anything."""
     text = _SPACERS.sub("", cell).replace("−", "-").replace("–", "-")
+    if accounted := _ACCOUNTANTS_MINUS.fullmatch(text):
+        text = f"-{accounted[1] or accounted[2]}"
     return {
         mark: float(text.replace("," if mark == "." else ".", "").replace(",", "."))
         for mark, form in _FORMS.items()

@@ -3,11 +3,13 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from statistics import median_high
 from typing import NamedTuple
 
 from fairmesh.errors import InputError, assume, blaming, quote, quote_some
@@ -20,8 +22,9 @@ DELIMITERS = ("\t", ";", ",", "|", SPACES, COLUMNS)
 
 Vocabulary = Mapping[str, str]  # For each role, a pattern for the tidied names of its column.
 
-_COMMENT = re.compile(r"\s*(#|%|//)")
+_COMMENT = re.compile(r"\s*(#|%|//|```)")
 _DIGITS_AND_DELIMITERS = re.compile(r"[-+\d.,;|\s]*\d[-+\d.,;|\s]*")
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _FORMULA_START = tuple("=+-@")
 
 
@@ -110,7 +113,9 @@ def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
     stated = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
     text = "\n" + text[stated.end() :] if stated else text
     sample = "".join(islice(io.StringIO(text), SAMPLE_LINES + TITLE_LINES_MAX))
-    delimiter = stated[1] if stated else max(DELIMITERS, key=lambda d: _merit(sample, d))
+    delimiter = (
+        stated[1] if stated else max(DELIMITERS, key=lambda d: _merit(sample, d, vocabulary))
+    )
     rows, lines = _split(text, delimiter), sample.split("\n")
     head = rows[:TITLE_LINES_MAX]
     # People retype a header with other delimiters, or put it in a comment.
@@ -124,9 +129,11 @@ def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
     fitting = [guess for guess in guesses if _fits(guess[1], width, guess[0], head)]
     named = max(fitting, key=lambda guess: _roles(guess[1], vocabulary), default=(0, []))
     line, header = named if _roles(named[1], vocabulary) > 1 else _unnamed_header(head, width)
-    if titles := [str(row.line) for row in head if row.line < line]:
-        assume(f"Line {', '.join(titles)} is a title, and not part of the table.")
+    if head[0].line < line:
+        assume(f"What stands above line {line} is a title, and not part of the table.")
     body = [row for row in rows if row.line > line or (row.line == line and not header)]
+    if len(body) > 2 and _TOTAL.fullmatch(next(filter(None, body[-1].cells))):
+        assume(f"Line {body.pop().line} is a total, and not part of the table.")
     return Sheet(header, _even(body, header, len(header) if header else width), delimiter)
 
 
@@ -173,7 +180,9 @@ def _is_comment(cells: Sequence[str], width: int) -> bool:
 
 
 def _clean(cell: str) -> str:
-    cell = cell.strip().strip("\u200b\ufeff")
+    if not cell.isascii():  # What looks the same must be the same name.
+        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\u200b\ufeff")
+    cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):  # How Excel is told to keep leading zeros.
         return cell[2:-1]
     escaped = cell.startswith("'") and cell.lstrip("'").lstrip().startswith(_FORMULA_START)
@@ -185,8 +194,8 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def _merit(sample: str, delimiter: str) -> tuple[bool, bool, float, bool]:
-    """The right delimiter parts most rows, evenly, and leaves no numbers stuck together."""
+def _merit(sample: str, delimiter: str, vocabulary: Vocabulary) -> tuple[float, ...]:
+    """The right delimiter finds a header, parts rows evenly, and leaves no numbers stuck."""
     rows = _split(sample, delimiter, strict=False)
     parted = [row for row in rows if len(row.cells) > 1]
     cells = [cell for row in parted for cell in row.cells]
@@ -196,7 +205,9 @@ def _merit(sample: str, delimiter: str) -> tuple[bool, bool, float, bool]:
     even = sum(len(row.cells) == width for row in parted) / max(len(rows), 1)
     usable = 2 * len(parted) >= len(rows) > 0 or len(parted) > 1
     has_numbers = any(map(readings, cells))
-    return usable, 10 * stuck <= len(parted), (has_numbers + min(even, 0.5)), even > 0.9
+    headers = (row.cells for row in parted[:TITLE_LINES_MAX] if len(row.cells) == width)
+    headed = even > 0.8 and any(_roles(header, vocabulary) > 1 for header in headers)
+    return headed, usable, 10 * stuck <= len(parted), (has_numbers + min(even, 0.5)), even > 0.9
 
 
 def _is_stuck(cell: str) -> bool:
@@ -218,18 +229,27 @@ def _fits(cells: Sequence[str], width: int, line: int, head: Sequence[Row]) -> b
 
 
 def _is_data(row: Row) -> bool:
-    return sum(bool(readings(cell)) for cell in row.cells) > 1
+    return _number_count(row) > 1
+
+
+def _number_count(row: Row) -> int:
+    return sum(bool(readings(cell)) for cell in row.cells)
 
 
 def _unnamed_header(head: Sequence[Row], width: int) -> tuple[int, list[str] | None]:
     """The line on which the table starts, and its header if it has one."""
-    full = [row for row in head if sum(map(bool, row.cells)) > 1 and len(row.cells) >= width]
+    full = [row for row in head if sum(map(bool, row.cells)) > 1]
     full = [row for row in full if len(row.cells) == width or _is_data(row)]
     if not full or width < 2:
         raise InputError("it holds no table. Give rows of two or more columns.")
+    numbers = min(median_high(map(_number_count, full)), 2)
     for above, row in zip([None, *full], full, strict=False):
-        if any(map(readings, row.cells)):
-            return (above.line, above.cells) if above else (row.line, None)
+        if numbers and _number_count(row) >= numbers:
+            return (
+                (above.line, above.cells)
+                if above and not _number_count(above)
+                else (row.line, None)
+            )
     return full[0].line, None
 
 

@@ -27,6 +27,10 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(f"this is not TOML: {printable(str(error))}. Correct it.") from None
 
 
+def is_json(text: str, path: PathLike) -> bool:
+    return bool(re.match(r"\s*[{\[]", text)) or str(path).lower().endswith("json")
+
+
 def read_json(path: PathLike) -> Any:
     return parse_json(read_text(path))
 

@@ -31,7 +31,7 @@ _BENEFITS = ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.08, 0.8, 64)))
 
 def draw(instance: Instance, layout: Layout, run: Shown) -> str:
     extent = np.nanmax(layout.agents, axis=0) - np.nanmin(layout.agents, axis=0)
-    height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 2.2, 5))
+    height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 0.9, 5))
     served = run.benefits[run.benefits > 0]
     least = float(served.min()) if len(served) else 1.0
     most = max(float(np.quantile(run.benefits, 0.95)), 1.25 * least)
@@ -65,7 +65,7 @@ def draw(instance: Instance, layout: Layout, run: Shown) -> str:
                 rasterized=True,
             )
             axes.set_aspect("equal")
-            axes.margins(0.06)
+            axes.margins(0.05, 0.05 * max(WIDTH / 4 / height, 1))
             axes.set_axis_off()
         return to_uri(drawn)
 
