@@ -1,7 +1,9 @@
 """Checks on the values in a parsed file, with complaints that name the place and the remedy."""
 
+import gc
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -29,6 +31,8 @@ def describe(value: object) -> str:
 
 def as_float(value: object) -> float:
     """The value as a float, or NaN if it is not a number."""
+    if type(value) is float:
+        return value
     if isinstance(value, bool) or not isinstance(value, Real):
         return math.nan
     try:
@@ -86,3 +90,15 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
 def require_positive(name: str, value: float) -> None:
     if not 0 < as_float(value) < math.inf:
         raise InputError(f"{name} is {describe(value)}. Make it a number above 0.")
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A large document is millions of objects in no cycle, which Python would search many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

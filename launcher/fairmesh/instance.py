@@ -1,6 +1,6 @@
 """An instance of the max-min problem, and its file format."""
 
-import json
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,11 +10,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fairmesh import exports
-from fairmesh.documents import as_float, require_keys, require_object, require_version, tidy_keys
+from fairmesh.clean_json import Positions, read_clean_json
+from fairmesh.documents import (
+    as_float,
+    collector_paused,
+    require_keys,
+    require_object,
+    require_version,
+    tidy_keys,
+)
 from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.long_form import read_long_form, write_long_form
-from fairmesh.reading.syntax import is_json, parse_json
+from fairmesh.reading.syntax import is_json, parse_json, to_json
 from fairmesh.reading.text import read_text
 from fairmesh.table import PARTIES, RESOURCES, Listing, Table
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
@@ -43,16 +51,20 @@ class Instance:
         positions: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         uses, gains = Listing.read(RESOURCES, resources), Listing.read(PARTIES, parties)
+        self._build(uses, gains, {} if positions is None else _read_positions(positions))
+
+    def _build(self, uses: Listing, gains: Listing, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
-        users = uses.members()
-        _require_limited(gains, users)
-        self.agents: tuple[str, ...] = tuple(sorted(users))
-        ids = {agent: number for number, agent in enumerate(self.agents)}
+        self.agents: tuple[str, ...] = tuple(sorted(uses.members()))
+        ids = dict(zip(self.agents, itertools.count()))
         self.resources: Table = uses.table(ids)
         self.parties: Table = gains.table(ids)
         _require_served(gains, self.parties)
-        self.positions = {} if positions is None else _read_positions(positions, users, uses, gains)
+        if strays := list(itertools.filterfalse(ids.__contains__, positions)):
+            _require_listed(strays, {*uses.agents, *gains.agents})
+            positions = {agent: at for agent, at in positions.items() if agent in ids}
+        self.positions = positions
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Instance":
@@ -99,14 +111,22 @@ class Instance:
     @classmethod
     def load(cls, path: PathLike) -> "Instance":
         """From JSON, or from a table with a row for each coefficient."""
-        with blaming(path):
-            return cls.from_dict(parse_instance(read_text(path), path))
+        with blaming(path), collector_paused():
+            text = read_text(path)
+            if not (clean := read_clean_json(text)):
+                return cls.from_dict(parse_instance(text, path))
+            del text
+            for listing in clean[:2]:
+                listing.require_numbers(listing.scales, listing.coefficients)
+            instance = cls.__new__(cls)
+            instance._build(*clean)
+            return instance
 
     def save(self, path: PathLike) -> None:
         """As a table if the name ends in .csv, as a model if in .mps, and otherwise as JSON."""
         writers = {".csv": write_long_form, ".mps": exports.write_mps}
         write, document = writers.get(Path(path).suffix.lower()), self.to_dict()
-        write_text(path, write(document) if write else json.dumps(document) + "\n")
+        write_text(path, write(document) if write else to_json(document) + "\n")
 
     def to_networkx(self) -> "nx.Graph[tuple[str, str]]":
         """Nodes are (kind, name), and an edge joins each agent to its resources and parties."""
@@ -119,7 +139,9 @@ class Instance:
             "parties": self.parties.to_dict(self.agents),
         }
         if self.positions:
-            document["positions"] = {agent: list(at) for agent, at in self.positions.items()}
+            document["positions"] = {
+                agent: list(at) for agent, at in sorted(self.positions.items())
+            }
         return document
 
     def loads(self, x: Mapping[str, float | None]) -> dict[str, float]:
@@ -153,16 +175,6 @@ def parse_instance(text: str, path: PathLike) -> Any:
     return parse_json(text) if is_json(text, path) else read_long_form(text)
 
 
-def _require_limited(gains: Listing, users: set[str]) -> None:
-    if unlimited := gains.members() - users:
-        entry = next(e for e in np.flatnonzero(gains.coefficients) if gains.agents[e] in unlimited)
-        raise InputError(
-            f"agent {quote(gains.agents[entry])} benefits party "
-            f"{quote(gains.names[gains.rows[entry]])} but uses no resource, so its activity has no "
-            "limit. Add it to a resource, or remove it from the party."
-        )
-
-
 def _require_served(gains: Listing, parties: Table) -> None:
     if not gains.names:
         raise InputError("there is no party, so there is nothing to share out. Add one.")
@@ -173,26 +185,25 @@ def _require_served(gains: Listing, parties: Table) -> None:
         )
 
 
-def _read_positions(
-    document: object, agents: set[str], *listings: Listing
-) -> dict[str, tuple[float, ...]]:
+def _read_positions(document: object) -> Positions:
     positions = {}
-    for agent, given in sorted(require_object(document, '"positions"').items()):
+    for agent, given in require_object(document, '"positions"').items():
         is_list = isinstance(given, list | tuple | np.ndarray)
-        position = tuple(map(as_float, given)) if is_list else ()
-        if not position or not all(map(math.isfinite, position)):
+        positions[agent] = tuple(map(as_float, given)) if is_list else ()
+        if not positions[agent] or not all(map(math.isfinite, positions[agent])):
             raise InputError(
                 f"the position of agent {quote(agent)} is not a list of finite numbers. "
                 "Write it as [x, y] or [x, y, z]."
             )
-        if agent in agents:
-            positions[agent] = position
-        elif not any(agent in listing.agents for listing in listings):
-            raise InputError(
-                f'"positions" names the agent {quote(agent)}, which is in no resource. '
-                "Correct the name, or remove it."
-            )
     return positions
+
+
+def _require_listed(placed: Sequence[str], listed: set[str]) -> None:
+    for agent in sorted(set(placed) - listed):
+        raise InputError(
+            f'"positions" names the agent {quote(agent)}, which is in no resource. '
+            "Correct the name, or remove it."
+        )
 
 
 def _sparse(name: str, matrix: Any) -> "csr_array[np.float64]":

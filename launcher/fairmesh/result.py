@@ -1,6 +1,5 @@
 """The result of a run, and its file format."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any, Literal
@@ -12,7 +11,7 @@ from fairmesh.documents import as_float, describe, require_object, require_versi
 from fairmesh.errors import InputError, blaming, printable, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.reading.sheets import write_sheet
-from fairmesh.reading.syntax import read_json
+from fairmesh.reading.syntax import read_json, to_json
 
 FORMAT_VERSION = 1
 
@@ -137,7 +136,7 @@ class Result(Struct, frozen=True, kw_only=True):
         if Path(path).suffix.lower() == ".csv":
             write_text(path, write_sheet([("agent", "value"), *self.x.items()]))
         else:
-            write_text(path, json.dumps(self.to_dict()) + "\n")
+            write_text(path, to_json(self.to_dict()) + "\n")
 
     def __repr__(self) -> str:
         return (

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,9 +70,8 @@ class Table:
         return Table(self.kind, names, self.scales[rows], alone, self.coefficients, self.width)
 
     def to_dict(self, agents: Sequence[str]) -> dict[str, Any]:
-        pairs = list(
-            zip([agents[v] for v in self.members.items], self.coefficients.tolist(), strict=True)
-        )
+        members = map(agents.__getitem__, self.members.items.tolist())
+        pairs = list(zip(members, self.coefficients.tolist(), strict=True))
         starts, scales = self.members.starts.tolist(), self.scales.tolist()
         return {
             name: {
@@ -118,7 +118,7 @@ class Listing:
 
         rows = np.arange(len(names)).repeat(sizes)
         listing = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
-        listing._require_numbers(scales, coefficients)
+        listing.require_numbers(scales, coefficients)
         return listing
 
     def members(self) -> set[str]:
@@ -129,14 +129,20 @@ class Listing:
 
     def table(self, ids: Mapping[str, int]) -> Table:
         """Rows with no member are left out."""
-        agents = np.array([ids.get(agent, 0) for agent in self.agents], np.int64)
+        agents = np.fromiter(map(ids.get, self.agents, repeat(-1)), np.int64, len(self.agents))
         entries = np.flatnonzero(self.coefficients)
-        entries = entries[pair_keys(self.rows[entries], agents[entries]).argsort()]
+        for entry in entries[agents[entries] < 0]:
+            raise InputError(
+                f"agent {quote(self.agents[entry])} benefits party "
+                f"{quote(self.names[self.rows[entry]])} but uses no resource, so its activity has "
+                "no limit. Add it to a resource, or remove it from the party."
+            )
+        entries = entries[pair_keys(self.rows[entries], agents[entries]).argsort(kind="stable")]
         sizes = np.bincount(self.rows[entries], minlength=len(self.names))
         kept = np.flatnonzero(sizes)
         table = Table(
             self.kind,
-            tuple(self.names[row] for row in kept.tolist()),
+            tuple(compress(self.names, sizes.tolist())),
             self.scales[kept],
             Ragged.from_sizes(sizes[kept], agents[entries]),
             self.coefficients[entries],
@@ -149,16 +155,19 @@ class Listing:
             )
         return table
 
-    def _require_numbers(self, scales: list[object], coefficients: list[object]) -> None:
+    def require_numbers(
+        self, scales: Sequence[object] | Floats, coefficients: Sequence[object] | Floats
+    ) -> None:
+        """The arguments are the numbers as they were given."""
         kind = self.kind
         for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales > 0))):
             raise InputError(
                 f"the {kind.scale} of {kind.row} {quote(self.names[row])} is "
-                f"{describe(scales[row])}. Make it a finite number above 0."
+                f"{describe(scales[int(row)])}. Make it a finite number above 0."
             )
         for entry in np.flatnonzero(~(np.isfinite(self.coefficients) & (self.coefficients >= 0))):
             raise InputError(
-                f"{self._place(int(entry))} is {describe(coefficients[entry])}. "
+                f"{self._place(int(entry))} is {describe(coefficients[int(entry)])}. "
                 "Make it a finite number, 0 or more."
             )
 

@@ -12,6 +12,8 @@ Ints = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
 Floats = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Mask = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
 
+FEW = 16  # Plain Python goes through this many numbers in less time than numpy needs to start.
+
 NO_INTS: Ints = np.empty(0, np.int64)
 
 
@@ -58,7 +60,9 @@ def group_minima(groups: Ints, values: Floats | Ints, count: int) -> Floats:
 
 def group_maxima(groups: Ints, values: Floats | Ints, count: int) -> Floats:
     """The greatest value in each group, or minus infinity in an empty one."""
-    return -group_minima(groups, -values, count)
+    greatest = np.full(count, -np.inf)
+    np.maximum.at(greatest, groups, values.astype(np.float64, copy=False))
+    return greatest
 
 
 def positions_by_label(labels: Ints) -> dict[int, Ints]:

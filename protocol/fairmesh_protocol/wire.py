@@ -1,5 +1,6 @@
 """Bytes: typed msgpack values, and the length-prefixed frames that carry them."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import FEW, Floats, Ints
 from fairmesh_protocol.errors import LocalError, Offence, Violation, require
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 
@@ -26,7 +27,9 @@ def _unpack_array(kind: object, packed: object) -> Ints | Floats:
         raise TypeError("expected a packed array")
     array = np.frombuffer(packed, _WIRE_TYPES[kind])
     if array.dtype.kind == "f":
-        require(np.isfinite(array).all(), Offence.NON_FINITE, "a number is NaN or infinite")
+        few = len(array) <= FEW
+        finite = all(map(math.isfinite, array.tolist())) if few else np.isfinite(array).all()
+        require(finite, Offence.NON_FINITE, "a number is NaN or infinite")
     return array
 
 

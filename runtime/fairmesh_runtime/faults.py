@@ -10,10 +10,10 @@ from typing import Any, Literal
 import trio
 from msgspec import Struct
 
+from fairmesh_protocol.limits import HANDSHAKE_BYTES_MAX
 from fairmesh_protocol.messages import Goodbye, Heartbeat, Round
 from fairmesh_protocol.wire import PREFIX_BYTES, decode
-from fairmesh_runtime.connection import Disconnected
-from fairmesh_runtime.link import Frames
+from fairmesh_runtime.connection import Disconnected, Frames
 
 
 class Kind(StrEnum):
@@ -84,7 +84,7 @@ class Weather:
 
 
 @dataclass
-class TappedConnection:
+class TappedConnection(Frames):
     connection: Frames
     peer: int
     weather: Weather
@@ -111,7 +111,7 @@ class TappedConnection:
                 framed = bytes(damaged)
         await self.connection.send(framed)
 
-    async def receive(self, kind: Any, bytes_max: int) -> Any:
+    async def receive(self, kind: Any, bytes_max: int = HANDSHAKE_BYTES_MAX) -> Any:
         try:
             message = await self.connection.receive(kind, bytes_max)
         except Disconnected:

@@ -12,10 +12,10 @@ import trio
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.rounds import Outcome, Participant
+from fairmesh_runtime.connection import Frames
 from fairmesh_runtime.control import Effect
 from fairmesh_runtime.faults import Fault, Kind, TappedConnection, Weather
 from fairmesh_runtime.journal import Journal, revive
-from fairmesh_runtime.link import Frames
 from fairmesh_runtime.node import Addresses, Compute, Node
 from fairmesh_runtime.switchboard import Switchboard
 
@@ -66,7 +66,7 @@ class RiggedNode(Node):
                     nursery.start_soon(self._strike_in_time, fault, fault.time)
             outcome = await super().run(addresses, compute)
             self._life.cancel()
-        for peer in self._links:
+        for peer in self.links:
             await self._switchboard.close_line(Ends(peer, self._id))
         if self._fatal is None:
             return outcome
@@ -106,7 +106,7 @@ class RiggedNode(Node):
     async def _strike_those(self, is_due: Callable[[Fault], bool]) -> None:
         for fault in [fault for fault in self._pending if is_due(fault)]:
             self._pending.remove(fault)
-            for link in self._links.values():
+            for link in self.links.values():
                 await link.wait_idle()  # A fault in round r spares the messages of round r − 1.
             await self._strike(fault)
 
@@ -130,5 +130,5 @@ class RiggedNode(Node):
             case Kind.PARTITION | Kind.DELAY:
                 self._weather.lasting.append((fault, trio.current_time() + fault.duration))
             case Kind.RESET | Kind.DROP | Kind.REPEAT | Kind.CORRUPT:
-                for peer in self._links:
+                for peer in self.links:
                     self._weather.armed.setdefault(peer, []).append(fault)

@@ -7,7 +7,7 @@ a dead one would be taken for dead itself, and so would one that is busy with a 
 from collections import deque
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import trio
 
@@ -15,7 +15,7 @@ from fairmesh_protocol.errors import Offence, Violation, require
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.messages import Goodbye, Heartbeat
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.connection import Disconnected, Gone
+from fairmesh_runtime.connection import Disconnected, Frames, Gone
 
 TICKS_OF_PATIENCE = 5
 QUEUE_MAX = 8
@@ -25,16 +25,6 @@ TRICKLE_BYTES = 1024  # Less of a frame in one tick may be just heartbeats behin
 _GOODBYE = frame(Goodbye())
 
 Failure = Violation | Gone
-
-
-class Frames(Protocol):
-    """A connection, or one with faults injected."""
-
-    @property
-    def unframed_bytes(self) -> int: ...
-    async def send(self, framed: bytes) -> None: ...
-    async def receive(self, kind: Any, bytes_max: int) -> Any: ...
-    async def close(self) -> None: ...
 
 
 class Opening(NamedTuple):
@@ -64,6 +54,7 @@ class Link:
         self._unsent: deque[bytes] = deque()
         self._sent_lately: deque[bytes] = deque(maxlen=ROUNDS_IN_FLIGHT * resumable)
         self._sent = self._received = 0
+        self._rest = b""  # Of a frame that has begun to leave.
         self._writer = trio.lowlevel.ParkingLot()
         self._life, self._session = trio.CancelScope(), trio.CancelScope()
         self._connection: Frames | None = None
@@ -77,6 +68,12 @@ class Link:
         """Whether all that was queued has left, or never will."""
         return self.ended or not (self._unsent or self._writing)
 
+    @property
+    def polled(self) -> bool:
+        """Whether it needs no task to run until the next message has arrived."""
+        connection = self._connection
+        return self.ended or (bool(connection and connection.polled) and self.idle)
+
     async def wait_idle(self) -> None:
         pause = 0.001
         while not self.idle:
@@ -84,16 +81,31 @@ class Link:
             pause = min(2 * pause, 0.1)
 
     def send(self, framed: bytes) -> None:
-        if not (self._finishing or self.ended):
+        if self._finishing or self.ended:
+            return
+        self._spoke = True
+        connection = None if self._unsent or self._writing else self._connection
+        if connection and (length := connection.send_now(framed)):
+            self._count_as_sent(framed)
+            if length == len(framed):
+                return
+            self._rest, self._writing = framed[length:], True
+        else:
             assert len(self._unsent) < QUEUE_MAX, "senders are paced by rounds, or wait until idle"
             self._unsent.append(framed)
-            self._spoke = True
-            self._writer.unpark()
+        self._writer.unpark()
 
     async def send_in_turn(self, framed: bytes) -> None:
         """For senders that no round paces."""
         await self.wait_idle()
         self.send(framed)
+
+    def send_aside(self, framed: bytes | None = None) -> None:
+        """A heartbeat or a last word, from another thread, while Trio's own stands still."""
+        if self._connection and self.idle and not self._finishing:
+            framed = framed or frame(Heartbeat(self._sent))
+            if 0 < (length := self._connection.send_now(framed)) < len(framed):
+                self._rest, self._writing = framed[length:], True
 
     def finish(self) -> None:
         """Say goodbye after all that is queued. The other side answers it, and the link ends."""
@@ -111,8 +123,8 @@ class Link:
 
     def tick(self) -> None:
         """Counting ticks and not seconds keeps a process that stalled from blaming its peers."""
-        if not self._spoke:
-            self._heartbeat_due = True
+        self._heartbeat_due |= not self._spoke
+        if self._heartbeat_due or self._rest:
             self._writer.unpark()
         unframed = self._connection.unframed_bytes if self._connection else 0
         alive = self._heard or unframed >= self._unframed_bytes + TRICKLE_BYTES
@@ -153,42 +165,50 @@ class Link:
                 else:
                     self._session.cancel()
         finally:
-            self._connection, self._writing = None, False
+            self._connection, self._writing, self._rest = None, False, b""
             await connection.close()
         return over
+
+    def _count_as_sent(self, framed: bytes) -> None:
+        self._sent += 1
+        self._sent_lately.append(framed)
 
     async def _write(self, connection: Frames) -> None:
         with suppress(Disconnected):  # The reader will notice too, after what is still to be read.
             while True:
-                if self._unsent:
-                    self._sent += 1
-                    self._sent_lately.append(framed := self._unsent.popleft())
-                    self._writing = True
-                    await connection.send(framed)
-                    self._writing = False
+                if self._rest:
+                    framed, self._rest = self._rest, b""
+                elif self._unsent:
+                    self._count_as_sent(framed := self._unsent.popleft())
                 elif self._finishing:
                     return await connection.send(_GOODBYE)
                 elif self._heartbeat_due:
-                    self._heartbeat_due = False
-                    await connection.send(frame(Heartbeat(self._sent)))
+                    framed, self._heartbeat_due = frame(Heartbeat(self._sent)), False
                 else:
                     await self._writer.park()
+                    continue
+                self._writing = True
+                await connection.send(framed)
+                self._writing = False
+
+    def _hear(self, message: object) -> bool:
+        self._heard = True
+        if type(message) is Heartbeat:
+            # Without this, both ends would wait for ever after a message went missing.
+            whole = message.sent <= self._received
+            require(whole, Offence.SKIPPED, "a message that it counts never came")
+        elif type(message) is Goodbye:
+            return True
+        else:
+            self._received += 1
+            self._deliver(message)
+        return False
 
     async def _read(self, connection: Frames) -> bool:
         """Returns whether the other end said goodbye."""
         try:
-            while True:
-                message = await connection.receive(self._kind, self._bytes_max)
-                self._heard = True
-                if isinstance(message, Goodbye):
-                    return True
-                if isinstance(message, Heartbeat):
-                    # Without this, both ends would wait for ever after a message went missing.
-                    whole = message.sent <= self._received
-                    require(whole, Offence.SKIPPED, "a message that it counts never came")
-                else:
-                    self._received += 1
-                    self._deliver(message)
+            await connection.listen(self._kind, self._bytes_max, self._hear)
+            return True
         except Violation as violation:
             self.abort(violation)
         except Disconnected as broken:

@@ -1,6 +1,7 @@
 """The task of one block: it carries its participant's rounds over a link to each peer."""
 
 import math
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
@@ -11,10 +12,13 @@ from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant, Send
-from fairmesh_runtime.connection import Gone
-from fairmesh_runtime.link import TICKS_OF_PATIENCE, Frames, Link, Opening
+from fairmesh_runtime.connection import Frames, Gone
+from fairmesh_runtime.link import TICKS_OF_PATIENCE, Link, Opening
 from fairmesh_runtime.network import Address
+from fairmesh_runtime.poller import Poller
 from fairmesh_runtime.switchboard import Switchboard
+
+SLICE_SECONDS = 0.05  # How long a node may keep other tasks from running.
 
 Compute = Callable[[Work], Awaitable[None]]
 Addresses = Mapping[int, Address | None]  # None for a peer that died before it could listen.
@@ -29,27 +33,29 @@ class Node:
         self.meet_by = -math.inf  # Until this time, a peer that is unmet may be yet to start.
         self._switchboard, self._patience = switchboard, patience
         self._id = participant.block.id
-        self._round_heard = trio.Event()
+        self.alone = False  # Whether no other node shares the process.
+        self._round_heard = trio.lowlevel.ParkingLot()
+        self._slice_ends = 0.0
         self.unmet = set(participant.block.peers)
         self._calls_ceased = trio.Event()
-        self._links: dict[int, Link] = {}
+        self.links: dict[int, Link] = {}
         for peer in participant.block.peers:
-            link = self._links[peer] = Link(Round, partial(self._deliver, peer), resumable=True)
+            link = self.links[peer] = Link(Round, partial(self._deliver, peer), resumable=True)
             on_call = link.drop_connection if peer < self._id else None
             switchboard.open_line(Ends(peer, self._id), on_call)
 
     @property
     def running(self) -> bool:
-        return not all(link.ended for link in self._links.values())
+        return not all(link.ended for link in self.links.values())
 
     async def run(self, addresses: Addresses, compute: Compute) -> Outcome | None:
         async with trio.open_nursery() as watchdog:
             watchdog.start_soon(self._watch)
             async with trio.open_nursery() as nursery:
-                for peer in self._links:
+                for peer in self.links:
                     nursery.start_soon(self._carry, peer, addresses[peer])
                 await self._play(compute)
-                for link in self._links.values():
+                for link in self.links.values():
                     link.finish()
             watchdog.cancel_scope.cancel()
         return self.participant.outcome()
@@ -72,7 +78,7 @@ class Node:
             if opened == before:
                 self._calls_ceased.set()
             overdue = opened == before and trio.current_time() >= self.meet_by
-            for peer, link in self._links.items():
+            for peer, link in self.links.items():
                 if overdue or peer not in self.unmet:
                     link.tick()
 
@@ -82,24 +88,37 @@ class Node:
             step = participant.advance()
             self._after_step()
             for peer, loss in participant.losses.items():
-                self._links[peer].abort(Gone(loss.reason))
+                self.links[peer].abort(Gone(loss.reason))
             if isinstance(step, Send):
                 await self._before_sending()
                 for peer, framed in step.frames.items():
-                    self._links[peer].send(framed)
-                self._round_heard = trio.Event()
-                self._wake_if_ready()
-                await self._round_heard.wait()
+                    self.links[peer].send(framed)
+                if self.alone:
+                    self._linger()
             elif isinstance(step, Work):
                 self.work_done = step.fraction_done
                 await compute(step)
                 self.work_done = 1.0
             else:
                 return
+            if not participant.ready:
+                await self._round_heard.park()
+            elif time.monotonic() >= self._slice_ends or not (self.alone or isinstance(step, Work)):
+                await trio.lowlevel.checkpoint()
+            else:
+                continue
+            self._slice_ends = time.monotonic() + SLICE_SECONDS
+
+    def _linger(self) -> None:
+        """Wait for the round outside Trio, whose wake-ups would cost more than the round does."""
+        if all(link.polled for link in self.links.values()):
+            poller = Poller.current()
+            while not self.participant.ready and (left := self._slice_ends - time.monotonic()) > 0:
+                poller.poll(left)
 
     async def _carry(self, peer: int, address: Address | None) -> None:
         try:
-            failure = await self._links[peer].run(partial(self._connect, peer, address))
+            failure = await self.links[peer].run(partial(self._connect, peer, address))
         finally:
             await self._switchboard.close_line(Ends(peer, self._id))
         if failure is None and not self.participant.has_heard_all(peer):
@@ -128,7 +147,7 @@ class Node:
         try:
             opening = await self._switchboard.dial(address, Ends(self._id, peer), 0)
         except (Gone, Violation) as failure:
-            self._links[peer].abort(failure)
+            self.links[peer].abort(failure)
         else:
             await opening.connection.close()
 
@@ -137,5 +156,5 @@ class Node:
         self._wake_if_ready()
 
     def _wake_if_ready(self) -> None:
-        if self.participant.ready:
-            self._round_heard.set()
+        if self._round_heard and self.participant.ready:
+            self._round_heard.unpark()

@@ -62,6 +62,9 @@ class Spawner:
         self._bootstrap.algorithm.preload()
         gc.freeze()  # Or each child's collector would write to, and so copy, the shared pages.
         gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
+        if len(self._bootstrap.workers) > (os.cpu_count() or 1):
+            with suppress(OSError, AttributeError):  # Or each message would preempt its sender.
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         try:
             for worker in self._bootstrap.workers:
                 self._fork(worker, reborn=False)

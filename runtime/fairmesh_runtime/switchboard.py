@@ -133,7 +133,9 @@ class Switchboard:
                     await self.close_line(ends)
 
     async def _call(self, address: Address, ends: Ends, received: int) -> Opening:
-        connection = Connection(await self._network.connect(address, self.sites.get(ends.listener)))
+        connection = Connection.over(
+            await self._network.connect(address, self.sites.get(ends.listener))
+        )
         async with _closing_on_error(connection):
             asked = await connection.receive(Challenge)
             nonce = os.urandom(NONCE_BYTES)
@@ -168,7 +170,7 @@ class Switchboard:
             oldest.cancel()
 
     async def _answer(self, stream: trio.abc.Stream, scope: trio.CancelScope) -> None:
-        connection = Connection(stream)
+        connection = Connection.over(stream)
         unwanted: Connection | None = connection
         try:
             # A stranger is owed no explanation, and must not disturb the run.

@@ -19,7 +19,7 @@ from fairmesh_protocol.errors import AgentError, LocalError, first_error
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.computing import Computer
+from fairmesh_runtime.computing import Computer, Pacemaker
 from fairmesh_runtime.control import (
     CONTROL_BYTES_MAX,
     LAUNCHER,
@@ -38,6 +38,7 @@ from fairmesh_runtime.control import (
 from fairmesh_runtime.injection import Rig, RiggedNode
 from fairmesh_runtime.journal import Journal, revive
 from fairmesh_runtime.link import Link, watch
+from fairmesh_runtime.network import Address
 from fairmesh_runtime.node import Node
 from fairmesh_runtime.switchboard import Switchboard
 from fairmesh_runtime.tls import network_for
@@ -109,6 +110,7 @@ class Worker:
 
     async def _run_blocks(self, assignment: Assignment) -> list[Outcome]:
         nodes = [self._make_node(block, assignment) for block in assignment.blocks]
+        nodes[0].alone = len(nodes) == 1
         outcomes: list[Outcome] = []
         self._switchboard.sites.update(assignment.sites)
         bootstrap = self._bootstrap
@@ -118,6 +120,7 @@ class Worker:
         async with listening as address:
             self._report(Listening(address))
             directory: Directory = await self._orders.receive()
+            self._fit_pacemaker(nodes, directory, address)
             async with trio.open_nursery() as reporter:
                 reporter.start_soon(self._report_status, nodes)
                 async with trio.open_nursery() as nursery:
@@ -125,6 +128,17 @@ class Worker:
                         nursery.start_soon(self._run_node, node, directory, outcomes)
                 reporter.cancel_scope.cancel()
         return outcomes
+
+    def _fit_pacemaker(self, nodes: list[Node], directory: Directory, own: Address) -> None:
+        """Links within the process stand still at both ends, and need no heartbeat meanwhile."""
+
+        def give_up(error: LocalError) -> None:
+            self._control.send_aside(frame(Failed(None, None, str(error))))
+
+        pairs = (pair for node in nodes for pair in node.links.items())
+        outside = [link for peer, link in pairs if directory.addresses[peer] != own]
+        links = [self._control, *outside]
+        self._compute.pacemaker = Pacemaker(links, self._bootstrap.patience, give_up)
 
     def _make_node(self, block: Block, assignment: Assignment) -> Node:
         basics = (

@@ -1,7 +1,6 @@
 """What a person sees in the terminal. Markup is off, so users' names stay text."""
 
 import heapq
-import json
 import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,6 +18,7 @@ from fairmesh.errors import log, printable
 from fairmesh.inspection import Inspection
 from fairmesh.instance import Instance
 from fairmesh.progress import Progress
+from fairmesh.reading.syntax import to_json
 from fairmesh.result import Finding, Result
 from fairmesh.wording import census, count, damage_facts, run_facts
 
@@ -71,7 +71,7 @@ def showing_assumptions() -> Iterator[None]:
 
 def hand_over(instance: Instance, out: str | None) -> None:
     if out is None:
-        print(json.dumps(instance.to_dict()))
+        print(to_json(instance.to_dict()))
     else:
         instance.save(out)
         print(f"Wrote {census(instance)} to {printable(out)}.", file=sys.stderr)

@@ -1,6 +1,5 @@
 """The commands that compute an allocation."""
 
-import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -59,6 +58,7 @@ def _allocate(
     from fairmesh.cli import display
     from fairmesh.files import require_writable
     from fairmesh.instance import Instance
+    from fairmesh.reading.syntax import to_json
 
     inputs = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
     for target, others in ((out, inputs), (report, [*inputs, out or instance_path])):
@@ -76,7 +76,7 @@ def _allocate(
     finally:  # A full disk must not cost the user the result.
         if as_json:
             display.explain_briefly(instance, result)
-            click.echo(json.dumps(result.to_dict()))
+            print(to_json(result.to_dict()))
         else:
             display.summarise(instance, result, out)
     sys.exit(Status.OK if result.status == "ok" else Status.DEGRADED)

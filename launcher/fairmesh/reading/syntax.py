@@ -1,11 +1,15 @@
 """JSON and TOML, with errors that say where."""
 
+import codecs
 import json
 import re
 import tomllib
 from collections import Counter
 from typing import Any
 
+import msgspec
+
+from fairmesh.documents import collector_paused
 from fairmesh.errors import InputError, printable, quote
 from fairmesh.files import PathLike
 from fairmesh.reading.text import read_text
@@ -14,6 +18,16 @@ from fairmesh.reading.text import read_text
 _STRING_OR_ODD_SPACE = re.compile(
     r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|([\xa0\u2000-\u200b\u202f\ufeff])"""
 )
+
+_ESCAPE = "fairmesh.json"
+
+
+def _escape(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
+codecs.register_error(_ESCAPE, _escape)
 
 
 def _with_plain_spaces(text: str) -> str:
@@ -45,7 +59,8 @@ def parse_json(text: str) -> Any:
         return made
 
     try:
-        document = json.loads(text, object_pairs_hook=to_object)
+        with collector_paused():
+            document = json.loads(text, object_pairs_hook=to_object)
     except json.JSONDecodeError as error:
         if not text.isascii() and (plain := _with_plain_spaces(text)) != text:
             return parse_json(plain)
@@ -63,6 +78,15 @@ def parse_json(text: str) -> Any:
             "Remove one, or give them different names."
         )
     return document
+
+
+def to_json(document: object) -> str:
+    """In ASCII, so that no terminal's encoding can spoil it."""
+    try:
+        text = msgspec.json.encode(document).decode()
+    except UnicodeEncodeError:  # A name holds half of a surrogate pair.
+        return json.dumps(document)
+    return text.encode("ascii", _ESCAPE).decode()
 
 
 def _explain(error: json.JSONDecodeError) -> str:

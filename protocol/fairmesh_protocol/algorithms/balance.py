@@ -12,7 +12,7 @@ import numpy as np
 
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.neighbourhood import TINY, Neighbourhood
-from fairmesh_protocol.arrays import Floats, Ragged, among, distinct, group_sums
+from fairmesh_protocol.arrays import Floats, among, distinct, group_maxima, group_sums
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.limits import VALUE_MAX
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Sample, sampling_stride
@@ -34,10 +34,14 @@ LAG_MAX, LEAD_MAX = 25.0, 45.0
 STEP = 0.26
 # An agent that keeps its direction speeds up, which separates agents that are nearly as good.
 SPEED_UP, SLOW_DOWN, SPEED_MAX = 1.2, 0.65, 12.0
+_SPEED_CHANGES = np.array([SLOW_DOWN, SPEED_UP])
 # The longest step. It shrinks over the run, which calms every oscillation.
 STRIDE_FIRST, CALMING = 0.18, 1.3
 
 FLOOR = 1e-6  # Of an agent's even value.
+
+# A term this far below the largest (in logarithm) changes no sum, and exp is slow to underflow.
+NEGLIGIBLE = -80.0
 
 AVERAGED_PART = 0.13  # Of the steps, at the end.
 
@@ -63,7 +67,7 @@ class Balance(Algorithm, frozen=True):
         steps = self.rounds - 1 - self.oblivious - filling * FILL_ROUNDS
         samples = []
         for step in range(steps):
-            totals = near.totals(everyone).clip(TINY)
+            totals = np.maximum(near.totals(everyone), TINY)
             if step % sampling_stride(steps) == 0 and not self.oblivious:
                 loads, benefits = totals[: near.resource_count], totals[near.resource_count :]
                 samples.append(
@@ -107,12 +111,13 @@ class _Descent:
         self._active = distinct(block.servers)
         self._x = block.safe_values[self._active]
 
-        # Each active agent has two runs of entries: its resources, and then its parties.
-        slots = slots[among(near.columns[slots], self._active)]
-        is_party = near.rows[slots] >= near.resource_count
-        runs = 2 * self._active.searchsorted(near.columns[slots]) + is_party
-        self._entries = Ragged.from_pairs(runs, slots, 2 * len(self._active))
-        self._rows = near.rows[self._entries.items]
+        # The active agents' entries in their resources, and then those in their parties.
+        self._slots = slots = slots[among(near.columns[slots], self._active)]
+        self._rows, self._owners = near.rows[slots], self._active.searchsorted(near.columns[slots])
+        self._first_gain = int(self._rows.searchsorted(near.resource_count))
+        self._sums = self._owners.copy()  # Which sum each entry adds to: a use's, or a gain's.
+        self._sums[self._first_gain :] += len(self._active)
+        self._take_in_sizes()
 
         # A high load raises a price and a high benefit lowers a weight. An oblivious agent cannot
         # know the benefit, but with one party its weight may as well stay 1.
@@ -143,6 +148,8 @@ class _Descent:
         self._anchors[resources] = np.log(totals[resources].clip(TINY))
 
     def step(self, totals: Floats, step: int, steps: int) -> None:
+        if self._sizes is not self._near.live_sizes:
+            self._take_in_sizes()
         progress = step / steps
         alpha = 2 + STEEPNESS * max(steps, USUAL_STEPS) * progress**STEEPENING
         warming_up = step < WARM_UP_STEPS and not self._oblivious
@@ -156,10 +163,11 @@ class _Descent:
         else:
             stride = STRIDE_FIRST * min(1 / (STRIDE_FIRST * steps), 1) ** progress**CALMING
             # A party that loses its main agent needs another to grow faster than strides allow.
-            leaps = gaps / (2 * (alpha + self._memory_alpha))
-            leapt = np.where(leaps > stride, self._x * np.exp(leaps), 0)
+            slowing = 2 * (alpha + self._memory_alpha)
+            leaping = (gaps / slowing > stride).nonzero()[0]
+            leapt = self._x[leaping] * np.exp(gaps[leaping] / slowing)
             self._move(gaps / alpha, stride, self._even_values(totals))
-            self._x = np.maximum(self._x, leapt)
+            self._x[leaping] = np.maximum(self._x[leaping], leapt)
 
         if steps - step <= max(AVERAGED_PART * steps, 1):
             self._value_sum += self._x
@@ -185,37 +193,47 @@ class _Descent:
         self._memory_alpha = kept * self._memory_alpha + alpha
         present = self._memory_alpha * pressures
         remembered = kept * self._memory + alpha * pressures
-        self._memory = np.minimum(np.maximum(remembered, present - LAG_MAX), present + LEAD_MAX)
+        self._memory = _within(remembered, present - LAG_MAX, present + LEAD_MAX)
 
     def _log_prices(self, pressures: Floats, alpha: float) -> Floats:
         """The logarithm of each resource's price and each party's weight."""
         return self._anchors + self._memory + (alpha - self._signs) * pressures
 
+    def _take_in_sizes(self) -> None:
+        """What changes only when a peer is lost."""
+        self._sizes, coefficients = self._near.live_sizes, self._near.coefficients[self._slots]
+        self._log_coefficients = np.log(coefficients)
+        crowding, uses = self._sizes[self._rows] * coefficients, slice(self._first_gain)
+        self._most_crowded = group_maxima(self._owners[uses], crowding[uses], len(self._x))
+        self._gain_crowding = crowding[self._first_gain :]
+
     def _gaps(self, log_prices: Floats) -> Floats:
         """log(weighted gain / priced use) for each agent, in log-sum-exp form."""
-        entries = self._entries
-        terms = np.log(self._near.coefficients[entries.items]) + log_prices[self._rows]
-        tops = np.maximum.reduceat(terms, entries.starts[:-1])
-        sums = group_sums(entries.row_of, np.exp(terms - tops[entries.row_of]), len(entries))
-        log_sums = tops + np.log(sums)
-        gaps: Floats = log_sums[1::2] - log_sums[::2]
-        return gaps
+        count, terms = len(self._x), log_prices[self._rows]
+        terms += self._log_coefficients
+        tops = group_maxima(self._sums, terms, 2 * count)
+        terms -= tops[self._sums]
+        np.exp(np.maximum(terms, NEGLIGIBLE, out=terms), out=terms)
+        tops += np.log(group_sums(self._sums, terms, 2 * count))
+        return tops[count:] - tops[:count]
 
     def _even_values(self, totals: Floats) -> Floats:
         """The value that an agent would have if all members did an even share."""
-        entries, runs = self._entries, self._entries.starts[:-1]
-        row_totals = totals[self._rows]
-        crowding = self._near.live_sizes[self._rows] * self._near.coefficients[entries.items]
-        highest_loads = np.maximum.reduceat(row_totals, runs)[::2]
-        by_resources = highest_loads / np.maximum.reduceat(crowding, runs)[::2]
-        by_parties = 1 / np.maximum.reduceat(crowding / row_totals, runs)[1::2]
-        even: Floats = by_resources if self._oblivious else np.minimum(by_resources, by_parties)
-        return even
+        count, terms = len(self._x), totals[self._rows]
+        np.divide(self._gain_crowding, terms[self._first_gain :], out=terms[self._first_gain :])
+        highest = group_maxima(self._sums, terms, 2 * count)
+        by_resources = highest[:count] / self._most_crowded
+        return by_resources if self._oblivious else np.minimum(by_resources, 1 / highest[count:])
 
     def _move(self, pulls: Floats, stride: float, even: Floats) -> None:
-        changes = np.where(self._moves * pulls > 0, SPEED_UP, SLOW_DOWN)
-        self._speeds = (self._speeds * changes).clip(1, SPEED_MAX)
-        self._moves = (STEP * self._speeds * pulls).clip(-stride, stride)
+        self._speeds *= _SPEED_CHANGES.take(self._moves * pulls > 0)
+        self._speeds = _within(self._speeds, 1.0, SPEED_MAX)
+        self._moves = _within(STEP * self._speeds * pulls, -stride, stride)
         # Steps scale with more than the value itself, so that an idle agent can return at once.
         moved = self._x + (self._x + even) * np.expm1(self._moves)
         self._x = np.maximum(moved, FLOOR * even)
+
+
+def _within(values: Floats, least: float | Floats, greatest: float | Floats) -> Floats:
+    """In place. For a lone agent, np.clip takes several times as long."""
+    return np.minimum(np.maximum(values, least, out=values), greatest, out=values)

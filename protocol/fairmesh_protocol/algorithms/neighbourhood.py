@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairmesh_protocol.arrays import Floats, Ints, group_sums
+from fairmesh_protocol.arrays import FEW, Floats, Ints, group_sums
 from fairmesh_protocol.block import Block, Rows
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN, VALUE_MAX
@@ -121,7 +121,8 @@ class Neighbourhood:
     def _vet_numbers(self, peer: int, numbers: Floats) -> None:
         span = self._spans[peer]
         require(len(numbers) == span.stop - span.start, Offence.MALFORMED, "too many or few values")
-        in_range = numbers.min() >= 0 and numbers.max() <= VALUE_MAX
+        ends = numbers.tolist() if len(numbers) <= FEW else (numbers.min(), numbers.max())
+        in_range = min(ends) >= 0 and max(ends) <= VALUE_MAX
         require(in_range, Offence.MALFORMED, "a value out of range")
 
 

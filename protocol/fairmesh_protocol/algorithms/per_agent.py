@@ -7,8 +7,7 @@ same in every mode, and no two agents share an object.
 import math
 import traceback
 from collections.abc import Callable, Generator, Mapping
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from msgspec import Raw, msgpack
@@ -23,10 +22,9 @@ BATCH = 256  # Agents between two chances to report progress or be cancelled.
 DEPTH_MAX = 32
 
 
-class Letter(NamedTuple):
-    sender: int
-    recipient: int | None  # None for all neighbours, so that a broadcast crosses a link once.
-    message: Raw
+# Sender, recipient and message. No recipient means all neighbours, so that it crosses a link once.
+Letter = tuple[int, int | None, Raw]
+Letters = list[Letter]
 
 
 class PerAgent(Algorithm, frozen=True):
@@ -55,54 +53,55 @@ class PerAgent(Algorithm, frozen=True):
 class _PostOffice:
     def __init__(self, block: Block) -> None:
         assert block.names is not None
-        self._block, self._names = block, block.names.agents
+        self._block = block
         self.agents = agents_of(block)
-        self.ids = {name: v for v, name in self._names.items()}
+        self.ids = {name: v for v, name in block.names.agents.items()}
         self._homes = {
             v: peer for peer, border in block.borders.items() for v in border.theirs.tolist()
         }
+        self._peers_of: dict[int, list[int]] = {v: [] for v in self.agents}
+        for peer, border in block.borders.items():
+            for v in border.ours.tolist():
+                self._peers_of[v].append(peer)
         self._arrived: dict[tuple[int, int | None], Raw] = {}
 
-    @cached_property
-    def _peers_of(self) -> dict[int, list[int]]:
-        peers: dict[int, list[int]] = {v: [] for v in self.agents}
-        for peer, border in self._block.borders.items():
-            for v in border.ours.tolist():
-                peers[v].append(peer)
-        return peers
-
     def deliver(self, letters: list[Letter]) -> Program[None]:
-        bags: dict[int, list[Letter]] = {peer: [] for peer in self._block.peers}
-        for letter in letters:
-            if letter.recipient is None:
-                for peer in self._peers_of[letter.sender]:
-                    bags[peer].append(letter)
-            elif letter.recipient in self._homes:
-                bags[self._homes[letter.recipient]].append(letter)
-        heard = yield from exchange(bags, list[Letter], self._vet)
+        heard = yield from exchange(self._sort(letters), Letters, self._vet)
         self._arrived = {
-            (letter.sender, letter.recipient): letter.message
+            (sender, recipient): message
             for bag in (letters, *heard.values())
-            for letter in bag
+            for sender, recipient, message in bag
         }
 
     def inbox(self, v: int) -> dict[str, Any]:
-        inbox = {}
+        inbox, arrived, ids = {}, self._arrived.get, self.ids
         for neighbour in self.agents[v].neighbours:
-            sender = self.ids[neighbour]
-            if message := self._arrived.get((sender, v)) or self._arrived.get((sender, None)):
-                inbox[neighbour] = msgpack.decode(message)
+            if message := arrived((ids[neighbour], None)) or arrived((ids[neighbour], v)):
+                inbox[neighbour] = _decode(message)
         return inbox
+
+    def _sort(self, letters: list[Letter]) -> dict[int, list[Letter]]:
+        if len(self.agents) == len(letters) == 1 and letters[0][1] is None:
+            return dict.fromkeys(self._block.peers, letters)  # One bag is encoded only once.
+        bags: dict[int, list[Letter]] = {peer: [] for peer in self._block.peers}
+        for letter in letters:
+            sender, recipient, _ = letter
+            if recipient is None:
+                for peer in self._peers_of[sender]:
+                    bags[peer].append(letter)
+            elif recipient in self._homes:
+                bags[self._homes[recipient]].append(letter)
+        return bags
 
     def _vet(self, peer: int, letters: list[Letter]) -> None:
         for sender, recipient, message in letters:
-            known = self._homes.get(sender) == peer and (
+            if self._homes.get(sender) != peer or not (
                 recipient is None or recipient in self.agents
-            )
-            require(known, Offence.BEYOND_HORIZON, "a message that is not between neighbours")
+            ):
+                raise Violation(Offence.BEYOND_HORIZON, "a message that is not between neighbours")
             _require_plain(decode(message, Any))
-        once_each = len({letter[:2] for letter in letters}) == len(letters)
-        require(once_each, Offence.REPEATED, "two messages from one agent to another")
+        if len(letters) > 1 and len({letter[:2] for letter in letters}) < len(letters):
+            raise Violation(Offence.REPEATED, "two messages from one agent to another")
 
 
 class _Member:
@@ -139,10 +138,10 @@ class _Member:
 
     def _address(self, outgoing: object, ids: Mapping[str, int]) -> list[Letter]:
         if not isinstance(outgoing, Addressed):
-            return [Letter(self.id, None, _pack(outgoing))]
+            return [(self.id, None, _pack(outgoing))]
         for stranger in outgoing.messages.keys() - set(self.agent.neighbours):
             raise _Misuse(f"it wrote to {stranger!r:.80}, which is not its neighbour")
-        return [Letter(self.id, ids[to], _pack(sent)) for to, sent in outgoing.messages.items()]
+        return [(self.id, ids[to], _pack(sent)) for to, sent in outgoing.messages.items()]
 
 
 class _Misuse(Exception):
@@ -194,12 +193,13 @@ def _plain_numpy(value: object) -> object:
 
 
 _encode = msgpack.Encoder(enc_hook=_plain_numpy).encode
+_decode = msgpack.Decoder().decode
 
 
 def _pack(message: object) -> Raw:
     try:
         packed = _encode(message)
-        _require_plain(msgpack.decode(packed))
+        _require_plain(_decode(packed))
     except (TypeError, ValueError, OverflowError, RecursionError, Violation) as error:
         raise _Misuse(f"its message cannot be sent: {error}") from None
     return Raw(packed)

@@ -1,0 +1,75 @@
+"""The quick way to read an instance, for a file that is just as fairmesh would write it.
+
+Any other file gets None, and goes the slow way, which forgives more and explains what it cannot.
+"""
+
+import math
+from collections.abc import Mapping
+from itertools import chain
+from operator import attrgetter
+from typing import Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct, field
+
+from fairmesh.table import PARTIES, RESOURCES, Kind, Listing
+
+Positions = dict[str, tuple[float, ...]]
+
+
+class _Resource(Struct, forbid_unknown_fields=True, gc=False):
+    agents: dict[str, float]
+    scale: float = field(name="capacity", default=math.nan)
+
+
+class _Party(Struct, forbid_unknown_fields=True, gc=False):
+    agents: dict[str, float]
+    scale: float = field(name="demand", default=math.nan)
+
+
+class _Document(Struct, forbid_unknown_fields=True):
+    version: Literal[1]
+    resources: dict[str, _Resource]
+    parties: dict[str, _Party]
+    positions: Positions | msgspec.UnsetType = msgspec.UNSET
+
+
+def read_clean_json(text: str) -> tuple[Listing, Listing, Positions] | None:
+    try:
+        document = msgspec.json.decode(text, type=_Document)
+    except (msgspec.DecodeError, ValueError):
+        return None
+    uses, use_colons = _listing(RESOURCES, document.resources)
+    document.resources = {}  # A million rows take as much memory as all the rest of a run.
+    gains, gain_colons = _listing(PARTIES, document.parties)
+    positions = {} if document.positions is msgspec.UNSET else document.positions
+    keys = 3 + (document.positions is not msgspec.UNSET)
+    # The decoder lets a repeated key replace the first, which would leave a colon unaccounted for.
+    colons = keys + use_colons + gain_colons + _colons(list(positions))
+    if colons != text.count(":") or "\\u003a" in text or "\\u003A" in text:
+        return None
+    names = (uses.names, uses.agents, gains.names, gains.agents, positions, positions.values())
+    return (uses, gains, positions) if all(map(all, names)) else None
+
+
+def _listing(kind: Kind, by_name: Mapping[str, _Resource | _Party]) -> tuple[Listing, int]:
+    names = sorted(by_name)
+    rows = list(map(by_name.__getitem__, names))
+    members = list(map(attrgetter("agents"), rows))
+    agents = list(chain.from_iterable(members))
+    scales = np.fromiter(map(attrgetter("scale"), rows), np.float64, len(rows))
+    listing = Listing(
+        kind,
+        names,
+        np.where(np.isnan(scales), 1.0, scales),
+        np.arange(len(rows)).repeat(np.fromiter(map(len, members), np.int64, len(rows))),
+        agents,
+        np.fromiter(chain.from_iterable(map(dict.values, members)), np.float64, len(agents)),
+    )
+    stated_scales = int(np.count_nonzero(~np.isnan(scales)))
+    return listing, _colons(names) + _colons(agents) + len(rows) + stated_scales
+
+
+def _colons(keys: list[str]) -> int:
+    return len(keys) + "".join(keys).count(":")
