@@ -18,7 +18,9 @@ from fairmesh.deployment import Deployment, default_patience
 from fairmesh.documents import require_positive
 from fairmesh.errors import RunError
 from fairmesh.exact import solve_exactly
+from fairmesh.fit import require_radius
 from fairmesh.hosts import HostSource
+from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance, require_instance
 from fairmesh.modes import lay_out
 from fairmesh.options import choose_reach
@@ -30,6 +32,7 @@ from fairmesh.result import Result
 from fairmesh.sites import Sites
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import aside, blocking
+from fairmesh_protocol.algorithms import Averaging
 
 
 async def run_async(
@@ -101,6 +104,8 @@ async def _solve(
     else:
         chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
         require_suited(chosen, instance)
+        if isinstance(chosen, Averaging):
+            require_radius(Hypergraph(instance, chosen.oblivious), chosen, 1)
         record = await aside(partial(solve_as_one_block, instance, chosen, _cancellable(progress)))
         answer = collect(instance, record, progress)
     return await _checked(instance, answer, _since(started), exact, progress)

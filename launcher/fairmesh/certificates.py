@@ -12,6 +12,7 @@ from fairmesh_protocol.program import Duals
 # If many agents gain a little more than they pay, it is cheapest to scale up all of their prices.
 # If a few gain much more, it is cheapest to raise one price for each. These split the two cases.
 SCALINGS_MAX = (1.0, 1.02, 1.1, 2.0)
+NEGLIGIBLE = 1e-13  # Of the mean. Most rows of a large network have no bearing on the bound.
 
 
 def certify(instance: Instance, reported: Duals) -> Certificate:
@@ -29,7 +30,7 @@ def certify(instance: Instance, reported: Duals) -> Certificate:
 
 
 def _by_name(table: Table, values: Floats) -> dict[str, float]:
-    rows = np.flatnonzero(values)
+    rows = np.flatnonzero(values > NEGLIGIBLE * values.mean())
     return dict(
         zip([table.names[row] for row in rows.tolist()], values[rows].tolist(), strict=True)
     )

@@ -10,7 +10,7 @@ from fairmesh.exact import solve_exactly
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance
 from fairmesh.result import Certificate, Finding, Result
-from fairmesh.table import Table
+from fairmesh.table import Table, in_order
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import GAP_MAX
 
@@ -19,7 +19,7 @@ TOLERANCE = 1e-9
 SOLVER_TOLERANCE = GAP_MAX  # For whatever rests on an LP solver's answer.
 ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
 
-CHEAP_COEFFICIENTS = 50_000
+CHEAP_COEFFICIENTS = 25_000
 CHEAP_SECONDS = 10
 
 
@@ -55,12 +55,12 @@ def find_optimum(instance: Instance, exact: bool | None) -> float | None:
 
 
 def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
-    x = np.array([result.x.get(agent) or 0.0 for agent in instance.agents])
+    x = in_order(result.x, instance.agents)
     loads, benefits = instance.resources.times(x), instance.parties.times(x)
     omega, max_load = float(benefits.min()), float(loads.max())
     proven = certified_bound(instance, result.certificate) if result.certificate else None
     findings = (
-        _values(instance, result),
+        _values(instance, result, x),
         _feasibility(instance, loads, result),
         _figures(result, omega, max_load, optimum),
         _upper_bound(result, omega, proven, optimum),
@@ -85,15 +85,17 @@ def certified_bound(instance: Instance, certificate: Certificate) -> float:
 
 
 def _vector(table: Table, by_name: Mapping[str, float]) -> Floats:
-    return np.array([by_name.get(name, 0.0) for name in table.names])
+    return in_order(by_name, table.names) if by_name else np.zeros(len(table.names))
 
 
-def _values(instance: Instance, result: Result) -> Finding:
+def _values(instance: Instance, result: Result, x: Floats) -> Finding:
     lost = [agent for agent, value in result.x.items() if value is None]
+    alike = tuple(result.x) == instance.agents
+    invalid = np.flatnonzero(~((x >= 0) & (x < np.inf)))
     for agents, complaint in (
-        (sorted(result.x.keys() - set(instance.agents)), "not in the instance"),
-        ([agent for agent in instance.agents if agent not in result.x], "missing"),
-        ([v for v, value in result.x.items() if not 0 <= (value or 0) < np.inf], "negative or NaN"),
+        ([] if alike else sorted(result.x.keys() - instance.agents), "not in the instance"),
+        ([] if alike else sorted(instance.agents - result.x.keys()), "missing"),
+        ([instance.agents[v] for v in invalid], "negative or NaN"),
         (lost if result.status == "ok" else [], 'lost, though the status is "ok"'),
     ):
         if agents:

@@ -1,14 +1,24 @@
 """Whether a run fits this machine, which is better known before it starts."""
 
 import os
+import re
 import resource
+from contextlib import suppress
+from pathlib import Path
 
 from fairmesh.errors import InputError
+from fairmesh.hypergraph import Hypergraph
+from fairmesh_protocol.algorithms import Averaging
+from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.spawner import descriptor_limit
 from fairmesh_runtime.switchboard import STRANGERS_MAX
 
 SPARE_DESCRIPTORS = STRANGERS_MAX + 16  # The rest are for standard streams, Trio and listeners.
 PROCESS_BYTES = 12 * 2**20  # What a forked agent does not share with the others.
+LINK_END_BYTES = 40 * 2**10
+# Each core may visit this many agents while it finds balls. The LPs then take it many minutes.
+BALL_VISITS_MAX = 60_000_000
+BALLS_SAMPLED = 16
 
 
 def descriptor_room() -> int:
@@ -27,14 +37,41 @@ def require_descriptors(connections: int, what: str, remedy: str, hedge: str = "
         )
 
 
-def require_processes(count: int, what: str, remedy: str) -> None:
+def require_processes(count: int, link_ends: int, what: str, remedy: str) -> None:
     require_descriptors(count, what, remedy)  # The launcher has a link to each.
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if count * PROCESS_BYTES > memory:
+    needed, memory = count * PROCESS_BYTES + link_ends * LINK_END_BYTES, _memory()
+    if needed > memory:
         raise InputError(
-            f"{what} need about {count * PROCESS_BYTES / 2**30:.0f} GiB of memory, "
-            f"and this machine has {memory / 2**30:.0f}. {remedy}"
+            f"{what} need about {needed / 2**30:.1f} GiB of memory, "
+            f"and this machine has {memory / 2**30:.1f} to spare. {remedy}"
         )
     allowed, _ = resource.getrlimit(resource.RLIMIT_NPROC)
     if allowed != resource.RLIM_INFINITY and 2 * count > allowed:  # Each has a solver thread.
         raise InputError(f"{what} would pass the limit of {allowed:,} (ulimit -u). {remedy}")
+
+
+def require_radius(graph: Hypergraph, algorithm: Algorithm, cores: int) -> None:
+    """Judged from a few balls, since measuring them all could take as long as the run."""
+    if not isinstance(algorithm, Averaging):
+        return
+    visits = 0.0
+    for radius, size in enumerate(graph.sample_ball_sizes(BALLS_SAMPLED, algorithm.radius), 1):
+        if (visits := visits + size * graph.size) > BALL_VISITS_MAX * cores:
+            smaller = f"--radius {radius - 1} or less, or " if radius > 1 else ""
+            raise InputError(
+                f"at radius {radius}, each of {graph.size:,} agents would solve an LP of about "
+                f"{size:,.0f} agents, which is too much for {cores:,} core{'s' * (cores > 1)}. "
+                f"Use {smaller}--algorithm balance."
+            )
+
+
+def _memory() -> int:
+    """What the kernel can spare, within any limit on our container."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path, pattern, unit in (
+        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
+        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
+    ):
+        with suppress(OSError):
+            limits += [int(found) * unit for found in re.findall(pattern, Path(path).read_text())]
+    return min(limits)

@@ -45,6 +45,16 @@ class Hypergraph:
             hops[frontier] = hop
         return hops
 
+    def sample_ball_sizes(self, count: int, radius: int) -> Iterator[float]:
+        """The mean size of some balls at radius 1, 2 and so on, until they stop growing."""
+        centres = np.random.default_rng(0).choice(self.size, min(count, self.size), replace=False)
+        balls = csr_array(eye_array(self.size, dtype=np.int32))[centres]
+        for _ in range(radius):
+            smaller, balls = balls, self._grow(balls, 1)
+            if balls.nnz == smaller.nnz:
+                return
+            yield balls.nnz / len(centres)
+
     def balls(self, radius: int, progress: Progress = silent) -> Balls:
         resources, parties = self._instance.resources.members, self._instance.parties.members
         edge_sizes = np.diff(self.edges.indptr)

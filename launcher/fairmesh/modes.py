@@ -62,6 +62,9 @@ def lay_out(
         workers = None
     if workers is not None:
         require_count("the number of workers", workers, 1, 2**31)
+    fit.require_radius(
+        graph, algorithm, max(sum(host.slots or 1 for host in reach.hosts), fit.core_count())
+    )
     if reach.hosts:
         # A rank is started whether or not it has agents, so the spare ones must be the last.
         offered = reach.hosts[: graph.size] if reach.by_rank else _share(reach.hosts, workers)
@@ -126,11 +129,13 @@ def _fit_here(graph: Hypergraph, mode: str, workers: int | None) -> int:
         fit.require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
         return 1
     if mode == "processes":
-        fit.require_processes(graph.size, f"{graph.size:,} agent processes", remedy)
+        what = f"{graph.size:,} agent processes"
+        fit.require_processes(graph.size, _link_ends_at_least(graph), what, remedy)
+        fit.require_processes(graph.size, int(graph.neighbour_counts().sum()), what, remedy)
         return graph.size
     useful = min(fit.core_count(), graph.size // AGENTS_PER_WORKER, fit.descriptor_room())
     count = min(workers or max(2, useful), graph.size)
-    fit.require_processes(count, f"{count:,} workers", "Use fewer.")
+    fit.require_processes(count, 0, f"{count:,} workers", "Use fewer.")
     return count
 
 

@@ -46,7 +46,7 @@ def partition(
 def _line_up(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Ints:
     """An order that keeps neighbours close, with pinned agents and those near them at its ends."""
     count = len(left)
-    edges = distinct(memberships.indices.astype(np.int64))
+    edges = np.flatnonzero(np.bincount(memberships.indices))
     if len(edges) < memberships.shape[1]:
         memberships = memberships[:, edges]
     incidence = csr_array(block_array([[None, memberships], [csr_array(memberships.T), None]]))

@@ -110,7 +110,7 @@ class Result(Struct, frozen=True, kw_only=True):
         fields = require_object(document, "the result")
         require_version(fields, "result", FORMAT_VERSION)
         for agent, value in require_object(fields.get("x", {}), '"x"').items():
-            if value is not None:
+            if value is not None and not (type(value) is float and math.isfinite(value)):
                 _require_finite(value, f"the value of agent {quote(agent)}")
         for key in ("omega", "upper_bound", "max_load", "optimum"):
             if fields.get(key) is not None:
@@ -131,12 +131,15 @@ class Result(Struct, frozen=True, kw_only=True):
     def to_dict(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **msgspec.to_builtins(self)}
 
+    def to_json(self) -> str:
+        return to_json({"version": FORMAT_VERSION, **msgspec.structs.asdict(self)})
+
     def save(self, path: PathLike) -> None:
         """Whole, as JSON. If the name ends in .csv, only the allocation is saved, as a table."""
         if Path(path).suffix.lower() == ".csv":
             write_text(path, write_sheet([("agent", "value"), *self.x.items()]))
         else:
-            write_text(path, to_json(self.to_dict()) + "\n")
+            write_text(path, self.to_json() + "\n")
 
     def __repr__(self) -> str:
         return (

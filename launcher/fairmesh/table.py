@@ -82,6 +82,13 @@ class Table:
         }
 
 
+def in_order(values: Mapping[str, float | None], names: tuple[str, ...]) -> Floats:
+    """The value for each name, and 0 where there is none."""
+    same_order = len(values) == len(names) and tuple(values) == names
+    found = values.values() if same_order else map(values.get, names)
+    return np.fromiter((value or 0.0 for value in found), np.float64, len(names))
+
+
 @dataclass(frozen=True)
 class Listing:
     """Rows as a document lists them, checked, but with agents still known by name."""

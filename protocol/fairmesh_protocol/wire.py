@@ -41,7 +41,7 @@ def _decoder(kind: Any) -> msgspec.msgpack.Decoder[Any]:
     return msgspec.msgpack.Decoder(kind, dec_hook=_unpack_array)
 
 
-def decode(data: bytes | msgspec.Raw, kind: Any) -> Any:
+def decode(data: bytes | bytearray | msgspec.Raw, kind: Any) -> Any:
     """The value of type `kind` that `data` holds. Anything else is the sender's violation."""
     try:
         return _decoder(kind).decode(data)
@@ -72,7 +72,7 @@ class FrameReader:
     def feed(self, data: bytes | bytearray) -> None:
         self._buffer += data
 
-    def next_frame(self, bytes_max: int) -> bytes | None:
+    def next_frame(self, bytes_max: int) -> bytearray | None:
         """The next frame's body, or None until it is whole. Its prefix alone can condemn it."""
         if len(self._buffer) < PREFIX_BYTES:
             return None
@@ -82,6 +82,6 @@ class FrameReader:
         end = PREFIX_BYTES + length
         if len(self._buffer) < end:
             return None
-        body = bytes(self._buffer[PREFIX_BYTES:end])
+        body = self._buffer[PREFIX_BYTES:end]
         del self._buffer[:end]
         return body

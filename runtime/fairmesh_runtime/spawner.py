@@ -62,9 +62,6 @@ class Spawner:
         self._bootstrap.algorithm.preload()
         gc.freeze()  # Or each child's collector would write to, and so copy, the shared pages.
         gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
-        if len(self._bootstrap.workers) > (os.cpu_count() or 1):
-            with suppress(OSError, AttributeError):  # Or each message would preempt its sender.
-                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         try:
             for worker in self._bootstrap.workers:
                 self._fork(worker, reborn=False)
@@ -92,6 +89,8 @@ class Spawner:
             os.dup2(os.open(os.devnull, os.O_RDONLY), STDIN)
             os.close(self._reports)
             signal.set_wakeup_fd(-1)
+            with suppress(OSError, AttributeError):  # Only Linux has these, and may forbid them.
+                self._advise_scheduler(worker)
             for number in _SIGNALS:
                 signal.signal(number, signal.SIG_DFL)
             trio.run(Worker(self._bootstrap, worker, self._journals.get(worker), reborn).run)
@@ -100,6 +99,14 @@ class Spawner:
             traceback.print_exc()
         finally:
             os._exit(status)
+
+    def _advise_scheduler(self, worker: int) -> None:
+        """Linux takes processes that wake each other for ones that should share a core."""
+        workers, cores = self._bootstrap.workers, sorted(os.sched_getaffinity(0))
+        if len(workers) > len(cores):  # Then at least, a message need not preempt its sender.
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+        elif worker in workers:
+            os.sched_setaffinity(0, cores[workers.index(worker) :: len(workers)])
 
     def _supervise(self) -> None:
         """Obey the launcher and report deaths, until the lifeline closes or we are told to stop."""

@@ -19,6 +19,8 @@ GRACE_SECONDS = 10
 _COMMAND = [sys.executable, "-P", "-m", "fairmesh_runtime.spawner"]
 # Agents get nothing from BLAS threads, and a process with threads cannot fork safely.
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# Or glibc would hand large arrays back after every round, and fault their pages in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 
 
 class Lifeline:
@@ -54,7 +56,7 @@ async def spawn() -> AsyncIterator[Lifeline]:
         _COMMAND,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env=os.environ | _ONE_THREAD,
+        env=_KEEP_MEMORY | dict(os.environ) | _ONE_THREAD,
         start_new_session=True,  # Ctrl-C reaches only the launcher, which then ends the rest.
     )
     lifeline = Lifeline(process)

@@ -1,6 +1,5 @@
 """What a person sees in the terminal. Markup is off, so users' names stay text."""
 
-import heapq
 import logging
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,7 +19,9 @@ from fairmesh.instance import Instance
 from fairmesh.progress import Progress
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Finding, Result
+from fairmesh.table import in_order
 from fairmesh.wording import census, count, damage_facts, run_facts
+from fairmesh_protocol.arrays import Floats
 
 ROWS_SHOWN = 5
 _OUTCOME_STYLES = {"passed": "green", "failed": "bold red", "skipped": "dim"}
@@ -86,14 +87,27 @@ def explain_briefly(instance: Instance, result: Result) -> None:
 
 
 def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
-    benefits, loads = instance.benefits(result.x), instance.loads(result.x)
+    x, resources, parties = (
+        in_order(result.x, instance.agents),
+        instance.resources,
+        instance.parties,
+    )
     console = _console()
     console.print(_facts(run_facts(instance, result) | damage_facts(result)))
     console.print()
     rankings = [
-        _ranking("Worst-off parties", "benefit", benefits, "{:.6g}", lowest=True),
-        _ranking("Tightest resources", "load", loads, "{:.2%}", lowest=False),
-        _ranking("Largest values", "x", {v: x or 0 for v, x in result.x.items()}, "{:.6g}", False),
+        _ranking(
+            "Worst-off parties", "benefit", parties.names, parties.times(x), "{:.6g}", lowest=True
+        ),
+        _ranking(
+            "Tightest resources",
+            "load",
+            resources.names,
+            resources.times(x),
+            "{:.2%}",
+            lowest=False,
+        ),
+        _ranking("Largest values", "x", instance.agents, x, "{:.6g}", lowest=False),
     ]
     console.print(Columns(rankings, padding=(1, 3)))
     console.print()
@@ -166,13 +180,14 @@ def _facts(facts: Mapping[str, str]) -> Table:
     return table
 
 
-def _ranking(title: str, unit: str, values: Mapping[str, float], form: str, lowest: bool) -> Table:
+def _ranking(
+    title: str, unit: str, names: Sequence[str], values: Floats, form: str, lowest: bool
+) -> Table:
     table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column(title, max_width=32, no_wrap=True)
     table.add_column(unit, justify="right")
-    pick = heapq.nsmallest if lowest else heapq.nlargest
-    for name in pick(ROWS_SHOWN, values, key=values.__getitem__):
-        table.add_row(Text(printable(name[:100])), form.format(values[name]))
+    for row in (values if lowest else -values).argsort(kind="stable")[:ROWS_SHOWN].tolist():
+        table.add_row(Text(printable(names[row][:100])), form.format(values[row]))
     return table
 
 

@@ -58,7 +58,6 @@ def _allocate(
     from fairmesh.cli import display
     from fairmesh.files import require_writable
     from fairmesh.instance import Instance
-    from fairmesh.reading.syntax import to_json
 
     inputs = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
     for target, others in ((out, inputs), (report, [*inputs, out or instance_path])):
@@ -76,7 +75,7 @@ def _allocate(
     finally:  # A full disk must not cost the user the result.
         if as_json:
             display.explain_briefly(instance, result)
-            print(to_json(result.to_dict()))
+            print(result.to_json())
         else:
             display.summarise(instance, result, out)
     sys.exit(Status.OK if result.status == "ok" else Status.DEGRADED)

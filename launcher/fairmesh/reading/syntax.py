@@ -85,7 +85,7 @@ def to_json(document: object) -> str:
     try:
         text = msgspec.json.encode(document).decode()
     except UnicodeEncodeError:  # A name holds half of a surrogate pair.
-        return json.dumps(document)
+        return json.dumps(msgspec.to_builtins(document))
     return text.encode("ascii", _ESCAPE).decode()
 
 

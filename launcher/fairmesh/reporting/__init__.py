@@ -17,6 +17,7 @@ from fairmesh.reporting import charts, maps
 from fairmesh.reporting.layout import arrange
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
+from fairmesh.table import in_order
 from fairmesh.wording import census, damage_facts, run_facts
 
 ROWS_SHOWN = 10
@@ -63,7 +64,7 @@ def _judged(instance: Instance, name: str, result: Result, optimum: float | None
     if not result.x.keys() & set(instance.agents):
         raise InputError(f"{quote(name)} has none of the instance's agents. Name its own instance.")
     verdict = judge(instance, result, optimum)
-    x = np.array([result.x.get(agent) or 0.0 for agent in instance.agents])
+    x = in_order(result.x, instance.agents)
     bounded = all(f.outcome == "passed" for f in verdict.findings if f.name == "upper bound")
     checked = replace(
         result,
@@ -79,7 +80,7 @@ def _judged(instance: Instance, name: str, result: Result, optimum: float | None
         verdict,
         np.nan_to_num(instance.resources.times(x)).clip(0, 1e100),
         np.nan_to_num(instance.parties.times(x)).clip(0, 1e200),
-        np.array([prices.get(resource, 0.0) for resource in instance.resources.names]),
+        in_order(prices, instance.resources.names),
     )
 
 

@@ -30,7 +30,7 @@ from fairmesh_protocol.limits import ID_MAX
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Work, exchange
 
-BATCH = 32  # Balls between two chances to report progress or be cancelled.
+BATCH = 64  # Balls between two chances to report progress or be cancelled.
 
 
 class Reach(Payload, frozen=True):

@@ -26,6 +26,7 @@ class Solver:
 
     def __init__(self) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._method = ("", "")
         for option, value in _OPTIONS.items():
             self._set(option, value)
 
@@ -33,8 +34,10 @@ class Solver:
         form = lp.standard_form()
         solutions = []
         for solver, presolve in _METHODS:
-            self._set("solver", solver)
-            self._set("presolve", presolve)
+            if self._method != (solver, presolve):
+                self._method = solver, presolve
+                self._set("solver", solver)
+                self._set("presolve", presolve)
             if self._run(form):
                 answer = self._highs.getSolution()
                 solutions.append(lp.recover(np.array(answer.col_value), np.array(answer.row_dual)))

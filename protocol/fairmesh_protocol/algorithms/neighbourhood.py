@@ -91,7 +91,9 @@ class Neighbourhood:
 
     def totals(self, values: Floats) -> Floats:
         """Each resource's load and each party's benefit."""
-        return group_sums(self.rows, self.coefficients * values[self.columns], self.row_count)
+        terms = values[self.columns]
+        terms *= self.coefficients
+        return group_sums(self.rows, terms, self.row_count)
 
     def tightest(self, limits: Floats) -> Floats:
         """Each of our agents' least limit, given one for each resource."""
