@@ -110,7 +110,9 @@ class Deployment:
             crews[worker.site].append(worker)
             self._assign(worker)
         async with trio.open_nursery() as self._background:
-            self._background.start_soon(watch, self._watched, self._sites.patience)
+            self._background.start_soon(
+                watch, self._watched, self._sites.patience, self._sites.switchboard.busy_opening()
+            )
             self._background.start_soon(self._show_progress)
             for site, crew in crews.items():
                 self._background.start_soon(self._keep_site, site, {w.index: w for w in crew})

@@ -62,7 +62,7 @@ async def run_device(device: Device, memory: Memory, wait: float, tell: OnWaitin
         told: dict[int, str] = {}
         while True:
             await trio.sleep(NEWS_SECONDS)
-            for peer in sorted(node.unmet - participant.losses.keys()):
+            for peer in (peer for peer, link in node.links.items() if not (link.met or link.ended)):
                 obstacle = switchboard.obstacles.get(device.peers[peer], "no answer")
                 if told.get(peer) != obstacle:
                     told[peer] = obstacle

@@ -60,7 +60,7 @@ class Link:
         self._connection: Frames | None = None
         self._failure: Failure | None = None
         self._finishing = self.ended = self._writing = self._heartbeat_due = False
-        self._spoke = self._heard = False
+        self._spoke = self._heard = self.met = False
         self._silent_ticks = self._unframed_bytes = 0
 
     @property
@@ -148,7 +148,7 @@ class Link:
     async def _converse(self, opening: Opening) -> bool:
         """Use one connection until it breaks. Returns whether the link is over."""
         connection = self._connection = opening.connection
-        over = False
+        self.met, over = True, False
         try:
             missed = self._sent - opening.received
             if not 0 <= missed <= len(self._sent_lately):
@@ -217,9 +217,16 @@ class Link:
         return False
 
 
-async def watch(links: Collection[Link], patience: float) -> None:
-    """Keep links alive, and end any that stays silent for about `patience` seconds."""
+async def watch(
+    links: Collection[Link], patience: float, excused: Callable[[], bool] = bool
+) -> None:
+    """Keep links alive, and end any that stays silent for about `patience` seconds.
+
+    Links that have never had a connection are left alone for as long as they are `excused`.
+    """
     while True:
         await trio.sleep(patience / TICKS_OF_PATIENCE)
+        lenient = excused()
         for link in links:
-            link.tick()
+            if link.met or not lenient:
+                link.tick()

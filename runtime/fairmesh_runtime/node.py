@@ -13,7 +13,7 @@ from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.rounds import Outcome, Participant, Send
 from fairmesh_runtime.connection import Frames, Gone
-from fairmesh_runtime.link import TICKS_OF_PATIENCE, Link, Opening
+from fairmesh_runtime.link import Link, Opening, watch
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.poller import Poller
 from fairmesh_runtime.switchboard import Switchboard
@@ -36,7 +36,7 @@ class Node:
         self.alone = False  # Whether no other node shares the process.
         self._round_heard = trio.lowlevel.ParkingLot()
         self._slice_ends = 0.0
-        self.unmet = set(participant.block.peers)
+        self._busy_opening = switchboard.busy_opening()
         self._calls_ceased = trio.Event()
         self.links: dict[int, Link] = {}
         for peer in participant.block.peers:
@@ -50,7 +50,7 @@ class Node:
 
     async def run(self, addresses: Addresses, compute: Compute) -> Outcome | None:
         async with trio.open_nursery() as watchdog:
-            watchdog.start_soon(self._watch)
+            watchdog.start_soon(watch, self.links.values(), self._patience, self._unmet_are_excused)
             async with trio.open_nursery() as nursery:
                 for peer in self.links:
                     nursery.start_soon(self._carry, peer, addresses[peer])
@@ -69,18 +69,10 @@ class Node:
     def _tapped(self, peer: int, connection: Frames) -> Frames:
         return connection
 
-    async def _watch(self) -> None:
-        """While this process is still opening other links, one that waits its turn is not dead."""
-        opened = 0
-        while True:
-            await trio.sleep(self._patience / TICKS_OF_PATIENCE)
-            before, opened = opened, len(self._switchboard.opened)
-            if opened == before:
-                self._calls_ceased.set()
-            overdue = opened == before and trio.current_time() >= self.meet_by
-            for peer, link in self.links.items():
-                if overdue or peer not in self.unmet:
-                    link.tick()
+    def _unmet_are_excused(self) -> bool:
+        if not (busy := self._busy_opening()):
+            self._calls_ceased.set()
+        return busy or trio.current_time() < self.meet_by
 
     async def _play(self, compute: Compute) -> None:
         participant = self.participant
@@ -137,12 +129,11 @@ class Node:
                 nursery.start_soon(self._ask_after, peer, address)
                 opening = await self._switchboard.accept(Ends(peer, self._id), received)
                 nursery.cancel_scope.cancel()
-        self.unmet.discard(peer)
         return Opening(self._tapped(peer, opening.connection), opening.received)
 
     async def _ask_after(self, peer: int, address: Address) -> None:
         """A live peer hangs up and calls us. This tells a dead one apart without the long wait."""
-        if peer in self.unmet:
+        if not self.links[peer].met:
             await self._calls_ceased.wait()
         try:
             opening = await self._switchboard.dial(address, Ends(self._id, peer), 0)

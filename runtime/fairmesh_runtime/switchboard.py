@@ -54,6 +54,17 @@ class Switchboard:
         self.opened: set[Ends] = set()  # The links that have ever had a connection.
         self._unproven: dict[trio.CancelScope, None] = {}  # Oldest first.
 
+    def busy_opening(self) -> Callable[[], bool]:
+        """Tells whether a link has opened since it was last asked. Others may wait their turn."""
+        seen = len(self.opened)
+
+        def busy() -> bool:
+            nonlocal seen
+            before, seen = seen, len(self.opened)
+            return seen != before
+
+        return busy
+
     def open_line(self, ends: Ends, on_call: Callable[[], None] | None) -> None:
         """Take calls between these ends. Without `on_call`, only let on that we are alive."""
         self._lines[ends] = _Line(on_call) if on_call else None

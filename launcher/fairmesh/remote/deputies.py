@@ -1,6 +1,7 @@
 """The launcher's end of the link to a deputy."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import trio
@@ -17,7 +18,7 @@ from fairmesh_runtime.control import (
     Probed,
     deputy_id,
 )
-from fairmesh_runtime.link import Link, Opening, watch
+from fairmesh_runtime.link import Link, watch
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.switchboard import Switchboard
 
@@ -34,7 +35,6 @@ class Deputy:
         self._switchboard, self._patience = switchboard, patience
         self._ends = Ends(deputy_id(site), LAUNCHER)
         self._link = Link(Arrived | Exited | Probed, self._hear)
-        self._watched: list[Link] = []  # Until it calls, whoever started it keeps the deadline.
         self._exits_in, self._exits = trio.open_memory_channel[Any](EXITS_MAX)
         self._answers_in, self._answers = trio.open_memory_channel[Any](1)
         switchboard.sites[self._ends.caller] = site
@@ -43,8 +43,9 @@ class Deputy:
     async def attend(self) -> None:
         with self._exits_in, self._answers_in:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(watch, self._watched, self._patience)
-                self.loss = str(await self._link.run(self._accept))
+                # Until it calls, whoever started it keeps the deadline.
+                nursery.start_soon(watch, [self._link], self._patience, lambda: True)
+                self.loss = str(await self._link.run(partial(self._switchboard.accept, self._ends)))
                 nursery.cancel_scope.cancel()
         self.ended.set()
 
@@ -60,11 +61,6 @@ class Deputy:
         await self._link.send_in_turn(frame(Probe(list(doors))))
         answer: Probed = await anext(self._answers, Probed([]))
         return [door for door in answer.closed if door[:2] in doors]
-
-    async def _accept(self, received: int) -> Opening:
-        opening = await self._switchboard.accept(self._ends, received)
-        self._watched.append(self._link)
-        return opening
 
     def _hear(self, message: Arrived | Exited | Probed) -> None:
         if isinstance(message, Arrived):
