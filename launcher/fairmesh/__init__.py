@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fairmesh.instance import Instance
     from fairmesh.reporting import report
     from fairmesh.result import Result
+    from fairmesh.serving.service import Service, serve
     from fairmesh_protocol.agent import Agent
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Instance",
     "Result",
     "RunError",
+    "Service",
     "Verdict",
     "check",
     "generate",
@@ -30,6 +32,7 @@ __all__ = [
     "report",
     "run",
     "run_async",
+    "serve",
     "solve",
 ]
 
@@ -41,11 +44,13 @@ _HOMES = {
     "Instance": "fairmesh.instance",
     "Result": "fairmesh.result",
     "RunError": "fairmesh.errors",
+    "Service": "fairmesh.serving.service",
     "Verdict": "fairmesh.checker",
     "check": "fairmesh.checker",
     "report": "fairmesh.reporting",
     "run": "fairmesh.api",
     "run_async": "fairmesh.api",
+    "serve": "fairmesh.serving.service",
     "solve": "fairmesh.api",
 }
 

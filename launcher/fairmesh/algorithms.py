@@ -14,7 +14,7 @@ from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception
 from fairmesh_protocol.limits import RADIUS_MAX, ROUNDS_MAX
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.loading import Imported, load_function, read_source, with_rounds
+from fairmesh_runtime.loading import Function, Imported, read_source, with_rounds
 
 DEFAULT_RADIUS = 2
 DEFAULT_ROUNDS = 300
@@ -104,23 +104,35 @@ def for_other_processes(algorithm: Algorithm) -> Algorithm:
 def _users_own(name: AlgorithmName, rounds: int | None, oblivious: bool) -> PerAgent:
     if callable(name):
         return InThisProcess(_rounds_of(name, rounds), name, oblivious=oblivious)
-    source, _, attribute = str(name).rpartition(":")
-    if not source or not attribute.isidentifier():
+    if not _is_reference(str(name)):
         raise InputError(
             f"there is no algorithm {quote(str(name))}. Use balance, averaging or safe, "
             "or name your own as file.py:function or module:function."
         )
-    folder = Path(source).parent if source.endswith(".py") else Path()
+    code = find_function(str(name), "algorithm")
+    return Imported(_rounds_of(code.function, rounds), code, oblivious=oblivious)
+
+
+def _is_reference(text: str) -> bool:
+    origin, _, attribute = text.rpartition(":")
+    return bool(origin) and attribute.isidentifier()
+
+
+def find_function(reference: str, role: str) -> Function:
+    if not _is_reference(reference):
+        raise InputError(f"name the {role} as file.py:function or module:function.")
+    origin = reference.rpartition(":")[0]
+    folder = Path(origin).parent if origin.endswith(".py") else Path()
     search_path = [str(Path(entry).resolve()) for entry in [*sys.path, str(folder)]]
     try:
-        code = read_source(str(name))
-        function = load_function(str(name), search_path, code)
+        code = Function(reference, search_path, read_source(reference))
+        _ = code.function
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"cannot load the algorithm {quote(str(name))}: "
+            f"cannot load the {role} {quote(reference)}: "
             f"{printable(describe_exception(error))}. Correct the name or the code."
         ) from error
-    return Imported(_rounds_of(function, rounds), str(name), search_path, code, oblivious=oblivious)
+    return code
 
 
 def _rounds_of(function: Any, rounds: int | None) -> int:

@@ -9,27 +9,23 @@ import trio
 from fairmesh.algorithms import (
     AlgorithmName,
     choose_algorithm,
-    for_other_processes,
     ignore,
     require_suited,
 )
 from fairmesh.answers import Answer, collect, conclude
-from fairmesh.deployment import Deployment, default_patience
-from fairmesh.documents import require_positive
+from fairmesh.deployment import Deployment
 from fairmesh.errors import RunError
 from fairmesh.exact import solve_exactly
 from fairmesh.fit import require_radius
 from fairmesh.hosts import HostSource
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.instance import Instance, require_instance
-from fairmesh.modes import lay_out
-from fairmesh.options import choose_reach
 from fairmesh.placement import describe_placement
-from fairmesh.plans import PlanSource, read_plan
+from fairmesh.plans import PlanSource
+from fairmesh.preparing import Setting, prepare
 from fairmesh.progress import Progress, silent
 from fairmesh.record import Record
 from fairmesh.result import Result
-from fairmesh.sites import Sites
 from fairmesh.solving import solve_as_one_block
 from fairmesh.threads import aside, blocking
 from fairmesh_protocol.algorithms import Averaging
@@ -59,18 +55,13 @@ async def run_async(
     `run_async` is for Trio. `run` blocks, and works in plain code and under any event loop.
     If either is cancelled or interrupted, it ends every process before it returns.
     """
-    require_instance(instance)
-    chosen = for_other_processes(choose_algorithm(algorithm, radius, rounds, fill, oblivious))
-    require_suited(chosen, instance)
-    reach = choose_reach(listen, hosts, launch_with, workers, wait)
-    if patience is not None:
-        require_positive("the patience", patience)
-    plan = read_plan(faults, instance)
+    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+    setting = Setting(mode, workers, faults, hosts, launch_with, listen, wait, patience)
     started = time.monotonic()
     progress("Placing agents", None)
-    layout = await aside(partial(lay_out, instance, mode, workers, chosen, plan, reach))
-    record = Record(chosen, layout.blocks, plan)
-    sites = Sites(layout.hosts, reach, float(patience or default_patience(layout)))
+    prepared = await aside(partial(prepare, instance, chosen, setting))
+    layout, sites = prepared.layout, prepared.sites
+    record = Record(prepared.algorithm, layout.blocks, prepared.plan)
     await Deployment(layout, sites, record, instance.agents, progress).run()
     seconds = _since(started)
     answer = await aside(partial(collect, instance, record, _cancellable(progress)))

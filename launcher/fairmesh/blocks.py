@@ -1,5 +1,7 @@
 """Cutting out each block's local input."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fairmesh.instance import Instance
@@ -14,21 +16,29 @@ def cut_blocks(
     instance: Instance, homes: Ints, algorithm: Algorithm, named: bool = False
 ) -> list[Block]:
     """Each block gets its own coefficients and the members of its own rows, and nothing else."""
+    tables = instance.resources, seen_parties(instance, algorithm)
+    return cut_tables(instance.agents, *tables, homes, named or isinstance(algorithm, PerAgent))
+
+
+def seen_parties(instance: Instance, algorithm: Algorithm) -> Table:
+    return instance.parties.unbundled() if algorithm.oblivious else instance.parties
+
+
+def cut_tables(
+    agent_names: Sequence[str], uses: Table, gains: Table, homes: Ints, named: bool
+) -> list[Block]:
     count = int(homes.max()) + 1
-    party_table = instance.parties.unbundled() if algorithm.oblivious else instance.parties
     agents = Ragged.from_pairs(homes, np.arange(len(homes)), count)
-    resources = _cut_rows(instance.resources, homes, count)
-    parties = _cut_rows(party_table, homes, count)
+    resources, parties = _cut_rows(uses, homes, count), _cut_rows(gains, homes, count)
 
     def names(home: int) -> Names:
         known = union([resources[home].members.items, parties[home].members.items])
         return Names(
-            {v: instance.agents[v] for v in known.tolist()},
-            [instance.resources.names[row] for row in resources[home].ids],
-            [party_table.names[row] for row in parties[home].ids],
+            {v: agent_names[v] for v in known.tolist()},
+            [uses.names[row] for row in resources[home].ids],
+            [gains.names[row] for row in parties[home].ids],
         )
 
-    named |= isinstance(algorithm, PerAgent)
     return [
         Block(home, agents[home], resources[home], parties[home], names(home) if named else None)
         for home in range(count)

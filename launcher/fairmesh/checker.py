@@ -154,6 +154,8 @@ def _guarantee(
     name = "guarantee"
     if result.status != "ok":
         return Finding(name, "skipped", "none holds after a fault")
+    if result.settled is False:
+        return Finding(name, "skipped", "none holds until the agents have settled")
     fractions = guaranteed_fractions(instance, result)
     if fractions is None:
         return Finding(name, "skipped", "the algorithm has none for the worst case")

@@ -65,6 +65,9 @@ class Instance:
             _require_listed(strays, {*uses.agents, *gains.agents})
             positions = {agent: at for agent, at in positions.items() if agent in ids}
         self.positions = positions
+        # A patch may give members to a resource that has none yet.
+        unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
+        self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Instance":

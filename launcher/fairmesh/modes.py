@@ -41,6 +41,13 @@ class Layout:
     def site_of(self, block: Block) -> int:
         return int(self.sites[block.agents[0]])
 
+    @property
+    def usual_patience(self) -> float:
+        """Seconds of silence that mean death. A crowded machine is slow, so it gets longer."""
+        link_ends = sum(len(block.peers) for block in self.blocks)
+        slots = sum(len(block.resources.homes) + len(block.parties.homes) for block in self.blocks)
+        return 10 + 0.02 * len(self.workers) + 2e-3 * link_ends + 5e-6 * slots
+
 
 def lay_out(
     instance: Instance,
@@ -62,15 +69,13 @@ def lay_out(
         workers = None
     if workers is not None:
         require_count("the number of workers", workers, 1, 2**31)
-    fit.require_radius(
-        graph, algorithm, max(sum(host.slots or 1 for host in reach.hosts), fit.core_count())
-    )
+    fit.require_radius(graph, algorithm, reach.cores)
     if reach.hosts:
         # A rank is started whether or not it has agents, so the spare ones must be the last.
         offered = reach.hosts[: graph.size] if reach.by_rank else _share(reach.hosts, workers)
         hosts, sites = place(instance, graph, offered)
     else:
-        count = _fit_here(graph, mode, workers)
+        count = fit_here(graph, mode, workers)
         hosts, sites = [Host("localhost", count)], np.zeros(graph.size, np.int64)
 
     if mode == "workers":
@@ -120,7 +125,7 @@ def _deal(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
     return workers
 
 
-def _fit_here(graph: Hypergraph, mode: str, workers: int | None) -> int:
+def fit_here(graph: Hypergraph, mode: str, workers: int | None) -> int:
     """How many processes there will be."""
     remedy = "Use --mode workers."
     if mode == "tasks":

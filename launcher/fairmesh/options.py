@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fairmesh.algorithms import ignore
 from fairmesh.documents import require_positive
 from fairmesh.errors import InputError, quote, require_count
+from fairmesh.fit import core_count
 from fairmesh.hosts import HOSTS_MAX, Host, HostSource, read_hosts
 from fairmesh.remote.ranks import Ranks
 from fairmesh.remote.ssh import Ssh
@@ -23,6 +24,10 @@ class Reach:
     listen: Address = LOOPBACK
     hosts: Sequence[Host] = ()
     engine: Ssh | Ranks | None = None
+
+    @property
+    def cores(self) -> int:
+        return max(sum(host.slots or 1 for host in self.hosts), core_count())
 
     @property
     def by_rank(self) -> bool:

@@ -24,6 +24,7 @@ from fairmesh_runtime.faults import Direction, Fault, Kind
 FORMAT_VERSION = 1
 FAULTS_MAX = 10_000
 SECONDS_MAX = 3600
+RUN_KINDS = [kind for kind in Kind if kind is not Kind.SCRAMBLE]
 
 Entries = Sequence[Mapping[str, Any]]
 PlanSource = PathLike | Entries | Mapping[str, Any]
@@ -57,14 +58,15 @@ class Plan:
         ]
 
 
-def read_plan(source: PlanSource | None, instance: Instance) -> Plan:
+def read_plan(source: PlanSource | None, instance: Instance, serving: bool = False) -> Plan:
     """From a TOML file, from what one holds, or from a plain list of faults."""
     if source is None:
         return Plan()
+    kinds = list(Kind) if serving else RUN_KINDS
     if not isinstance(source, str | os.PathLike):
-        return _plan(source if isinstance(source, Mapping) else {"fault": source}, instance)
+        return _plan(source if isinstance(source, Mapping) else {"fault": source}, instance, kinds)
     with blaming(source):
-        return _plan(parse_toml(read_text(source)), instance)
+        return _plan(parse_toml(read_text(source)), instance, kinds)
 
 
 def to_toml(entries: Entries) -> str:
@@ -77,7 +79,7 @@ def to_toml(entries: Entries) -> str:
     return "\n".join(f"[[fault]]\n{table}" for table in tables)
 
 
-def _plan(document: Mapping[str, Any], instance: Instance) -> Plan:
+def _plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence[Kind]) -> Plan:
     document = tidy_keys(document, "the plan")
     require_version({"version": 1, **document}, "plan", FORMAT_VERSION)
     require_keys(document, "the plan", [], ["version", "fault"])
@@ -90,13 +92,13 @@ def _plan(document: Mapping[str, Any], instance: Instance) -> Plan:
     for number, entry in enumerate(entries):
         with blaming(f"fault {number + 1}"):
             fields = tidy_keys(entry, "it")
-            faults.append(_fault(number, fields))
+            faults.append(_fault(number, fields, kinds))
             targets.append(_targets(fields, ids, faults[-1].seed))
     return Plan(faults, targets)
 
 
-def _fault(number: int, entry: Mapping[str, Any]) -> Fault:
-    kind = Kind(_word(entry, "kind", list(Kind)))
+def _fault(number: int, entry: Mapping[str, Any], kinds: Sequence[Kind]) -> Fault:
+    kind = Kind(_word(entry, "kind", kinds))
     settings = _SETTINGS[kind].copy()
     require_keys(entry, f"a {kind}", ["kind"], [*_COMMON_KEYS, *settings])
     for key in settings.keys() & entry.keys():

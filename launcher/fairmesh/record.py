@@ -7,8 +7,8 @@ from fairmesh.plans import Plan
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change, Effect
-from fairmesh_runtime.faults import Fault, Kind
+from fairmesh_runtime.control import Change
+from fairmesh_runtime.faults import Effect, Fault, Kind
 
 
 @dataclass

@@ -103,6 +103,9 @@ class Result(Struct, frozen=True, kw_only=True):
     bytes_by_round: tuple[Moment, ...] = ()
     checks: tuple[Finding, ...] = ()
     certificate: Certificate | None = None
+    revision: int | None = None
+    settled: bool | None = None
+    solves: int | None = None
 
     @classmethod
     def from_dict(cls, document: object) -> "Result":
@@ -129,10 +132,17 @@ class Result(Struct, frozen=True, kw_only=True):
             return cls.from_dict(read_json(path))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"version": FORMAT_VERSION, **msgspec.to_builtins(self)}
+        document: dict[str, Any] = msgspec.to_builtins(self._fields())
+        return document
 
     def to_json(self) -> str:
-        return to_json({"version": FORMAT_VERSION, **msgspec.structs.asdict(self)})
+        return to_json(self._fields())
+
+    def _fields(self) -> dict[str, Any]:
+        fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
+        for key in ("revision", "settled", "solves") if self.revision is None else ():
+            del fields[key]
+        return fields
 
     def save(self, path: PathLike) -> None:
         """Whole, as JSON. If the name ends in .csv, only the allocation is saved, as a table."""

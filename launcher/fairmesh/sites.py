@@ -10,7 +10,7 @@ from fairmesh.errors import RunError, quote
 from fairmesh.hosts import Host
 from fairmesh.options import Reach
 from fairmesh.remote.deputies import Deputy
-from fairmesh.remote.ssh import complain
+from fairmesh.remote.ssh import Ssh, complain
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
 from fairmesh_runtime.control import LAUNCHER, AnyAlgorithm, Bootstrap, Ticket
 from fairmesh_runtime.network import Address, is_loopback
@@ -52,20 +52,33 @@ class Sites:
                     self.spawners = [spawner]
                     yield
                 return
-            numbers = range(len(self.hosts))
-            self.spawners = self._deputies = [
-                Deputy(site, self.switchboard, self.patience) for site in numbers
-            ]
-            tickets = [
-                Ticket(self._credentials, self._identities[n], n, self._address, self.patience)
-                for n in numbers
-            ]
-            async with trio.open_nursery() as sessions:
-                for deputy in self._deputies:
-                    sessions.start_soon(deputy.attend)
-                await self._reach.engine.start(self.hosts, tickets, self._deputies, sessions)
+            async with trio.open_nursery() as self._sessions:
+                tickets = [self._ticket(site) for site in range(len(self.hosts))]
+                self.spawners = self._deputies = [self._await_deputy(t.site) for t in tickets]
+                await self._reach.engine.start(self.hosts, tickets, self._deputies, self._sessions)
                 yield
-                sessions.cancel_scope.cancel()
+                self._sessions.cancel_scope.cancel()
+
+    async def reopen(self, site: int) -> bool:
+        """Only ssh can reach one host again. A rank that has ended stays ended."""
+        if not isinstance(ssh := self._reach.engine, Ssh):
+            return False
+        deputy = self._await_deputy(site)
+        try:
+            await ssh.start([self.hosts[site]], [self._ticket(site)], [deputy], self._sessions)
+        except RunError:
+            await deputy.give_up()
+            return False
+        self._deputies[site] = deputy
+        return True
+
+    def _ticket(self, site: int) -> Ticket:
+        return Ticket(self._credentials, self._identities[site], site, self._address, self.patience)
+
+    def _await_deputy(self, site: int) -> Deputy:
+        deputy = Deputy(site, self.switchboard, self.patience)
+        self._sessions.start_soon(deputy.attend)
+        return deputy
 
     async def start_workers(
         self, site: int, algorithm: AnyAlgorithm, workers: list[int], journaled: list[int]

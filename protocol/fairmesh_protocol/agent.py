@@ -50,7 +50,7 @@ def agents_of(block: Block) -> dict[int, Agent]:
 
     def memberships(rows: Rows, row_names: list[str]) -> dict[int, dict[str, Membership]]:
         members = [
-            tuple(names.agents[v] for v in rows.members[row].tolist())
+            tuple(sorted(names.agents[v] for v in rows.members[row].tolist()))
             for row in range(len(rows.ids))
         ]
         found: dict[int, dict[str, Membership]] = {v: {} for v in block.agents.tolist()}

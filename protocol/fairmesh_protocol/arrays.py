@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -11,6 +11,7 @@ from msgspec import Struct
 Ints = np.ndarray[tuple[Any, ...], np.dtype[np.int64]]
 Floats = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Mask = np.ndarray[tuple[Any, ...], np.dtype[np.bool_]]
+Array = TypeVar("Array", Ints, Floats)
 
 FEW = 16  # Plain Python goes through this many numbers in less time than numpy needs to start.
 
@@ -35,6 +36,13 @@ def among(values: Ints, ascending: Ints) -> Mask:
         return np.zeros(len(values), np.bool_)
     found: Mask = ascending.take(ascending.searchsorted(values), mode="clip") == values
     return found
+
+
+def look_up(keys: Ints, known: Ints, values: Array, default: float) -> Array:
+    """The value of each key among the ascending `known` ones, or else the default."""
+    found, result = among(keys, known), np.full(len(keys), default, values.dtype)
+    result[found] = values[known.searchsorted(keys[found])]
+    return result
 
 
 def is_ascending(values: Ints) -> bool:

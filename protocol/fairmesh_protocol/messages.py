@@ -1,8 +1,9 @@
 """The messages of an open link. Each is a msgpack array that starts with its name."""
 
 import zlib
+from typing import Annotated
 
-from msgspec import Raw, Struct
+from msgspec import Meta, Raw, Struct
 
 
 class Payload(Struct, frozen=True, eq=False, array_like=True, forbid_unknown_fields=True):
@@ -25,6 +26,13 @@ class Round(Message, frozen=True):
     @property
     def intact(self) -> bool:
         return self.checksum == zlib.crc32(self.payload, self.number)
+
+
+class Epoch(Message, frozen=True, order=True):
+    """In a service: the rounds that follow are those of this epoch, and start from 1 again."""
+
+    number: Annotated[int, Meta(ge=0, le=2**62)]
+    thorough: bool  # Whether it starts cold and plays all of the algorithm's rounds.
 
 
 class Heartbeat(Message, frozen=True):

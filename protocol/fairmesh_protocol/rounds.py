@@ -18,6 +18,7 @@ from fairmesh_protocol.program import (
     Duals,
     Exchange,
     Program,
+    Proposal,
     Sample,
     Work,
     sampling_stride,
@@ -73,12 +74,18 @@ class Participant:
     arrives with `receive` and `lose` until `ready`, and then advance again.
     """
 
-    def __init__(self, block: Block, algorithm: Algorithm) -> None:
+    def __init__(
+        self,
+        block: Block,
+        algorithm: Algorithm,
+        shares: Shares | None = None,
+        rounds_beside: int = 0,
+    ) -> None:
         self.block = block
-        self.shares = Shares(block)
+        self.shares = shares or Shares(block)
         self.round = 0  # The last one that we sent.
         self.losses: dict[int, Loss] = {}
-        self._last_round = rounds_in_run(algorithm)
+        self._last_round = rounds_in_run(algorithm) + rounds_beside
         self._program = self._play(algorithm)
         self._exchange: Exchange | None = None
         self._duals: Duals | None = None
@@ -92,6 +99,10 @@ class Participant:
     @property
     def ready(self) -> bool:
         return not self._awaited
+
+    @property
+    def settling(self) -> bool:
+        return self.round > self._last_round - SETTLING_ROUNDS
 
     def receive(self, peer: int, message: Round) -> None:
         """Take in a peer's message, or raise the rule that it breaks."""
@@ -155,11 +166,15 @@ class Participant:
         del self._inboxes[loss.peer]
         self._awaited.discard(loss.peer)
 
+    def _propose(self, algorithm: Algorithm) -> Program[Proposal]:
+        return algorithm.propose(self.block)
+
     def _play(self, algorithm: Algorithm) -> Program[None]:
-        proposal = yield from algorithm.propose(self.block)
-        if self.round != algorithm.round_count:
+        proposal = yield from self._propose(algorithm)
+        if surplus := self.round + SETTLING_ROUNDS - self._last_round:
+            played = algorithm.round_count + surplus
             raise LocalError(
-                f"the algorithm played {self.round} rounds and promised {algorithm.round_count}"
+                f"the algorithm played {played} rounds and promised {algorithm.round_count}"
             )
         self._duals, self._samples = proposal.duals, list(proposal.samples)
         yield from settle(self.shares, proposal.values)

@@ -81,6 +81,10 @@ class Shares:
         ledger = [Grant(*key, total) for key, total in self._totals.items()]
         return Statement(self.held[self._rows.own_slots], ledger)
 
+    def close_ledger(self) -> None:
+        """No grant that was sent before this may be taken after it."""
+        self._totals = {}
+
     @property
     def has_traded(self) -> bool:
         """Whether any share has crossed to or from another block."""

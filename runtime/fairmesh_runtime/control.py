@@ -19,9 +19,10 @@ from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.messages import Message
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.faults import Fault
+from fairmesh_runtime.faults import Effect, Fault
 from fairmesh_runtime.loading import Imported
 from fairmesh_runtime.network import Address
+from fairmesh_runtime.serving import orders
 from fairmesh_runtime.tls import Identity
 
 LAUNCHER = -1  # Its id in a handshake, and its site. Workers and other sites count from 0.
@@ -80,6 +81,8 @@ class Wake(Message, frozen=True):
 
 
 class Respawn(Message, frozen=True):
+    """To a spawner: start this worker, after ending any earlier life of it."""
+
     worker: int
 
 
@@ -117,12 +120,6 @@ class Change(NamedTuple):
     values: Floats
 
 
-class Effect(NamedTuple):
-    fault: int
-    block: int
-    round: int
-
-
 class News(Message, frozen=True):
     effects: list[Effect]
     changes: list[Change]
@@ -139,5 +136,5 @@ class Failed(Message, frozen=True):
 
 
 Command = Bootstrap | Wake | Respawn
-Order = Assignment | Directory
-Report = Listening | Status | News | Finished | Failed
+Order = Assignment | Directory | orders.Terms | orders.Order
+Report = Listening | Status | News | Finished | Failed | orders.States

@@ -54,7 +54,7 @@ class Deputy:
             nursery.start_soon(self._obey, nursery.cancel_scope)
             failure = await self._link.run(partial(self._switchboard.dial, self._launcher, ends))
             nursery.cancel_scope.cancel()
-        if ends in self._switchboard.opened:
+        if self._link.met:
             return None
         return self._switchboard.obstacles.get(self._launcher, str(failure))
 

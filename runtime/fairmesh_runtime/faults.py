@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from random import Random
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import trio
 from msgspec import Struct
 
 from fairmesh_protocol.limits import HANDSHAKE_BYTES_MAX
-from fairmesh_protocol.messages import Goodbye, Heartbeat, Round
+from fairmesh_protocol.messages import Epoch, Goodbye, Heartbeat, Round
 from fairmesh_protocol.wire import PREFIX_BYTES, decode
 from fairmesh_runtime.connection import Disconnected, Frames
 
@@ -26,6 +26,7 @@ class Kind(StrEnum):
     DROP = "drop"
     REPEAT = "repeat"
     CORRUPT = "corrupt"
+    SCRAMBLE = "scramble"  # Only in a service.
 
 
 Direction = Literal["both", "in", "out"]
@@ -42,6 +43,12 @@ class Fault(Struct, frozen=True, kw_only=True):
     latency: float = 0
     jitter: float = 0
     seed: int = 0
+
+
+class Effect(NamedTuple):
+    fault: int
+    block: int
+    round: int
 
 
 @dataclass
@@ -68,7 +75,7 @@ class Weather:
     def mishap(self, peer: int, framed: bytes) -> Kind | None:
         """What is to befall this frame, if it is a round and a fault is armed for it."""
         if armed := self.armed.get(peer):
-            message = decode(framed[PREFIX_BYTES:], Round | Heartbeat | Goodbye)
+            message = decode(framed[PREFIX_BYTES:], Round | Epoch | Heartbeat | Goodbye)
             if isinstance(message, Round) and message.number >= (armed[0].round or 0):
                 self.took_effect(armed[0])
                 return armed.pop(0).kind

@@ -1,46 +1,83 @@
 """What a block writes down before a grant leaves, so that a restart cannot take the grant back."""
 
+import fcntl
+import os
 import zlib
-from typing import IO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Literal, TypeVar
 
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.errors import LocalError, Violation
+from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.rounds import Outcome
 from fairmesh_protocol.shares import Shares, Statement
+from fairmesh_protocol.tenure import Holdings
 from fairmesh_protocol.wire import decode, encode
 
 _CHECKSUM_BYTES = 4
 
+T = TypeVar("T")
+
+
+class Entry(Payload, frozen=True):
+    """What a service keeps in its state folder."""
+
+    version: Literal[1]
+    run: bytes
+    holdings: Holdings
+
 
 class Journal:
-    """One checksummed statement, rewritten in place. The file outlives the process, not the run."""
+    """One checksummed entry, rewritten in place. A torn one reads as none, which is always safe."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], durable: bool = False) -> None:
+        self._file, self._durable = file, durable
         self._written = b""
 
-    def write(self, shares: Shares) -> None:
-        body = encode(shares.statement())
+    def write(self, entry: Statement | Entry) -> None:
+        body = encode(entry)
         if body != self._written:
             self._file.seek(0)
             self._file.write(zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body)
             self._file.truncate()
             self._file.flush()
+            if self._durable:
+                os.fsync(self._file.fileno())
             self._written = body
 
-    def read(self) -> Statement | None:
+    def read(self, kind: type[T]) -> T | None:
         self._file.seek(0)
         checksum, body = self._file.read(_CHECKSUM_BYTES), self._file.read()
         if checksum != zlib.crc32(body).to_bytes(_CHECKSUM_BYTES):
             return None
         try:
-            statement: Statement = decode(body, Statement)
+            entry: T = decode(body, kind)
         except Violation:
             return None
-        return statement
+        return entry
+
+
+def journal_path(folder: str, block: int) -> Path:
+    return Path(folder).expanduser() / f"block-{block}.journal"
+
+
+@contextmanager
+def open_journal(folder: str, block: int) -> Iterator[Journal]:
+    """Raises BlockingIOError while another life of the block has it."""
+    path = journal_path(folder, block)
+    try:
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise LocalError(f"cannot keep {path}: {error.strerror}. Name another --state") from None
+    with os.fdopen(descriptor, "r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield Journal(file, durable=True)
 
 
 def revive(block: Block, journal: Journal) -> Outcome:
-    """A restarted block has lost its place in the rounds. It uses what it still holds."""
-    shares = Shares.restored(block, journal.read())
+    """Within a run, a restarted block has lost its place in the rounds. It uses what it holds."""
+    shares = Shares.restored(block, journal.read(Statement))
     return Outcome(block.id, shares.values, shares.statement().ledger, restarted=True)

@@ -69,6 +69,10 @@ class Link:
         return self.ended or not (self._unsent or self._writing)
 
     @property
+    def backed_up(self) -> bool:
+        return len(self._unsent) >= QUEUE_MAX // 2
+
+    @property
     def polled(self) -> bool:
         """Whether it needs no task to run until the next message has arrived."""
         connection = self._connection

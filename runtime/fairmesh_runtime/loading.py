@@ -10,6 +10,8 @@ from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
+from msgspec import Struct
+
 from fairmesh_protocol.agent import Agent
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 
@@ -40,20 +42,28 @@ def with_rounds(function: Callable[..., Any], rounds: int) -> Callable[[Agent], 
     return partial(function, rounds=rounds) if takes_rounds else function
 
 
-class Imported(PerAgent, frozen=True, dict=True):
+class Function(Struct, frozen=True, dict=True):
+    """A user's function, as another process can find it."""
+
     reference: str
     search_path: list[str]
     source: bytes | None
 
+    @cached_property
+    def function(self) -> Any:
+        return load_function(self.reference, self.search_path, self.source)
+
+
+class Imported(PerAgent, frozen=True, dict=True):
+    code: Function
+
     @property
     def label(self) -> str:
-        return self.reference
+        return self.code.reference
 
     @cached_property
     def function(self) -> Callable[[Agent], Any]:
-        return with_rounds(
-            load_function(self.reference, self.search_path, self.source), self.rounds
-        )
+        return with_rounds(self.code.function, self.rounds)
 
     def preload(self) -> None:
         with suppress(Exception):  # Each worker will meet the error again, and can report it.

@@ -1,8 +1,7 @@
-"""The task of one block: it carries its participant's rounds over a link to each peer."""
+"""The task of one block in a run: it opens a link to each peer, plays once, and says goodbye."""
 
 import math
-import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import trio
@@ -10,35 +9,27 @@ import trio
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.messages import Round
-from fairmesh_protocol.program import Work
-from fairmesh_protocol.rounds import Outcome, Participant, Send
-from fairmesh_runtime.connection import Frames, Gone
+from fairmesh_protocol.rounds import Outcome, Participant
+from fairmesh_runtime.connection import Gone
 from fairmesh_runtime.link import Link, Opening, watch
 from fairmesh_runtime.network import Address
-from fairmesh_runtime.poller import Poller
+from fairmesh_runtime.player import Compute, Player
 from fairmesh_runtime.switchboard import Switchboard
 
-SLICE_SECONDS = 0.05  # How long a node may keep other tasks from running.
-
-Compute = Callable[[Work], Awaitable[None]]
 Addresses = Mapping[int, Address | None]  # None for a peer that died before it could listen.
 
 
-class Node:
+class Node(Player):
     """Of two peers, the one with the lower id calls, and calls again when a connection breaks."""
 
     def __init__(self, participant: Participant, switchboard: Switchboard, patience: float) -> None:
+        super().__init__()
         self.participant = participant
-        self.work_done = 1.0  # How far the present computation has come, if there is one.
         self.meet_by = -math.inf  # Until this time, a peer that is unmet may be yet to start.
         self._switchboard, self._patience = switchboard, patience
         self._id = participant.block.id
-        self.alone = False  # Whether no other node shares the process.
-        self._round_heard = trio.lowlevel.ParkingLot()
-        self._slice_ends = 0.0
         self._busy_opening = switchboard.busy_opening()
         self._calls_ceased = trio.Event()
-        self.links: dict[int, Link] = {}
         for peer in participant.block.peers:
             link = self.links[peer] = Link(Round, partial(self._deliver, peer), resumable=True)
             on_call = link.drop_connection if peer < self._id else None
@@ -60,53 +51,10 @@ class Node:
             watchdog.cancel_scope.cancel()
         return self.participant.outcome()
 
-    async def _before_sending(self) -> None:
-        """A hook for subclasses, like the two below."""
-
-    def _after_step(self) -> None:
-        pass
-
-    def _tapped(self, peer: int, connection: Frames) -> Frames:
-        return connection
-
     def _unmet_are_excused(self) -> bool:
         if not (busy := self._busy_opening()):
             self._calls_ceased.set()
         return busy or trio.current_time() < self.meet_by
-
-    async def _play(self, compute: Compute) -> None:
-        participant = self.participant
-        while True:
-            step = participant.advance()
-            self._after_step()
-            for peer, loss in participant.losses.items():
-                self.links[peer].abort(Gone(loss.reason))
-            if isinstance(step, Send):
-                await self._before_sending()
-                for peer, framed in step.frames.items():
-                    self.links[peer].send(framed)
-                if self.alone:
-                    self._linger()
-            elif isinstance(step, Work):
-                self.work_done = step.fraction_done
-                await compute(step)
-                self.work_done = 1.0
-            else:
-                return
-            if not participant.ready:
-                await self._round_heard.park()
-            elif time.monotonic() >= self._slice_ends or not (self.alone or isinstance(step, Work)):
-                await trio.lowlevel.checkpoint()
-            else:
-                continue
-            self._slice_ends = time.monotonic() + SLICE_SECONDS
-
-    def _linger(self) -> None:
-        """Wait for the round outside Trio, whose wake-ups would cost more than the round does."""
-        if all(link.polled for link in self.links.values()):
-            poller = Poller.current()
-            while not self.participant.ready and (left := self._slice_ends - time.monotonic()) > 0:
-                poller.poll(left)
 
     async def _carry(self, peer: int, address: Address | None) -> None:
         try:
@@ -145,7 +93,3 @@ class Node:
     def _deliver(self, peer: int, message: Round) -> None:
         self.participant.receive(peer, message)
         self._wake_if_ready()
-
-    def _wake_if_ready(self) -> None:
-        if self._round_heard and self.participant.ready:
-            self._round_heard.unpark()

@@ -1,8 +1,8 @@
 """The production runtime on memory streams and a mock clock, where one seed fixes everything."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
 from random import Random
 
 import trio
@@ -81,6 +81,41 @@ class MemoryNetwork:
         return None
 
 
+class Simulation:
+    def __init__(self, seed: int, patience: float) -> None:
+        self._seed, self._patience = seed, patience
+        self.random = Random(seed)
+        self._network = MemoryNetwork(self.random, LATENCY_MAX * patience)
+
+    def switchboard(self) -> Switchboard:
+        return Switchboard(Credentials(bytes(NONCE_BYTES), bytes(SECRET_BYTES)), self._network)
+
+    def listening(self, switchboard: Switchboard) -> AbstractAsyncContextManager[Address]:
+        return switchboard.listening(Address("simulated", 0), self._patience)
+
+    async def lag(self) -> None:
+        await trio.sleep(self._network.latency_max * self.random.random())
+
+    async def compute(self, work: Work) -> None:
+        work.task()  # Not on a thread, whose wait the mock clock would take for idleness.
+        slow = self.random.random() < 0.01
+        await trio.sleep(
+            self._patience * (LONG_SOLVE if slow else COMPUTING_MAX * self.random.random())
+        )
+
+    def run(self, main: Callable[[], Awaitable[None]], limit: float) -> None:
+        """Raises Hung after `limit` simulated seconds."""
+
+        async def in_time() -> bool:
+            with trio.move_on_after(limit) as deadline:
+                await main()
+            return not deadline.cancelled_caught
+
+        with _seeded_scheduler(self._seed):
+            if not trio.run(in_time, clock=trio.testing.MockClock(autojump_threshold=0)):
+                raise Hung(f"the run had not ended after {limit:g} simulated seconds")
+
+
 def simulate(
     blocks: Sequence[Block],
     algorithm: Algorithm,
@@ -89,38 +124,28 @@ def simulate(
     seed: int,
     limit: float,
 ) -> list[Outcome]:
-    """The outcomes of the blocks that lived. Raises Hung after `limit` simulated seconds."""
-    random = Random(seed)
-    network = MemoryNetwork(random, LATENCY_MAX * patience)
-    credentials = Credentials(bytes(NONCE_BYTES), bytes(SECRET_BYTES))
+    """The outcomes of the blocks that lived."""
+    simulation = Simulation(seed, patience)
     outcomes: list[Outcome] = []
 
-    async def compute(work: Work) -> None:
-        work.task()  # Not on a thread, whose wait the mock clock would take for idleness.
-        slow = random.random() < 0.01
-        await trio.sleep(patience * (LONG_SOLVE if slow else COMPUTING_MAX * random.random()))
-
     async def live(node: RiggedNode, addresses: dict[int, Address]) -> None:
-        if outcome := await node.run(addresses, compute):
+        if outcome := await node.run(addresses, simulation.compute):
             outcomes.append(outcome)
 
-    async def main() -> bool:
+    async def main() -> None:
         nodes, addresses = [], {}
         async with AsyncExitStack() as listeners:
             for block in blocks:
-                switchboard = Switchboard(credentials, network)
+                switchboard = simulation.switchboard()
                 nodes.append(RiggedNode(Participant(block, algorithm), switchboard, patience, rig))
-                listening = switchboard.listening(Address("simulated", 0), patience)
-                addresses[block.id] = await listeners.enter_async_context(listening)
-            with trio.move_on_after(limit) as deadline:
-                async with trio.open_nursery() as nursery:
-                    for node in nodes:
-                        nursery.start_soon(live, node, addresses)
-        return deadline.cancelled_caught
+                addresses[block.id] = await listeners.enter_async_context(
+                    simulation.listening(switchboard)
+                )
+            async with trio.open_nursery() as nursery:
+                for node in nodes:
+                    nursery.start_soon(live, node, addresses)
 
-    with _seeded_scheduler(seed):
-        if trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0)):
-            raise Hung(f"the run had not ended after {limit:g} simulated seconds")
+    simulation.run(main, limit)
     return outcomes
 
 

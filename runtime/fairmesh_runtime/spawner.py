@@ -136,8 +136,11 @@ class Spawner:
             command = decode(body, Wake | Respawn)
             if isinstance(command, Wake):
                 self._to_wake.add(command.worker)
-            elif command.worker not in self._pids:  # Two lives at once could spend a share twice.
-                self._fork(command.worker, reborn=True)
+                continue
+            if earlier := self._pids.pop(command.worker, None):
+                os.kill(earlier, signal.SIGKILL)  # Two lives at once could spend a share twice.
+                os.waitpid(earlier, 0)
+            self._fork(command.worker, reborn=True)
         for worker in self._to_wake & self._pids.keys():
             with suppress(ChildProcessError):
                 if os.waitid(os.P_PID, self._pids[worker], os.WSTOPPED | os.WNOHANG):

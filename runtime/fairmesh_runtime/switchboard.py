@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -27,6 +28,7 @@ from fairmesh_runtime.network import OUT_OF_ROOM, Address, Listener, Network
 
 STRANGERS_MAX = 16  # Unproven connections that may wait, beyond the number of calls awaited.
 CALLS_MAX = 64  # At once to one address, so that thousands of tasks do not overflow its backlog.
+OBSTACLES_MAX = 4096
 REDIAL_SECONDS_MIN, REDIAL_SECONDS_MAX = 0.05, 0.5
 
 T = TypeVar("T")
@@ -45,22 +47,23 @@ class Switchboard:
     """Waits here have no deadline of their own: the link that waits brings one."""
 
     def __init__(self, credentials: Credentials, network: Network) -> None:
-        self._credentials, self._network = credentials, network
+        self.credentials, self._network = credentials, network
         self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
-        self._calls: dict[Address, trio.Semaphore] = {}
+        self._calls = WeakValueDictionary[Address, trio.Semaphore]()
         self._lines: dict[Ends, _Line | None] = {}  # None where the other end only asks after us.
         self._awaited: set[Ends] = set()
-        self.opened: set[Ends] = set()  # The links that have ever had a connection.
+        self._first_openings = 0
+        self._opened: set[Ends] = set()  # Links that have had a connection.
         self._unproven: dict[trio.CancelScope, None] = {}  # Oldest first.
 
     def busy_opening(self) -> Callable[[], bool]:
         """Tells whether a link has opened since it was last asked. Others may wait their turn."""
-        seen = len(self.opened)
+        seen = self._first_openings
 
         def busy() -> bool:
             nonlocal seen
-            before, seen = seen, len(self.opened)
+            before, seen = seen, self._first_openings
             return seen != before
 
         return busy
@@ -74,8 +77,14 @@ class Switchboard:
     async def close_line(self, ends: Ends) -> None:
         """From now on, tell the other end that we are gone."""
         self._awaited.discard(ends)
+        self._opened -= {ends, Ends(*reversed(ends))}
         if (line := self._lines.pop(ends, None)) and line.call:
             await line.call[0].close()
+
+    async def close_lines_to(self, listener: int) -> None:
+        self._opened = {ends for ends in self._opened if ends.caller != listener}
+        for ends in [ends for ends in self._lines if ends.listener == listener]:
+            await self.close_line(ends)
 
     async def accept(self, ends: Ends, received: int) -> Opening:
         line = self._lines[ends]
@@ -87,10 +96,10 @@ class Switchboard:
             (connection, asked, answer), line.call, line.ringing = line.call, None, trio.Event()
             with suppress(Disconnected):
                 async with _closing_on_error(connection):
-                    welcome = handshake.welcome(self._credentials, asked, answer, received)
+                    welcome = handshake.welcome(self.credentials, asked, answer, received)
                     await connection.send(frame(welcome))
                 self._awaited.discard(ends)
-                self.opened.add(ends)
+                self._note_opened(ends)
                 return Opening(connection, answer.received)
 
     async def dial(self, address: Address, ends: Ends, received: int) -> Opening:
@@ -124,6 +133,8 @@ class Switchboard:
                     return await call()
             except Disconnected as obstacle:
                 self.obstacles[address] = str(obstacle)
+                if len(self.obstacles) > OBSTACLES_MAX:
+                    del self.obstacles[next(iter(self.obstacles))]
                 await trio.sleep(pause)
                 pause = min(2 * pause, REDIAL_SECONDS_MAX)
 
@@ -143,6 +154,10 @@ class Switchboard:
                 for ends in list(self._lines):
                     await self.close_line(ends)
 
+    def _note_opened(self, ends: Ends) -> None:
+        self._first_openings += ends not in self._opened
+        self._opened.add(ends)
+
     async def _call(self, address: Address, ends: Ends, received: int) -> Opening:
         connection = Connection.over(
             await self._network.connect(address, self.sites.get(ends.listener))
@@ -150,13 +165,13 @@ class Switchboard:
         async with _closing_on_error(connection):
             asked = await connection.receive(Challenge)
             nonce = os.urandom(NONCE_BYTES)
-            answer = handshake.hello(self._credentials, ends, asked, nonce, received)
+            answer = handshake.hello(self.credentials, ends, asked, nonce, received)
             await connection.send(frame(answer))
             reply = await connection.receive(Welcome | Farewell)
-            handshake.confirm(self._credentials, asked, answer, reply)
+            handshake.confirm(self.credentials, asked, answer, reply)
             if isinstance(reply, Farewell):
                 raise Gone("it has stopped, or has given up on this link")
-        self.opened.add(ends)
+        self._note_opened(ends)
         return Opening(connection, reply.received)
 
     async def _answer_all(self, listener: Listener, nursery: trio.Nursery, patience: float) -> None:
@@ -197,10 +212,10 @@ class Switchboard:
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
         await connection.send(frame(asked))
         answer: Hello = await connection.receive(Hello)
-        handshake.verify(self._credentials, asked, answer)
+        handshake.verify(self.credentials, asked, answer)
         require(site == self.sites.get(answer.caller), Offence.WRONG_SITE, "it speaks for another")
         if answer.ends not in self._lines:
-            await connection.send(frame(handshake.farewell(self._credentials, asked, answer)))
+            await connection.send(frame(handshake.farewell(self.credentials, asked, answer)))
         elif line := self._lines[answer.ends]:
             superseded, line.call = line.call, (connection, asked, answer)
             line.ringing.set()

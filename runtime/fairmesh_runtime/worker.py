@@ -8,8 +8,9 @@ import errno
 import os
 import signal
 import time
+from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import trio
 
@@ -40,9 +41,12 @@ from fairmesh_runtime.journal import Journal, revive
 from fairmesh_runtime.link import Link, watch
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.node import Node
+from fairmesh_runtime.serving.house import House
+from fairmesh_runtime.serving.orders import Terms
 from fairmesh_runtime.switchboard import Switchboard
 from fairmesh_runtime.tls import network_for
 
+ORDERS_MAX = 4096
 STATUS_SECONDS = 0.25
 
 
@@ -54,9 +58,10 @@ class Worker:
         self.journal, self._reborn = journal, reborn
         self._switchboard = Switchboard(bootstrap.credentials, network_for(bootstrap.identity))
         self._switchboard.sites[LAUNCHER] = LAUNCHER
-        incoming, self._orders = trio.open_memory_channel[Any](1)
+        incoming, self._orders = trio.open_memory_channel[Any](ORDERS_MAX)
         self._control = Link(Order, incoming.send_nowait, CONTROL_BYTES_MAX)
         self._news = News([], [])
+        self._house: House | None = None
         self._compute = Computer(bootstrap.patience)
 
     async def run(self) -> None:
@@ -83,14 +88,18 @@ class Worker:
         self._control.send(frame(report, CONTROL_BYTES_MAX))
 
     def _report_news(self) -> None:
+        if self._house:
+            self._news.effects.extend(self._house.take_effects())
         if self._news.effects or self._news.changes:
             self._report(self._news)
             self._news = News([], [])
 
     async def _serve(self) -> None:
         try:
-            assignment: Assignment = await self._orders.receive()
-            if self._reborn and self.journal:
+            assignment: Assignment | Terms = await self._orders.receive()
+            if isinstance(assignment, Terms):
+                await self._keep_house(assignment)
+            elif self._reborn and self.journal:
                 outcomes = [revive(block, self.journal) for block in assignment.blocks]
                 self._note_values(outcomes[0].block, outcomes[0].values)
             else:
@@ -105,19 +114,39 @@ class Worker:
         reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
         if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
             reason = f"{error.strerror}. Give its host more ports"
-        self._report(Failed(block, None if isinstance(error, AgentError) else round_number, reason))
+        self._report(
+            Failed(
+                block,
+                None if isinstance(error, AgentError) or self._house else round_number,
+                reason,
+            )
+        )
         self._control.finish()
+
+    def _listening(self) -> AbstractAsyncContextManager[Address]:
+        bootstrap = self._bootstrap
+        return self._switchboard.listening(
+            bootstrap.listen, bootstrap.patience, bootstrap.port_count
+        )
+
+    async def _keep_house(self, terms: Terms) -> NoReturn:
+        algorithm, patience = self._bootstrap.algorithm, self._bootstrap.patience
+        process = self if terms.real_signals else None
+        self._house = House(terms, self._switchboard, algorithm, patience, self._compute, process)
+        async with self._listening() as address:
+            self._report(Listening(address))
+            await self._house.run(
+                self._orders,
+                lambda states: self._control.send_in_turn(frame(states, CONTROL_BYTES_MAX)),
+            )
+        raise AssertionError("a house ends only with its process")
 
     async def _run_blocks(self, assignment: Assignment) -> list[Outcome]:
         nodes = [self._make_node(block, assignment) for block in assignment.blocks]
         nodes[0].alone = len(nodes) == 1
         outcomes: list[Outcome] = []
         self._switchboard.sites.update(assignment.sites)
-        bootstrap = self._bootstrap
-        listening = self._switchboard.listening(
-            bootstrap.listen, bootstrap.patience, bootstrap.port_count
-        )
-        async with listening as address:
+        async with self._listening() as address:
             self._report(Listening(address))
             directory: Directory = await self._orders.receive()
             self._fit_pacemaker(nodes, directory, address)

@@ -15,8 +15,9 @@ FAIR = pytest.approx({"a": 10 / 3, "b": 10 / 3}, rel=1e-2)
 
 def test_public_surface_is_deliberate():
     assert dir(fairmesh) == [
-        *("Agent", "FairmeshError", "InputError", "Instance", "Result", "RunError", "Verdict"),
-        *("check", "generate", "importers", "report", "run", "run_async", "solve"),
+        *("Agent", "FairmeshError", "InputError", "Instance", "Result", "RunError"),
+        *("Service", "Verdict"),
+        *("check", "generate", "importers", "report", "run", "run_async", "serve", "solve"),
     ]
     assert all(getattr(fairmesh, name) for name in dir(fairmesh))
     assert inspect.signature(fairmesh.run) == inspect.signature(fairmesh.run_async)

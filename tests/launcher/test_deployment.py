@@ -4,7 +4,8 @@ import pytest
 from fairmesh import deployment
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change, Effect, Failed, Finished, News
+from fairmesh_runtime.control import Change, Failed, Finished, News
+from fairmesh_runtime.faults import Effect
 from support.cases import chain
 from support.lockstep import lone_blocks
 

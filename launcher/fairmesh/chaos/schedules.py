@@ -6,7 +6,9 @@ from typing import Any
 
 from fairmesh import generate
 from fairmesh.instance import Instance
+from fairmesh.plans import RUN_KINDS
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.epochs import ROUNDS_BESIDE
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.faults import Kind
@@ -27,7 +29,11 @@ class Schedule:
 
 
 def draw_schedule(
-    seed: int, patience: float, instance: Instance | None = None, algorithm: Algorithm | None = None
+    seed: int,
+    patience: float,
+    instance: Instance | None = None,
+    algorithm: Algorithm | None = None,
+    serving: bool = False,
 ) -> Schedule:
     rng = Random(seed)
     instance = instance or _draw_instance(rng)
@@ -41,8 +47,12 @@ def draw_schedule(
     algorithm = algorithm or rng.choices(built_in, [1, 4, 2, 1, 6])[0]
     mode = rng.choice(["tasks", "processes", "workers"])
     workers = rng.randint(2, 3) if mode == "workers" else None
+    # In a service, the faults fall within its first few epochs.
+    rounds = rounds_in_run(algorithm)
+    rounds = (rounds + ROUNDS_BESIDE) * rng.randint(1, 3) if serving else rounds
+    kinds = list(Kind) if serving else RUN_KINDS
     faults = {
-        number + 1: _draw_fault(rng, instance, rounds_in_run(algorithm), patience)
+        number + 1: _draw_fault(rng, rng.choice(kinds), instance, rounds, patience)
         for number in range(rng.randint(1, 4))
     }
     return Schedule(seed, instance, algorithm, mode, workers, patience, faults)
@@ -63,8 +73,9 @@ def _draw_instance(rng: Random) -> Instance:
     )
 
 
-def _draw_fault(rng: Random, instance: Instance, rounds: int, patience: float) -> dict[str, Any]:
-    kind = rng.choice(list(Kind))
+def _draw_fault(
+    rng: Random, kind: Kind, instance: Instance, rounds: int, patience: float
+) -> dict[str, Any]:
     agents = rng.sample(instance.agents, min(rng.choice([1, 1, 2, 3]), len(instance.agents)))
     fault: dict[str, Any] = {
         "kind": kind.value,

@@ -1,6 +1,7 @@
 """Playing one schedule, in the simulator or over TCP, and holding the run to its promises."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -33,8 +34,17 @@ from fairmesh_runtime.spawning import Lifeline
 
 @dataclass(frozen=True)
 class Trial:
-    record: Record
     problem: str | None
+    degraded: bool
+    value_changes: int
+    struck: set[Kind]
+    record: Record | None = None  # Of a run.
+
+
+def explain(errors: BaseException) -> str:
+    error = first_error(errors)
+    expected = isinstance(error, RunError | Hung)
+    return str(error) if expected else printable(f"{type(error).__name__}: {error}")
 
 
 def play(schedule: Schedule, real: bool) -> Trial:
@@ -59,17 +69,16 @@ def play(schedule: Schedule, real: bool) -> Trial:
         if not real:  # A real machine can stall any link.
             _require_contained(schedule, layout, record)
     except* Exception as errors:
-        error = first_error(errors)
-        expected_kind = isinstance(error, RunError | Hung)
-        problem = str(error) if expected_kind else printable(f"{type(error).__name__}: {error}")
-    return Trial(record, problem)
+        problem = explain(errors)
+    struck = {plan.faults[effect.fault].kind for effect in record.effects}
+    return Trial(problem, record.degraded, len(record.changes), struck, record)
 
 
-def reduce(schedule: Schedule, real: bool) -> Schedule:
+def reduce(schedule: Schedule, play: Callable[[Schedule], Trial]) -> Schedule:
     """Leave out each fault that the schedule fails without."""
     for number in list(schedule.faults):
         fewer = replace(schedule, faults={n: f for n, f in schedule.faults.items() if n != number})
-        if play(fewer, real).problem:
+        if play(fewer).problem:
             schedule = fewer
     return schedule
 

@@ -17,17 +17,11 @@ from fairmesh.cli import (
     generating,
     judging,
     running,
+    serving,
     sweeping,
 )
-from fairmesh.cli.status import Status
+from fairmesh.cli.status import Status, Stopped
 from fairmesh.errors import FairmeshError, InputError
-
-
-class _Stopped(BaseException):
-    """A signal asked us to stop. Click would turn a KeyboardInterrupt into exit status 1."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -45,6 +39,7 @@ def fairmesh() -> None:
 for _command in (
     running.run,
     running.solve,
+    serving.serve,
     judging.check,
     judging.report,
     judging.inspect,
@@ -77,7 +72,7 @@ def main() -> NoReturn:
     except MemoryError:
         click.echo("Error: out of memory. Use a smaller instance or radius.", err=True)
         sys.exit(Status.FAILED)
-    except _Stopped as stopped:
+    except Stopped as stopped:
         with suppress(OSError):
             click.echo(f"Stopped by {signal.Signals(stopped.number).name}.", err=True)
         os._exit(128 + stopped.number)  # A solver may still be busy on an abandoned thread.
@@ -85,4 +80,4 @@ def main() -> NoReturn:
 
 
 def _stop(number: int, _frame: Any) -> NoReturn:
-    raise _Stopped(number)
+    raise Stopped(number)

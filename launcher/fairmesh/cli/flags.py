@@ -1,7 +1,8 @@
 """Arguments and flags that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
+from typing import Any
 
 import click
 
@@ -18,6 +19,16 @@ exact = click.option(
 oblivious = click.option(
     "--oblivious", is_flag=True, help="Let only resources make neighbours, and not parties."
 )
+
+
+def require_outputs(instance_path: str, options: Mapping[str, Any], *outputs: str | None) -> None:
+    from fairmesh.files import require_writable
+
+    taken = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
+    for output in outputs:
+        if output is not None:
+            require_writable(output, *taken)
+            taken.append(output)
 
 
 def together(*options: Decorator) -> Decorator:

@@ -56,13 +56,9 @@ def _allocate(
     **options: Any,
 ) -> None:
     from fairmesh.cli import display
-    from fairmesh.files import require_writable
     from fairmesh.instance import Instance
 
-    inputs = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
-    for target, others in ((out, inputs), (report, [*inputs, out or instance_path])):
-        if target is not None:
-            require_writable(target, *others)
+    flags.require_outputs(instance_path, options, out, report)
     with display.showing_progress() as progress:
         progress("Reading the instance", None)
         instance = Instance.load(instance_path)

@@ -1,4 +1,4 @@
-"""The exit statuses, which are part of the interface."""
+"""How a command ends. The exit statuses are part of the interface."""
 
 from enum import IntEnum
 
@@ -8,3 +8,10 @@ class Status(IntEnum):
     FAILED = 1
     BAD_INPUT = 2
     DEGRADED = 3
+
+
+class Stopped(BaseException):
+    """A signal asked us to stop. Click would turn a KeyboardInterrupt into exit status 1."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number

@@ -5,12 +5,14 @@ import shlex
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from fairmesh.cli import flags
 from fairmesh.cli.status import Status
+from fairmesh.errors import InputError
 
 if TYPE_CHECKING:
     from fairmesh.chaos.schedules import Schedule
@@ -39,6 +41,7 @@ def _numbers(text: str) -> frozenset[int]:
     help="How many seeds.  [default: 200]",
 )
 @click.option("--real", is_flag=True, help="Use TCP, processes and signals, not the simulator.")
+@click.option("--updates", is_flag=True, help="Simulate `serve`, with patches among the faults.")
 @click.option("--only", type=_numbers, metavar="N,N", help="Keep only these faults of a schedule.")
 @flags.algorithm("balance, averaging, safe", "drawn from the seed")
 @flags.as_json
@@ -47,6 +50,7 @@ def chaos(
     seed: int,
     count: int,
     real: bool,
+    updates: bool,
     only: frozenset[int] | None,
     as_json: bool,
     **options: Any,
@@ -55,9 +59,13 @@ def chaos(
     from fairmesh.algorithms import choose_algorithm
     from fairmesh.chaos.schedules import draw_schedule
     from fairmesh.chaos.trials import play, reduce
+    from fairmesh.chaos.updates import play_with_updates
     from fairmesh.cli import display
     from fairmesh.instance import Instance
 
+    if real and updates:
+        raise InputError("--updates runs only in the simulator. Leave out --real.")
+    try_out = play_with_updates if updates else partial(play, real=real)
     tally: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
     effects: Counter[str] = Counter()
     failure = None
@@ -71,22 +79,18 @@ def chaos(
         for number in range(count):
             progress(f"Seed {seed + number}", number / count)
             patience = REAL_PATIENCE if real else SIMULATED_PATIENCE
-            schedule = draw_schedule(seed + number, patience, instance, algorithm)
+            schedule = draw_schedule(seed + number, patience, instance, algorithm, updates)
             if only is not None:
                 schedule = replace(
                     schedule, faults={n: f for n, f in schedule.faults.items() if n in only}
                 )
-            trial = play(schedule, real)
-            record = trial.record
-            tally.update(schedules=1, degraded=record.degraded, value_changes=len(record.changes))
-            effects.update(
-                record.plan.faults[n].kind.value for n in {e.fault for e in record.effects}
-            )
+            trial = try_out(schedule)
+            tally.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
+            effects.update(kind.value for kind in trial.struck)
             if trial.problem:
                 progress("Reducing the plan", None)
-                failure = _failure(
-                    reduce(schedule, real), trial.problem, instance_path, real, options
-                )
+                given = {"real": real, "updates": updates, **options}
+                failure = _failure(reduce(schedule, try_out), trial.problem, instance_path, given)
                 break
     if as_json:
         click.echo(
@@ -101,14 +105,13 @@ def _failure(
     schedule: "Schedule",
     problem: str,
     instance_path: str | None,
-    real: bool,
     options: dict[str, Any],
 ) -> dict[str, Any]:
     from fairmesh.plans import to_toml
 
     words = ["fairmesh", "chaos", f"--seed={schedule.seed}", "--count=1"]
     words.append(f"--only={','.join(map(str, schedule.faults))}")
-    for name, value in {"real": real, **options}.items():
+    for name, value in options.items():
         if value is not None and value is not False:
             words.append(f"--{name}" if value is True else f"--{name}={value}")
     return {

@@ -22,7 +22,7 @@ from fairmesh_protocol.limits import (
     VALUE_MAX,
 )
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.loading import Imported
+from fairmesh_runtime.loading import Function, Imported
 
 FORMAT_VERSION = 1
 
@@ -73,7 +73,7 @@ class Recipe(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
 
     def to_run(self, source: bytes | None) -> Algorithm:
         if isinstance(algorithm := self.to_judge(), _Elsewhere):
-            return Imported(self.rounds, self.name, [], source, oblivious=self.oblivious)
+            return Imported(self.rounds, Function(self.name, [], source), oblivious=self.oblivious)
         return algorithm
 
 

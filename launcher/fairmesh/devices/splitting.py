@@ -66,7 +66,7 @@ def split(
                 for peer, border in block.borders.items()
             ],
             keys=Keys(credentials.secret, identity.authority, identity.certificate, identity.key),
-            source=algorithm.source if isinstance(algorithm, Imported) else None,
+            source=algorithm.code.source if isinstance(algorithm, Imported) else None,
         )
         files.append(file)
     return files, describe_placement(instance, [host.name for host in hosts], homes)

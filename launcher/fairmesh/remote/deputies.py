@@ -9,6 +9,7 @@ import trio
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.wire import frame
+from fairmesh_runtime.connection import Gone
 from fairmesh_runtime.control import (
     LAUNCHER,
     Arrived,
@@ -48,6 +49,10 @@ class Deputy:
                 self.loss = str(await self._link.run(partial(self._switchboard.accept, self._ends)))
                 nursery.cancel_scope.cancel()
         self.ended.set()
+
+    async def give_up(self) -> None:
+        self._link.abort(Gone("it could not be started"))
+        await self.ended.wait()
 
     async def command(self, message: Command) -> None:
         await self._link.send_in_turn(frame(message))

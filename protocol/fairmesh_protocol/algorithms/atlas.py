@@ -33,13 +33,16 @@ class Atlas:
         edges = self._records.edges[self._edges_of.slots(agents)]
         return distinct(edges[edges % 2 == RESOURCE] // 2)
 
+    def records_of(self, agents: Ints) -> Records:
+        return self._records.select(self._edges_of.slots(agents))
+
     def local_lp(self, ball: Ints) -> tuple[Ints, MaxMinLP] | None:
         """LP (9) and the agents that are its columns, or None if the ball holds no whole party.
 
         An agent that serves none of the ball's parties is left out, since 0 is optimal for it.
         With `one_party`, the ball's part of that party's benefit is what is maximised.
         """
-        entries = self._records.select(self._edges_of.slots(ball))
+        entries = self.records_of(ball)
         member = np.arange(len(ball)).repeat(self._edges_of.sizes[ball])
         edges = np.sort(entries.edges)
         inside = edges.searchsorted(entries.edges, "right") - edges.searchsorted(entries.edges)

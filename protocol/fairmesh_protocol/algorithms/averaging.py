@@ -6,12 +6,12 @@ travel back to their owners, who apply equation (10).
 """
 
 from collections.abc import Sequence
-from functools import partial
 from importlib import import_module
 
 import numpy as np
 
 from fairmesh_protocol.algorithms.atlas import Atlas
+from fairmesh_protocol.algorithms.balls import LocalSolutions, best_duals
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.flood import Flood
 from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
@@ -20,7 +20,6 @@ from fairmesh_protocol.arrays import (
     Floats,
     Ints,
     Ragged,
-    among,
     distinct,
     group_minima,
 )
@@ -28,9 +27,7 @@ from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import ID_MAX
 from fairmesh_protocol.messages import Payload
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Work, exchange
-
-BATCH = 64  # Balls between two chances to report progress or be cancelled.
+from fairmesh_protocol.program import Algorithm, Duals, Memory, Program, Proposal, exchange
 
 
 class Reach(Payload, frozen=True):
@@ -60,11 +57,17 @@ class Averaging(Algorithm, frozen=True):
         return 2 * self.radius + self.fill * FILL_ROUNDS
 
     def propose(self, block: Block) -> Program[Proposal]:
+        return self._average(block, None)
+
+    def resume(self, block: Block, memory: Memory) -> Program[Proposal]:
+        return self._average(block, memory)
+
+    def _average(self, block: Block, memory: Memory | None) -> Program[Proposal]:
         flood = Flood(block)
         for _ in range(self.radius):
             yield from flood.spread()
 
-        local = _LocalSolutions(block, Atlas(flood.records, self.oblivious), self.radius)
+        local = LocalSolutions(block, Atlas(flood.records, self.oblivious), self.radius, memory)
         yield from local.solve()
 
         damping = _Damping(block, local)
@@ -79,72 +82,16 @@ class Averaging(Algorithm, frozen=True):
         return Proposal(values, local.duals)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
-        return _certify(reported, self.oblivious)
+        return best_duals(reported, self.oblivious)
 
     def preload(self) -> None:
         import_module("fairmesh_protocol.algorithms.highs")
 
 
-def _certify(candidates: Sequence[Duals], oblivious: bool) -> Duals | None:
-    if not candidates:
-        return None
-    if oblivious:  # Every agent can pay its own LP's prices, and so the highest of any.
-        highest = Duals.greatest(candidates)
-        return Duals.of_one_party(highest.resources, highest.prices)
-    # Each local LP relaxes the whole, so the least ω^u is the best bound on the optimum.
-    return min(candidates, key=lambda duals: duals.bound)
-
-
-class _LocalSolutions:
-    """Σ x^u over the block's agents u, for every agent in the atlas."""
-
-    def __init__(self, block: Block, atlas: Atlas, radius: int) -> None:
-        self.atlas, self.radius = atlas, radius
-        self.own_places = atlas.agents.searchsorted(block.agents)
-        self.ball_sizes = np.zeros(len(block.agents), np.int64)
-        self.sums = np.zeros(len(atlas.agents))
-        self.duals: Duals | None = None
-        self._owners: dict[bytes, list[int]] = {}  # Identical balls need only one solve.
-
-    def solve(self) -> Program[None]:
-        for start in range(0, len(self.own_places), BATCH):
-            yield Work(partial(self._find_balls, slice(start, start + BATCH)), 0.0)
-        balls = list(self._owners)
-        for start in range(0, len(balls), BATCH):
-            yield Work(partial(self._solve_balls, balls[start : start + BATCH]), start / len(balls))
-
-    def _find_balls(self, batch: slice) -> None:
-        balls = self.atlas.balls(Ragged.singletons(self.own_places[batch]), self.radius)
-        self.ball_sizes[batch] = balls.sizes
-        for row, owner in enumerate(self.own_places[batch].tolist()):
-            self._owners.setdefault(balls[row].tobytes(), []).append(owner)
-
-    def _solve_balls(self, balls: list[bytes]) -> None:
-        from fairmesh_protocol.algorithms.highs import Solver  # No other algorithm pays for HiGHS.
-
-        solver = Solver()
-        found = [self.duals] if self.duals else []
-        for ball in balls:
-            if problem := self.atlas.local_lp(np.frombuffer(ball, np.int64)):
-                places, lp = problem
-                solution = solver.solve(lp)
-                self.sums[places] += len(self._owners[ball]) * solution.x
-                found.append(self._vouched_for(solution.duals, self._owners[ball]))
-        self.duals = _certify(found, self.atlas.one_party)
-
-    def _vouched_for(self, duals: Duals, owners: list[int]) -> Duals:
-        """With one party, only the prices at a ball's centre: those at its rim are inflated."""
-        if not self.atlas.one_party:
-            return duals
-        central = among(duals.resources, self.atlas.resources_of(np.array(owners)))
-        prices = duals.prices[central] / duals.weights[0]
-        return Duals.of_one_party(duals.resources[central], prices)
-
-
 class _Damping:
     """β_v of equation (10), which takes the balls of all members of v's resources."""
 
-    def __init__(self, block: Block, local: _LocalSolutions) -> None:
+    def __init__(self, block: Block, local: LocalSolutions) -> None:
         self._block = block
         rows, count = block.resources.own_rows, len(block.resources.ids)
         smallest = group_minima(rows, local.ball_sizes[block.users], count)

@@ -15,10 +15,19 @@ from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.neighbourhood import TINY, Neighbourhood
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.limits import VALUE_MAX
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Sample, sampling_stride
+from fairmesh_protocol.program import (
+    Algorithm,
+    Duals,
+    Memory,
+    Program,
+    Proposal,
+    Sample,
+    sampling_stride,
+)
 
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
 ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
+HURRIED_ROUNDS_MIN = 60
 
 
 class Balance(Algorithm, frozen=True):
@@ -28,9 +37,18 @@ class Balance(Algorithm, frozen=True):
     def round_count(self) -> int:
         return self.rounds
 
+    @property
+    def hurried(self) -> "Balance":
+        rounds = max(self.rounds // 5, min(self.rounds, HURRIED_ROUNDS_MIN))
+        return Balance(rounds, oblivious=self.oblivious)
+
     def propose(self, block: Block) -> Program[Proposal]:
+        return self.resume(block, Memory())
+
+    def resume(self, block: Block, memory: Memory) -> Program[Proposal]:
+        """Only the values are kept. Old prices fit the old loads, and do more harm than good."""
         near = Neighbourhood(block)
-        descent = Descent(near, self.oblivious)
+        descent = Descent(near, self.oblivious, memory.start)
         if self.oblivious:
             descent.anchor((yield from near.share(descent.worth())))
         everyone = yield from near.share(descent.values)
@@ -56,6 +74,7 @@ class Balance(Algorithm, frozen=True):
         values = descent.values * near.tightest(1 / loads)
         if filling:
             values = yield from fill(near, values, self.oblivious)
+        memory.start = values
         return Proposal(values, descent.log_duals(), samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:

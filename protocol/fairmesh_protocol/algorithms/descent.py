@@ -73,11 +73,15 @@ class Pace(NamedTuple):
 class Descent:
     """The state of a block. Only agents that serve a party move, and the others stay at 0."""
 
-    def __init__(self, near: Neighbourhood, oblivious: bool) -> None:
+    def __init__(self, near: Neighbourhood, oblivious: bool, start: Floats | None) -> None:
         self._near, block = near, near.block
         active, slots = distinct(block.servers), near.own_slots
         self.values = np.zeros(len(block.agents))
         self.values[active] = block.safe_values[active]
+        if start is not None:
+            known = active[start[active] > 0]
+            safe = self.values[known]
+            self.values[known] = start[known].clip(FLOOR * safe, safe / FLOOR)
         slots = slots[among(near.columns[slots], active)]
         self._cohorts = [
             _Cohort(near, slots[some], oblivious)
@@ -88,7 +92,7 @@ class Descent:
         self._signs = np.ones(near.row_count)
         self._signs[near.resource_count :] = 0 if oblivious else -1
         self._anchors: Floats | None = None
-        self.memory, self.memory_alpha = np.zeros(near.row_count), 0.0
+        self._memory, self._memory_alpha = np.zeros(near.row_count), 0.0
         self._value_sum, self._price_sum = np.zeros(len(self.values)), np.zeros(near.row_count)
         self._summed = 0
 
@@ -114,7 +118,7 @@ class Descent:
         for cohort in self._cohorts:
             values = self.values[cohort.agents]
             self.values[cohort.agents] = cohort.step(
-                values, totals, log_prices, pace, self.memory_alpha
+                values, totals, log_prices, pace, self._memory_alpha
             )
         if pace.averaged:
             self._value_sum += self.values
@@ -140,17 +144,17 @@ class Descent:
 
     def _remember(self, pressures: Floats, pace: Pace) -> None:
         kept = 1 - pace.forgetting
-        self.memory_alpha = kept * self.memory_alpha + pace.alpha
-        present = self.memory_alpha * pressures
-        self.memory *= kept
-        self.memory += pace.alpha * pressures
-        _within(self.memory, present - LAG_MAX, np.add(present, LEAD_MAX, out=present))
+        self._memory_alpha = kept * self._memory_alpha + pace.alpha
+        present = self._memory_alpha * pressures
+        self._memory *= kept
+        self._memory += pace.alpha * pressures
+        _within(self._memory, present - LAG_MAX, np.add(present, LEAD_MAX, out=present))
 
     def _log_prices(self, pressures: Floats, alpha: float) -> Floats:
         """The logarithm of each resource's price and each party's weight."""
         log_prices = alpha - self._signs
         log_prices *= pressures
-        log_prices += self.memory if self._anchors is None else self._anchors + self.memory
+        log_prices += self._memory if self._anchors is None else self._anchors + self._memory
         return log_prices
 
 

@@ -1,0 +1,111 @@
+"""The command that keeps a deployment running, and takes patches from standard input."""
+
+import io
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import redirect_stdout, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fairmesh.cli import flags
+from fairmesh.cli.status import Stopped
+from fairmesh.errors import FairmeshError, InputError
+
+if TYPE_CHECKING:
+    from fairmesh import Instance, Result, Service
+
+LINE_BYTES_MAX = 2**26
+WATCH_SECONDS = 0.2
+
+
+@click.command()
+@flags.instance
+@flags.deployment
+@click.option("--state", metavar="FOLDER", help="Keep journals here, and restart agents that die.")
+@click.option(
+    "--on-value",
+    metavar="FILE.py:NAME",
+    help="Call this beside each agent, with its name and value.",
+)
+@click.option("--exact/--no-exact", help="Compute the true optimum whenever the agents settle.")
+@click.option("--out", metavar="FILE", help="Keep the latest result here.")
+@click.option("--report", metavar="FILE", help="Draw the last result as a web page on stopping.")
+@click.option("--json", "as_json", is_flag=True, help="Print each result as a line of JSON.")
+def serve(
+    instance_path: str, out: str | None, report: str | None, as_json: bool, **options: Any
+) -> None:
+    """Keep agents running, and apply a JSON Merge Patch from each line of input.
+
+    The line {"retire": ["NAME"]} removes an agent, dead or alive. SIGTERM or Ctrl-C stops it.
+    """
+    import fairmesh
+    from fairmesh.cli.live import showing_results
+
+    flags.require_outputs(instance_path, options, out, report)
+    instance = fairmesh.Instance.load(instance_path)
+    last: list[tuple[Result, Instance]] = []
+    try:
+        # Users' code may print, and --json must stay clean.
+        with showing_results(as_json) as show, redirect_stdout(sys.stderr):
+
+            def on_result(result: "Result", of: "Instance") -> None:
+                last[:] = [(result, of)]
+                if out is not None:
+                    result.save(out)
+                show(result)
+
+            with fairmesh.serve(instance, on_result=on_result, **options) as service:
+                threading.Thread(target=_feed, args=(service,), daemon=True).start()
+                while service.result:  # It raises if the service has failed.
+                    time.sleep(WATCH_SECONDS)
+    except Stopped as stopped:
+        for result, of in last if report is not None else ():
+            fairmesh.report(of, result, report or "", title=Path(instance_path).stem)
+        if stopped.number != signal.SIGTERM:
+            raise
+
+
+def _feed(service: "Service") -> None:
+    from fairmesh.reading.syntax import parse_json
+
+    for number, line in enumerate(_lines(), 1):
+        try:
+            if line is None:
+                raise InputError(f"it is longer than {LINE_BYTES_MAX >> 20} MiB. Split the patch.")
+            if text := line.decode("utf-8-sig").strip():
+                _obey(service, parse_json(text))
+        except (InputError, UnicodeDecodeError) as error:
+            cause = error if isinstance(error, InputError) else "it is not UTF-8. Convert it."
+            print(f"Refused the patch on line {number}: {cause}", file=sys.stderr, flush=True)
+        except FairmeshError:
+            return  # The main thread will tell.
+
+
+def _obey(service: "Service", document: Any) -> None:
+    if not (isinstance(document, dict) and document.keys() == {"retire"}):
+        service.update(document)
+    elif isinstance(names := document["retire"], list) and all(isinstance(n, str) for n in names):
+        service.retire(*names)
+    else:
+        raise InputError('"retire" is not a list of names. Write it as ["a", "b"].')
+
+
+def _lines() -> Iterator[bytes | None]:
+    """None for a line that is too long. The lock of sys.stdin would block the exit."""
+    line: bytearray | None = bytearray()
+    with suppress(OSError):  # No standard input is as good as an empty one.
+        while data := os.read(0, 2**16):
+            for part in io.BytesIO(data):
+                if line is not None:
+                    line += part
+                    line = line if len(line) <= LINE_BYTES_MAX else None
+                if part.endswith(b"\n"):
+                    yield None if line is None else bytes(line)
+                    line = bytearray()
+    yield None if line is None else bytes(line)

@@ -1,0 +1,1 @@
+"""A deployment that stays up while its problem changes."""

@@ -1,0 +1,100 @@
+"""The worker processes of a service, as its steward needs them."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import trio
+
+from fairmesh.errors import printable
+from fairmesh.fleet import Fleet
+from fairmesh.serving.roster import Roster
+from fairmesh.serving.steward import Steward
+from fairmesh.sites import Doors
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_runtime import control
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.serving import orders
+
+REPORTS_MAX = 16  # A worker waits for each of its States to be noted.
+
+
+class Processes:
+    def __init__(
+        self,
+        fleet: Fleet,
+        roster: Roster,
+        terms: orders.Terms,
+        steward: Steward,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._fleet, self._roster, self._terms = fleet, roster, terms
+        self._steward, self._nursery = steward, nursery
+        self.addresses: dict[int, Address] = {}
+        self.secured = fleet.sites.secured
+        self._logins: dict[int, trio.Lock] = defaultdict(trio.Lock)
+        self._buried: dict[int, trio.Event] = {}
+
+    async def hire(self, worker: int, site: int) -> str | None:
+        if earlier := self._buried.get(worker):
+            await earlier.wait()
+        cause: str | None = await self._nursery.start(self._employ, worker, site)
+        return cause
+
+    async def can_hire(self, site: int) -> bool:
+        async with self._logins[site]:
+            return await self._fleet.regain(site)
+
+    async def send(self, worker: int, order: orders.Order) -> None:
+        await self._fleet.send(worker, order)
+
+    async def require_open(self, pairs: Iterable[tuple[int, int]]) -> None:
+        sites, doors = self._roster.sites, defaultdict[int, Doors](set)
+        for one, other in pairs:
+            if sites[one] != sites[other] and other in self.addresses:
+                doors[sites[one]].add((sites[other], self.addresses[other]))
+        await self._fleet.sites.require_open(doors)
+
+    def dismiss(self, worker: int) -> None:
+        self._fleet.dismiss(worker)
+
+    def note_pause(self, worker: int, seconds: float) -> None:
+        if self._terms.real_signals:
+            self._fleet.wake_later(worker, seconds)
+
+    async def _employ(
+        self, worker: int, site: int, task_status: trio.TaskStatus[str | None]
+    ) -> None:
+        """Counts as started once the worker listens, or has ended without doing so."""
+        inlet, reports = trio.open_memory_channel[control.Report](REPORTS_MAX)
+        buried = self._buried[worker] = trio.Event()
+
+        def hear(report: control.Report) -> None:
+            try:
+                inlet.send_nowait(report)
+            except trio.WouldBlock:
+                raise Violation(Offence.AHEAD, "reports that no one has asked for") from None
+
+        async def take_in() -> None:
+            async for report in reports:
+                match report:
+                    case control.Listening(address) if worker not in self.addresses:
+                        self.addresses[worker] = address
+                        task_status.started(None)
+                    case control.News(effects, _):
+                        await self._steward.hear(worker, orders.States([], effects))
+                    case orders.States():
+                        await self._steward.hear(worker, report)
+                        await self.send(worker, orders.Noted())
+                    case control.Failed(_, _, reason):
+                        raise self._fleet.blame(site, printable(reason))
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(take_in)
+            with inlet:
+                cause = await self._fleet.employ(worker, site, self._terms, hear) or "it left"
+        if self.addresses.pop(worker, None):
+            await self._steward.hear_of_end(worker, cause)
+        else:
+            task_status.started(cause)
+        del self._buried[worker]
+        buried.set()

@@ -1,0 +1,208 @@
+"""A service as a program sees it. It runs on a thread of its own, under any event loop or none."""
+
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from fairmesh import fit
+from fairmesh.algorithms import AlgorithmName, choose_algorithm, find_function, require_suited
+from fairmesh.errors import InputError, RunError, blaming
+from fairmesh.files import PathLike
+from fairmesh.fleet import Fleet
+from fairmesh.hosts import HostSource
+from fairmesh.hypergraph import Hypergraph
+from fairmesh.instance import Instance
+from fairmesh.modes import fit_here
+from fairmesh.plans import PlanSource
+from fairmesh.preparing import Preparation, Setting, prepare
+from fairmesh.result import Result
+from fairmesh.serving.crew import Processes
+from fairmesh.serving.revisions import Revision
+from fairmesh.serving.roster import Roster
+from fairmesh.serving.steward import Brief, Steward
+from fairmesh.threads import aside
+from fairmesh_protocol.errors import first_error
+from fairmesh_runtime.serving.callbacks import Applier, OnValue
+from fairmesh_runtime.serving.orders import Terms
+
+WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when this one wakes.
+
+
+class Service:
+    """What `serve` yields. Any thread may use it, and a callback may do anything but wait."""
+
+    def __init__(self, instance: Instance, prepared: Preparation) -> None:
+        self._latest, self._prepared = Revision.first(instance), prepared
+        self._result: Result | None = None
+        self._ended: BaseException | None = None
+        self._patching, self._changed = threading.RLock(), threading.Condition()
+        self._scope = trio.CancelScope()
+        self._offer: Callable[[Revision], None] | None = None
+        self._token: trio.lowlevel.TrioToken | None = None
+
+    @property
+    def instance(self) -> Instance:
+        """With every accepted patch applied."""
+        return self._latest.instance
+
+    @property
+    def result(self) -> Result:
+        """The latest, which is feasible for its own revision."""
+        return self._wait_for(lambda result: True, None)
+
+    def update(self, patch: Mapping[str, Any]) -> int:
+        """Apply a JSON Merge Patch and return its revision. A bad one raises InputError."""
+        with self._patching:
+            self._require_running()
+            revision = self._latest.patched(patch)
+            self._require_fitting(revision.instance)
+            self._latest = revision
+            assert self._token is not None and self._offer is not None
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(self._offer, revision)
+            return revision.number
+
+    def retire(self, *agents: str) -> int:
+        """Remove agents, dead or alive, and the parties that have no other."""
+        with self._patching:
+            return self.update(self._latest.without(agents))
+
+    def wait_settled(self, timeout: float | None = None) -> Result:
+        """The result once the agents have finished with every patch so far, or TimeoutError."""
+        revision = self._latest.number
+        return self._wait_for(lambda r: bool(r.settled) and (r.revision or 0) >= revision, timeout)
+
+    def _wait_for(self, wanted: Callable[[Result], bool], timeout: float | None) -> Result:
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        with self._changed:
+            while True:
+                self._require_running()
+                if self._result and wanted(self._result):
+                    return self._result
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError(f"the agents had not settled after {timeout:g} seconds")
+                self._changed.wait(min(left, WAKE_SECONDS))
+
+    def _require_running(self) -> None:
+        if self._ended:
+            raise self._ended
+
+    def _require_fitting(self, instance: Instance) -> None:
+        algorithm, layout = self._prepared.algorithm, self._prepared.layout
+        require_suited(algorithm, instance)
+        graph = Hypergraph(instance, algorithm.oblivious)
+        fit.require_radius(graph, algorithm, self._prepared.reach.cores)
+        if not self._prepared.reach.hosts and len(instance.agents) > len(self.instance.agents):
+            fit_here(graph, layout.mode, len(layout.workers))
+
+    def _note(self, result: Result) -> None:
+        with self._changed:
+            self._result = result
+            self._changed.notify_all()
+
+    def _run(self, roster: Roster, brief: Brief, terms: Terms) -> None:
+        async def main() -> None:
+            steward, fleet = (
+                Steward(self._latest, roster, brief),
+                Fleet(self._prepared.sites, brief.algorithm),
+            )
+            self._offer, self._token = steward.offer, trio.lowlevel.current_trio_token()
+            with self._scope:
+                async with fleet.running(roster.sites), trio.open_nursery() as nursery:
+                    await steward.run(Processes(fleet, roster, terms, steward, nursery))
+
+        try:
+            trio.run(main)
+        except BaseException as error:
+            self._ended = first_error(error)
+
+    def _stop(self, thread: threading.Thread) -> None:
+        while thread.is_alive():
+            with suppress(trio.RunFinishedError):
+                if self._token:
+                    self._token.run_sync_soon(self._scope.cancel)
+            thread.join(WAKE_SECONDS)
+
+
+@contextmanager
+def serve(
+    instance: Instance,
+    algorithm: AlgorithmName = None,
+    *,
+    radius: int | None = None,
+    rounds: int | None = None,
+    fill: bool = False,
+    oblivious: bool = False,
+    mode: str | None = None,
+    workers: int | None = None,
+    faults: PlanSource | None = None,
+    hosts: HostSource | None = None,
+    launch_with: str | Sequence[str] | None = None,
+    listen: str = "127.0.0.1",
+    wait: float | None = None,
+    patience: float | None = None,
+    exact: bool = False,
+    state: PathLike | None = None,
+    on_value: OnValue | Mapping[str, Callable[[float], object]] | str | None = None,
+    on_result: Callable[[Result, Instance], object] | None = None,
+) -> Iterator[Service]:
+    """Keep agents running for the length of a `with` block, which starts once they are up."""
+    choice = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+    setting = Setting(mode, workers, faults, hosts, launch_with, listen, wait, patience)
+    prepared = prepare(instance, choice, setting, serving=True)
+    service, applier = Service(instance, prepared), _applier(on_value)
+    beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
+
+    def tell(result: Result, revision: Revision) -> None:
+        if on_result:
+            on_result(result, revision.instance)
+        service._note(result)
+
+    layout, algorithm_run = prepared.layout, prepared.algorithm
+    folder = None if state is None else _state_folder(state, remote=bool(prepared.reach.hosts))
+    terms = Terms(folder, beside, applier is not None, layout.mode == "processes")
+    restarts = state is not None
+    brief = Brief(
+        algorithm_run, layout.faults, prepared.sites.patience, restarts, exact, applier, tell, aside
+    )
+    roster = Roster(layout, algorithm_run, named=on_value is not None)
+    thread = threading.Thread(
+        target=service._run, args=(roster, brief, terms), name="fairmesh", daemon=True
+    )
+    thread.start()
+    try:
+        _ = service.result
+        yield service
+        service._require_running()
+    finally:
+        service._stop(thread)
+        service._ended = service._ended or RunError("the service has stopped.")
+
+
+def _applier(on_value: object) -> Applier | None:
+    if on_value is None or isinstance(on_value, str):
+        return None
+    if isinstance(on_value, Mapping):
+        return Applier(lambda agent, value: agent in on_value and on_value[agent](value))
+    if not callable(on_value):
+        raise InputError("on_value must be a function, a dict of them, or file.py:function.")
+    return Applier(on_value)
+
+
+def _state_folder(state: PathLike, remote: bool) -> str:
+    """On other machines the path is theirs to interpret."""
+    if remote:
+        return os.fspath(state)
+    with blaming(state):
+        try:
+            (folder := Path(state).absolute()).mkdir(0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot be made: {error.strerror}. Name another folder.") from None
+    return str(folder)

@@ -1,0 +1,315 @@
+"""The launcher's part in a service: it delivers revisions, restarts the dead and reports results.
+
+As in a run, it relays no algorithm's data and paces no round. It only sees to it that all who must
+lower their values have done so before anyone counts on that.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import trio
+from msgspec.structs import replace
+
+from fairmesh.errors import RunError, printable
+from fairmesh.result import Result
+from fairmesh.serving.board import Board
+from fairmesh.serving.revisions import Revision
+from fairmesh.serving.roster import Roster
+from fairmesh_protocol.arrays import NO_INTS
+from fairmesh_protocol.errors import AgentError
+from fairmesh_protocol.messages import Epoch
+from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.tenure import Input
+from fairmesh_runtime.faults import Effect, Fault, Kind
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.serving import orders
+from fairmesh_runtime.serving.callbacks import Applier, by_name
+
+GOOD_ENOUGH = 0.99  # Of the bound. A hurried epoch that falls short is followed by a thorough one.
+RESTART_PATIENCES_MIN, RESTART_PATIENCES_MAX = 0.01, 3
+
+
+class Crew(Protocol):
+    """Worker processes, or their stand-ins in the simulator."""
+
+    addresses: dict[int, Address]  # Of the workers that are up.
+    secured: bool
+
+    async def hire(self, worker: int, site: int) -> str | None:
+        """Start a worker and wait until it listens. Returns why it could not be."""
+
+    async def can_hire(self, site: int) -> bool: ...
+    async def send(self, worker: int, order: orders.Order) -> None: ...
+    async def require_open(self, pairs: Iterable[tuple[int, int]]) -> None: ...
+    def dismiss(self, worker: int) -> None: ...
+    def note_pause(self, worker: int, seconds: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Brief:
+    algorithm: Algorithm
+    faults: Sequence[Fault]
+    patience: float
+    restarts: bool  # Whether blocks that die unplanned are started again.
+    exact: bool | None
+    applier: Applier | None
+    on_result: Callable[[Result, Revision], None]
+    aside: Callable[[Callable[[], Any]], Awaitable[Any]]  # For work that takes long.
+
+
+class Steward:
+    _nursery: trio.Nursery  # While it runs.
+
+    def __init__(self, first: Revision, roster: Roster, brief: Brief) -> None:
+        self.revision = self._latest = first
+        self._roster, self._brief = roster, brief
+        self.board = Board(roster, brief.algorithm)
+        self.effects: list[Effect] = []
+        self._told: dict[int, Input] = {}  # What each block's coming states will be about.
+        self._outdated: dict[int, Input] = {}  # And those that may be under way still.
+        self._leaving: set[int] = set()
+        self._fatal: dict[int, Fault] = {}
+        self._revivals: set[int] = set()
+        self._pauses: dict[int, tuple[float, float]] = {}  # The last before a restart, and its end.
+        self._news, self._delivered_at = trio.Event(), 0.0
+        self._shown: tuple[object, ...] = ()
+        self._settled = False
+        self._changes = 0  # Of any block's state.
+        self._applying = trio.Lock()
+
+    def offer(self, revision: Revision) -> None:
+        self._latest = revision
+        self._news.set()
+
+    async def run(self, crew: Crew) -> None:
+        self._crew = crew
+        async with trio.open_nursery() as self._nursery:
+            await self._deliver(self.revision)
+            while True:
+                self._news = trio.Event()
+                if self._revivals:
+                    await self._revive()
+                await self._review()
+                # Patches wait for the last to settle, so that a stream of them starves no epoch.
+                waiting = self._latest is not self.revision
+                overdue = self._delivered_at + self._brief.patience if waiting else math.inf
+                if waiting and (self._settled or trio.current_time() >= overdue):
+                    await self._deliver(self._latest)
+                with trio.move_on_at(overdue):
+                    await self._news.wait()
+
+    async def hear(self, worker: int, report: orders.States) -> None:
+        """Reports of one worker must come one at a time, and before the news of its end."""
+        for effect in report.effects:
+            self._note_effect(worker, effect)
+        for state in report.states:
+            told = self._told.get(state.block)
+            if told is None or self._roster.workers.get(state.block) != worker:
+                continue
+            if state.values is None and state.block not in self._leaving:
+                await self._lose([state.block], "it crashed")
+            else:
+                current = state.revision == told.revision
+                await self._take_in(told if current else self._outdated[state.block], state)
+        self._news.set()
+
+    async def hear_of_end(self, worker: int, cause: str) -> None:
+        await self._lose([b for b in self._told if self._roster.workers[b] == worker], cause)
+
+    async def _take_in(self, told: Input, state: orders.State) -> None:
+        if state.values is not None and len(state.values) != len(told.block.agents):
+            raise RunError("a worker reported too many or too few values")
+        await self._apply(state.block, by_name(told, state.values) if self._brief.applier else {})
+        self._changes += 1
+        if state.values is None:
+            del self._told[state.block]
+        else:
+            self.board.states[state.block] = state
+            self.board.down.pop(state.block, None)
+
+    async def _apply(self, block: int, values: dict[str, float]) -> None:
+        if applier := self._brief.applier:
+            try:
+                async with self._applying:
+                    await self._brief.aside(partial(applier.show, block, values))
+            except AgentError as error:
+                raise RunError(printable(str(error))) from error.__cause__
+
+    def _note_effect(self, worker: int, effect: Effect) -> None:
+        self.effects.append(effect)
+        fault = self._brief.faults[effect.fault]
+        if fault.kind in (Kind.CRASH, Kind.RESTART):
+            self._fatal[effect.block] = fault
+        elif fault.kind is Kind.PAUSE:
+            self._crew.note_pause(worker, fault.duration)
+
+    async def _lose(self, blocks: Collection[int], cause: str) -> None:
+        for block in blocks:
+            self._told.pop(block, None)
+            self.board.forget(block)
+            fault = self._fatal.pop(block, None)
+            self.board.down[block] = f"crashed by fault {fault.number + 1}" if fault else cause
+            if fault.kind is Kind.RESTART if fault else self._brief.restarts:
+                pause = fault.duration if fault else self._pause_before_restart(block)
+                self._nursery.start_soon(self._revive_later, block, pause)
+        self._changes += 1
+        self._news.set()
+        self._nursery.start_soon(self._tell_whereabouts, self._peers_of(blocks))
+
+    def _pause_before_restart(self, block: int) -> float:
+        """It doubles for a block that keeps dying."""
+        patience, now = self._brief.patience, trio.current_time()
+        pause, ended = self._pauses.get(block, (0, now))
+        pause = 0 if now > ended + patience else 2 * pause
+        pause = min(max(pause, RESTART_PATIENCES_MIN * patience), RESTART_PATIENCES_MAX * patience)
+        self._pauses[block] = pause, now + pause
+        return pause
+
+    async def _revive_later(self, block: int, seconds: float) -> None:
+        await trio.sleep(seconds)
+        while block in self._roster.inputs and block in self.board.down:
+            if await self._crew.can_hire(self._roster.sites[self._roster.workers[block]]):
+                self._revivals.add(block)
+                self._news.set()
+                return
+            await trio.sleep(self._pause_before_restart(block))
+
+    async def _revive(self) -> None:
+        blocks = self._revivals & self._roster.inputs.keys() & self.board.down.keys()
+        self._revivals = set()
+        # Whatever it founded, it may have given away since.
+        inputs = [replace(self._roster.inputs[block], founded=NO_INTS) for block in sorted(blocks)]
+        await self._inform(inputs, [], [])
+        await self._go(blocks, thorough=True)
+
+    async def _deliver(self, revision: Revision) -> None:
+        roster, board, first = self._roster, self.board, revision.number == 0
+        revise = partial(roster.revise, revision.instance, revision.number, set(board.down))
+        changed, leaving = await self._brief.aside(revise)
+        self.revision, self._leaving = revision, set(leaving)
+        board.start_counting()
+        reachable = [told for told in changed if told.block.id not in board.down]
+        await self._inform(reachable, leaving, self._brief.faults if first else [])
+        if first:
+            await self._require_started()
+        for told in changed:  # Agents that left a block that is down are retired with this.
+            if told.block.id in board.down and self._brief.applier:
+                await self._brief.aside(partial(self._brief.applier.keep_only, told))
+        for block in leaving:
+            await self._apply(block, {})
+            board.forget(block)
+            self._pauses.pop(block, None)
+        await self._review()
+        await self._go(
+            [*(told.block.id for told in changed), *leaving], thorough=first or not board.whole
+        )
+        for worker in roster.release(leaving):
+            self._crew.dismiss(worker)
+        self._leaving, self._delivered_at = set(), trio.current_time()
+
+    async def _require_started(self) -> None:
+        if not self.board.states and not self.effects:
+            raise RunError(f"every agent was lost: {next(iter(self.board.down.values()), '')}")
+        workers, inputs = self._roster.workers, self._roster.inputs
+        pairs = {
+            (workers[b], workers[peer]) for b, told in inputs.items() for peer in told.block.peers
+        }
+        await self._crew.require_open(pairs)
+
+    async def _inform(
+        self, inputs: list[Input], leaving: list[int], faults: Sequence[Fault]
+    ) -> None:
+        """Returns once each of these blocks has acted on it and paused, or is down."""
+        parcels: dict[int, orders.Inputs] = defaultdict(lambda: orders.Inputs([], [], list(faults)))
+        for told in inputs:
+            parcels[self._roster.workers[told.block.id]].inputs.append(told)
+        for block in self._told.keys() & leaving:
+            parcels[self._roster.workers[block]].leaving.append(block)
+
+        async def hand_over(worker: int, parcel: orders.Inputs) -> None:
+            blocks = {told.block.id: told for told in parcel.inputs}
+            dead = worker not in self._crew.addresses and self._told.keys() & {
+                *blocks,
+                *parcel.leaving,
+            }
+            if dead:  # The news of its end is on the way.
+                return
+            if worker not in self._crew.addresses and (
+                cause := await self._crew.hire(worker, self._roster.sites[worker])
+            ):
+                await self._lose(blocks, cause)
+                return
+            self._outdated.update({b: self._told[b] for b in self._told.keys() & blocks})
+            self._told.update(blocks)
+            await self._crew.send(worker, parcel)
+
+        async with trio.open_nursery() as nursery:
+            for worker, parcel in parcels.items():
+                nursery.start_soon(hand_over, worker, parcel)
+        pending = [*(told.block.id for told in inputs), *leaving]
+        while pending := [block for block in pending if not self._has_acted(block)]:
+            self._news = trio.Event()
+            await self._news.wait()
+        self._outdated.clear()
+        self._news.set()
+
+    def _has_acted(self, block: int) -> bool:
+        if block not in self._told:
+            return True
+        state, told = self.board.states.get(block), self._roster.inputs.get(block)
+        return bool(state and told and state.revision == told.revision)
+
+    async def _go(self, blocks: Collection[int], thorough: bool) -> None:
+        up = [block for block in blocks if block in self.board.states]
+        await self._tell_whereabouts({*up, *self._peers_of(up)})
+        epoch = Epoch(self.board.latest_epoch + 1, thorough)
+        self.board.expected.update(dict.fromkeys(up, epoch.number))
+        for worker, some in self._by_worker([*up, *self._leaving]).items():
+            await self._crew.send(worker, orders.Go(epoch, some))
+
+    async def _tell_whereabouts(self, blocks: Collection[int]) -> None:
+        roster = self._roster
+        for worker, some in self._by_worker(self._told.keys() & blocks).items():
+            homes = {
+                peer: roster.workers[peer] for peer in self._peers_of(some) & roster.workers.keys()
+            }
+            addresses = {
+                peer: self._crew.addresses.get(home) if peer in self._told else None
+                for peer, home in homes.items()
+            }
+            sites = {peer: roster.sites[home] for peer, home in homes.items() if self._crew.secured}
+            await self._crew.send(worker, orders.Whereabouts(addresses, sites))
+
+    def _peers_of(self, blocks: Iterable[int]) -> set[int]:
+        inputs = filter(None, map(self._roster.inputs.get, blocks))
+        return {peer for told in inputs for peer in told.block.peers}
+
+    def _by_worker(self, blocks: Iterable[int]) -> dict[int, list[int]]:
+        grouped = defaultdict(list)
+        for block in sorted(blocks):
+            grouped[self._roster.workers[block]].append(block)
+        return grouped
+
+    async def _review(self) -> None:
+        """Report a result, if there is news."""
+        board, revision = self.board, self.revision
+        settled = self._settled = board.calm
+        key = (revision.number, self._changes) if settled else (revision.number, *board.down, None)
+        if key == self._shown:
+            return
+        answer, proofs = board.answer(revision.instance, revision.number, settled), board.proofs()
+        improvable = settled and board.hurried and board.algorithm.hurried != board.algorithm
+        conclude = partial(board.conclude, revision.instance, answer, proofs, self._brief.exact)
+        if not (result := await self._brief.aside(conclude)):
+            return
+        wanting = improvable and result.omega < GOOD_ENOUGH * (result.upper_bound or math.inf)
+        if wanting:
+            result, key = replace(result, settled=False), (revision.number, *board.down, None)
+        self._shown, self._settled = key, bool(result.settled)
+        await self._brief.aside(partial(self._brief.on_result, result, revision))
+        if wanting:
+            await self._go(list(board.states), thorough=True)

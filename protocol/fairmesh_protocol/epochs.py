@@ -1,0 +1,148 @@
+"""A block that stays up. It plays its rounds again, as a new epoch, whenever something changes.
+
+Any block may begin an epoch, and a block that hears of a later one than its own drops what it was
+doing and joins. So an epoch spreads one hop at a time with no one in charge, and ends by itself.
+"""
+
+import zlib
+from dataclasses import dataclass
+from random import Random
+
+import numpy as np
+
+from fairmesh_protocol.arrays import look_up
+from fairmesh_protocol.errors import Offence, require
+from fairmesh_protocol.messages import Epoch, Round
+from fairmesh_protocol.program import Algorithm, Memory, Program, Proposal
+from fairmesh_protocol.rounds import Participant
+from fairmesh_protocol.shares import Shares
+from fairmesh_protocol.tenure import Holdings, Input, call_roll, carry_over, recount
+
+ROUNDS_BESIDE = 2  # The roll call and the recount.
+BEFORE_ALL = Epoch(0, False)
+
+
+class _Absent(Exception):
+    pass
+
+
+class _EpochParticipant(Participant):
+    def __init__(
+        self, told: Input, algorithm: Algorithm, shares: Shares, memory: Memory, life: int
+    ) -> None:
+        super().__init__(told.block, algorithm, shares, ROUNDS_BESIDE)
+        self._told, self._memory, self._life = told, memory, life
+
+    def _propose(self, algorithm: Algorithm) -> Program[Proposal]:
+        lives = yield from call_roll(self._told, self._life)
+        proposal = yield from algorithm.resume(self.block, self._memory)
+        yield from recount(self.shares, lives)
+        return proposal
+
+
+@dataclass
+class _Heard:
+    """How far a peer has come on its present link."""
+
+    epoch: Epoch = BEFORE_ALL
+    early: Round | None = None  # Its first round of an epoch that we have yet to begin.
+
+
+class Resident:
+    """Tell it what happens. Whenever `due` is set and it is not `paused`, call `begin`."""
+
+    def __init__(self, told: Input, algorithm: Algorithm, before: Holdings, life: int) -> None:
+        self._algorithm, self._life = algorithm, life
+        self.told, self.shares = told, carry_over(before, told)
+        self.memory = Memory()
+        self.epoch = BEFORE_ALL
+        self.due: Epoch | None = None
+        self.paused = True
+        self.absent: set[int] = set()  # Peers whose links have failed, and not come back.
+        self._participant: Participant | None = None
+        self._heard: dict[int, _Heard] = {}
+        self.seal()
+
+    @property
+    def holdings(self) -> Holdings:
+        return Holdings.of(self.told, self.shares)
+
+    def update(self, told: Input) -> None:
+        """Pauses it. A recount must wait until those who leave have stopped using their shares."""
+        agents = self.told.block.agents
+        if self.memory.start is not None:
+            self.memory.start = look_up(told.block.agents, agents, self.memory.start, 0.0)
+        self.told, self.shares = told, carry_over(self.holdings, told)
+        self.absent &= set(told.block.peers)
+        self._heard = {p: heard for p, heard in self._heard.items() if p in told.block.peers}
+        self.paused, self._participant = True, None
+
+    def go(self, epoch: Epoch) -> None:
+        self.paused = False
+        self._wish(max(epoch.number, self.epoch.number + 1), epoch.thorough)
+
+    def gain(self, peer: int) -> None:
+        if peer in self.absent:
+            self.absent.remove(peer)
+            self._wish(self.epoch.number + 1, thorough=True)
+
+    def lose(self, peer: int) -> None:
+        self._heard.pop(peer, None)
+        if peer in self.told.block.peers and peer not in self.absent:
+            self.absent.add(peer)
+            self._wish(self.epoch.number + 1, thorough=True)
+
+    def receive(self, peer: int, message: Epoch | Round) -> None:
+        heard = self._heard.get(peer) or self._heard.setdefault(peer, _Heard())
+        if isinstance(message, Epoch):
+            require(
+                message > heard.epoch, Offence.REPEATED, "an epoch that is no later than the last"
+            )
+            heard.epoch, heard.early = message, None
+            if message > self.epoch:
+                self._wish(message.number, message.thorough)
+        elif heard.epoch == self.epoch and self._participant:
+            self._participant.receive(peer, message)
+        elif heard.epoch > self.epoch:
+            sound = heard.early is None and message.number == 1 and message.intact
+            require(sound, Offence.AHEAD, "a round that cannot be the first of its epoch")
+            heard.early = message
+
+    def begin(self) -> Participant:
+        """Send `epoch` to every peer that is not absent, and then play the participant."""
+        assert self.due is not None and not self.paused
+        self.epoch, self.due = self.due, None
+        if self.epoch.thorough:
+            self.memory.start = None
+        self.shares.close_ledger()
+        algorithm = self._algorithm if self.epoch.thorough else self._algorithm.hurried
+        participant = _EpochParticipant(self.told, algorithm, self.shares, self.memory, self._life)
+        for peer in self.absent:
+            participant.lose(peer, _Absent("its link is down"))
+        for peer, heard in self._heard.items():
+            if heard.early and heard.epoch == self.epoch:
+                participant.receive(peer, heard.early)
+            heard.early = None
+        self._participant = participant
+        return participant
+
+    def seal(self) -> None:
+        self._seal = zlib.crc32(self.shares.values.tobytes())
+
+    def examine(self) -> None:
+        """While idle: begin anew if our values are not what the last epoch left."""
+        if zlib.crc32(self.shares.values.tobytes()) != self._seal:
+            self._wish(self.epoch.number + 1, thorough=True)
+
+    def scramble(self, random: Random) -> None:
+        """A fault: all that the algorithm has worked out turns to noise. Shares are spared."""
+        noise = np.random.default_rng(random.getrandbits(32))
+        self.memory.start = np.exp(noise.uniform(-30, 30, len(self.told.block.agents)))
+        self.memory.solved = {
+            key: random.randbytes(len(v)) for key, v in self.memory.solved.items()
+        }
+        self.shares.want(self.shares.values * noise.random(len(self.told.block.agents)))
+
+    def _wish(self, number: int, thorough: bool) -> None:
+        due = self.due or BEFORE_ALL
+        self.due = Epoch(max(number, due.number), thorough or due.thorough)

@@ -1,0 +1,76 @@
+"""What the launcher and its workers say to each other in a service.
+
+launcher  Inputs  ->                  to the blocks whose input has changed
+                      <- States       they have lowered their values, and pause
+launcher  Go      ->                  once all of them have
+                      <- States ...   from every block that the epoch reaches
+"""
+
+from msgspec import Struct
+
+from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.messages import Epoch, Message
+from fairmesh_protocol.program import Duals
+from fairmesh_protocol.tenure import Input
+from fairmesh_runtime.faults import Effect, Fault
+from fairmesh_runtime.loading import Function
+from fairmesh_runtime.network import Address
+
+
+class Terms(Message, frozen=True):
+    """In place of an assignment."""
+
+    state: str | None
+    on_value: Function | None
+    guarded: bool  # Whether the launcher has callbacks, which must see a value before we go on.
+    real_signals: bool
+
+
+class Inputs(Message, frozen=True):
+    inputs: list[Input]
+    leaving: list[int]
+    faults: list[Fault]
+
+
+class Whereabouts(Message, frozen=True):
+    addresses: dict[int, Address | None]  # None for a block that is down.
+    sites: dict[int, int]
+
+
+class Go(Message, frozen=True):
+    epoch: Epoch
+    blocks: list[int]
+
+
+class Noted(Message, frozen=True):
+    """The last States have been taken in. Until then, a worker sends no more."""
+
+
+class Effort(Struct, frozen=True, array_like=True):
+    """In this life of a block."""
+
+    rounds: int = 0
+    messages: int = 0
+    bytes: int = 0
+    solves: int = 0
+
+
+class State(Struct, frozen=True, eq=False):
+    """Each one makes the block's earlier ones obsolete."""
+
+    block: int
+    revision: int
+    values: Floats | None  # None once it has left or crashed.
+    busy: bool = False
+    epoch: Epoch | None = None  # The last that it finished, and of that epoch:
+    absent: list[int] = []
+    duals: Duals | None = None
+    effort: Effort = Effort()
+
+
+class States(Message, frozen=True):
+    states: list[State]
+    effects: list[Effect]
+
+
+Order = Inputs | Whereabouts | Go | Noted

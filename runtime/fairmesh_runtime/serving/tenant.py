@@ -1,0 +1,248 @@
+"""The task of a block that stays up. It keeps a link to each peer and plays epoch after epoch."""
+
+import secrets
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from random import Random
+
+import trio
+from msgspec.structs import astuple, replace
+
+from fairmesh_protocol.epochs import Resident
+from fairmesh_protocol.handshake import Ends
+from fairmesh_protocol.messages import Epoch, Round
+from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.tenure import LIFE_MAX, NOTHING, Input
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.connection import Frames, Gone
+from fairmesh_runtime.injection import Rig, Saboteur
+from fairmesh_runtime.journal import Entry, Journal
+from fairmesh_runtime.link import TICKS_OF_PATIENCE, Link, Opening
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.player import Compute, Player
+from fairmesh_runtime.serving.orders import Effort, State
+from fairmesh_runtime.switchboard import Switchboard
+
+# Each loss and return of a link costs an epoch, so a link that keeps failing is tried less often.
+RELINK_PATIENCES_MIN, RELINK_PATIENCES_MAX = 0.005, 0.5
+
+
+@dataclass(frozen=True)
+class Amenities:
+    """What the tenants of one process share."""
+
+    switchboard: Switchboard
+    algorithm: Algorithm
+    patience: float
+    compute: Compute
+    addresses: Mapping[int, Address | None]
+    publish: Callable[[Input, State], Awaitable[None]]  # Returns once lower values are in force.
+
+
+class Tenant(Player):
+    def __init__(self, told: Input, house: Amenities, journal: Journal | None, rig: Rig) -> None:
+        super().__init__()
+        self._id, self._house, self._journal = told.block.id, house, journal
+        self._run_id = house.switchboard.credentials.run
+        entry = journal.read(Entry) if journal else None
+        before = entry.holdings if entry and entry.run == self._run_id else NOTHING
+        life = LIFE_MAX // 2 + secrets.randbelow(LIFE_MAX // 2)
+        self.resident = Resident(told, house.algorithm, before, life)
+        self._state = State(self._id, told.revision, None)
+        self._effort = Effort()
+        self._next: Input | None = None
+        self._leaving = self._released = self._playing = self._scrambled = False
+        self._news = trio.Event()
+        self._keepers: dict[int, trio.CancelScope] = {}
+        self._saboteur: Saboteur | None = None
+        if any(self._id in fault.blocks for fault in rig.faults):
+            self._saboteur = Saboteur(self._id, self.links, rig)
+            self._saboteur.scramble = self._scramble
+
+    def update(self, told: Input) -> None:
+        self._next = told
+        self._stir()
+
+    def leave(self) -> None:
+        self._leaving = True
+        self._stir()
+
+    def go(self, epoch: Epoch) -> None:
+        """Links change only now, when both ends of each know that they should."""
+        self._released = self._leaving
+        self.resident.go(epoch)
+        peers = () if self._leaving else self.resident.told.block.peers
+        for peer in self._keepers.keys() - peers:
+            self._keepers.pop(peer).cancel()
+            del self.links[peer]
+        for peer in peers:
+            if peer not in self._keepers:
+                self._keepers[peer] = trio.CancelScope()
+                self._life.start_soon(self._keep, peer, self._new_link(peer), self._keepers[peer])
+        self._stir()
+
+    def note_move(self, peer: int) -> None:
+        if link := self.links.get(peer):
+            link.abort(Gone("it has ended"))
+
+    async def run(self) -> bool:
+        """Returns whether it left, and did not crash."""
+        try:
+            async with trio.open_nursery() as self._life:
+                self._life.start_soon(self._watch)
+                await self._publish(busy=True)
+                self._open_lines()
+                if self._saboteur:
+                    await self._saboteur.start(self._life)
+                await self._live()
+                self._life.cancel_scope.cancel()
+        finally:
+            with trio.CancelScope(shield=True):
+                await self._house.switchboard.close_lines_to(self._id)
+        return self._released
+
+    async def _live(self) -> None:
+        resident = self.resident
+        while not self._leaving:
+            self._news = trio.Event()
+            if told := self._next:
+                self._next = None
+                resident.update(told)
+                self._open_lines()
+                await self._publish(busy=True)
+            elif resident.due and not resident.paused:
+                await self._play_epoch()
+            elif self._scrambled:
+                self._scrambled = False
+                await self._publish(busy=self._state.busy)
+            else:
+                await self._news.wait()
+        resident.shares.want(0 * resident.shares.values)
+        await self._publish(busy=True, gone=True)
+        while not self._released:
+            self._news = trio.Event()
+            await self._news.wait()
+
+    async def _play_epoch(self) -> None:
+        resident, solves = self.resident, self.resident.memory.solves
+        await self._publish(busy=True)
+        if self._next or self._leaving:
+            return
+        self.participant, self._playing = resident.begin(), True
+        for peer, link in self.links.items():
+            if link.backed_up:
+                link.abort(Gone("it has stopped reading"))
+            elif peer not in resident.absent:
+                link.send(frame(resident.epoch))
+        finished = await self._play(self._house.compute)
+        outcome, solves = self.participant.outcome(), resident.memory.solves - solves
+        spent = (self.participant.round, outcome.messages_sent, outcome.bytes_sent, solves)
+        self._effort = Effort(*map(sum, zip(astuple(self._effort), spent, strict=True)))
+        if finished:
+            resident.seal()
+            absent = [loss.peer for loss in outcome.losses]
+            self._state = replace(
+                self._state, epoch=resident.epoch, absent=absent, duals=outcome.duals
+            )
+            await self._publish(busy=self._interrupted)
+        self._playing = False
+
+    async def _publish(self, busy: bool, gone: bool = False) -> None:
+        told, holdings = self.resident.told, self.resident.holdings
+        self._state = replace(
+            self._state,
+            revision=told.revision,
+            values=holdings.values,
+            busy=busy,
+            effort=self._effort,
+        )
+        if self._journal:
+            self._journal.write(Entry(1, self._run_id, holdings))
+        await self._house.publish(told, replace(self._state, values=None) if gone else self._state)
+
+    @property
+    def _interrupted(self) -> bool:
+        return bool(self.resident.due or self._next or self._leaving)
+
+    async def _before_sending(self) -> None:
+        if self.participant.settling:
+            await self._publish(busy=True)
+        if self._saboteur:
+            await self._saboteur.before_round(self._effort.rounds + self.participant.round)
+
+    def _tapped(self, peer: int, connection: Frames) -> Frames:
+        return self._saboteur.tapped(peer, connection) if self._saboteur else connection
+
+    def _scramble(self, random: Random) -> None:
+        self.resident.scramble(random)
+        self._scrambled = True
+        self._stir()
+
+    def _stir(self) -> None:
+        self._news.set()
+        self._wake_if_ready()
+
+    async def _watch(self) -> None:
+        busy_opening = self._house.switchboard.busy_opening()
+        while True:
+            await trio.sleep(self._house.patience / TICKS_OF_PATIENCE)
+            lenient = busy_opening()
+            for peer, link in self.links.items():
+                if link.met or not (lenient or peer in self.resident.absent):
+                    link.tick()
+            if not (self._playing or self._state.busy):
+                self.resident.examine()
+                self._stir()
+
+    def _open_lines(self) -> None:
+        for peer in self.resident.told.block.peers:
+            if peer < self._id and peer not in self._keepers:
+                self._house.switchboard.open_line(Ends(peer, self._id), partial(self._ring, peer))
+
+    def _ring(self, peer: int) -> None:
+        if (link := self.links.get(peer)) and link.met:
+            link.abort(Gone("it has called anew"))
+
+    def _new_link(self, peer: int) -> Link:
+        """It is not resumed. A new epoch does that work, and needs no agreement on the past."""
+        self.links[peer] = Link(Epoch | Round, partial(self._deliver, peer))
+        if self._house.addresses.get(peer) is None:
+            self.resident.lose(peer)
+        return self.links[peer]
+
+    async def _keep(self, peer: int, link: Link, scope: trio.CancelScope) -> None:
+        patience, pause = self._house.patience, 0.0
+        with scope:
+            while True:
+                began = trio.current_time()
+                await link.run(partial(self._connect, peer))
+                self.resident.lose(peer)
+                self._stir()
+                pause = 0 if trio.current_time() - began > patience else 2 * pause
+                pause = min(max(pause, RELINK_PATIENCES_MIN), RELINK_PATIENCES_MAX)
+                await trio.sleep(pause * patience if peer > self._id else 0)
+                link = self._new_link(peer)
+        await self._house.switchboard.close_line(Ends(peer, self._id))
+
+    async def _connect(self, peer: int, received: int) -> Opening:
+        switchboard, opening = self._house.switchboard, None
+        if self._saboteur:
+            await self._saboteur.wait_for_path(peer)
+        if peer < self._id:
+            opening = await switchboard.accept(Ends(peer, self._id), received)
+        elif address := self._house.addresses.get(peer):
+            while opening is None:  # No one keeps the deadline of a link that is down already.
+                with trio.move_on_after(self._house.patience):
+                    opening = await switchboard.dial(address, Ends(self._id, peer), received)
+        else:
+            await trio.sleep_forever()  # Until word of its return ends this link.
+        self.resident.gain(peer)
+        self._stir()
+        return Opening(self._tapped(peer, opening.connection), opening.received)
+
+    def _deliver(self, peer: int, message: Epoch | Round) -> None:
+        self.resident.receive(peer, message)
+        if self.resident.due:
+            self._news.set()
+        self._wake_if_ready()
