@@ -21,6 +21,7 @@ from fairmesh_runtime.control import CONTROL_BYTES_MAX, LAUNCHER
 from fairmesh_runtime.link import Link, watch
 from fairmesh_runtime.spawner import descriptor_limit, raise_descriptor_limit
 
+START_SECONDS = 20
 EXIT_NEWS_SECONDS = 1  # A dead worker's link breaks just before its exit status is known.
 
 
@@ -46,6 +47,7 @@ class Fleet:
         self._watched: set[Link] = set()
         self._forked: set[int] = set()  # Workers whose first life has begun unasked.
         self._lost: set[int] = set()  # Sites.
+        self._busy_opening, self._last_start = sites.switchboard.busy_opening(), 0.0
 
     @asynccontextmanager
     async def running(
@@ -61,8 +63,9 @@ class Fleet:
         sites, failure = self.sites, None
         try:
             async with sites.opened(), trio.open_nursery() as self._background:
-                busy = sites.switchboard.busy_opening()
-                self._background.start_soon(watch, self._watched, sites.patience, busy)
+                self._background.start_soon(
+                    watch, self._watched, sites.patience, self._may_be_starting
+                )
                 for site, crew in crews.items():
                     self._background.start_soon(self._keep_site, site, crew, journaled)
                 yield
@@ -83,6 +86,7 @@ class Fleet:
         life = self._lives[worker] = _Life(site, Link(control.Report, hear, CONTROL_BYTES_MAX))
         life.link.send(frame(order, CONTROL_BYTES_MAX))
         self._watched.add(life.link)
+        self._last_start = trio.current_time()
         if worker in self._forked:
             self._forked.remove(worker)
         else:
@@ -131,6 +135,10 @@ class Fleet:
 
     def blame(self, site: int, text: str) -> RunError:
         return RunError(f"host {quote(self.sites.label(site))}: " * self.sites.remote + text)
+
+    def _may_be_starting(self) -> bool:
+        """A process takes longer to start than to answer, above all among hundreds."""
+        return self._busy_opening() or trio.current_time() < self._last_start + START_SECONDS
 
     def _expect(self, worker: int, site: int) -> None:
         if self.sites.secured:

@@ -94,7 +94,9 @@ class Simulation:
         return switchboard.listening(Address("simulated", 0), self._patience)
 
     async def lag(self) -> None:
-        await trio.sleep(self._network.latency_max * self.random.random())
+        """Often none, as when two messages arrive in one piece."""
+        if (part := self.random.uniform(-1, 1)) > 0:
+            await trio.sleep(part * self._network.latency_max)
 
     async def compute(self, work: Work) -> None:
         work.task()  # Not on a thread, whose wait the mock clock would take for idleness.

@@ -1,15 +1,18 @@
 import json
+import re
 import shlex
 import tomllib
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from msgspec.structs import replace
 
 from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
+from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
-from fairmesh_protocol import rounds, shares
+from fairmesh_protocol import epochs, rounds, shares, tenure
 from fairmesh_protocol.shares import Shares
 from fairmesh_runtime import injection
 from fairmesh_runtime.faults import Kind
@@ -30,7 +33,7 @@ def chaos(*arguments):
 def test_slice_of_simulated_schedules_passes_and_exercises_every_fault():
     report = chaos("--count", 150)
     assert report["failure"] is None
-    assert set(report["faults"]) == set(Kind)
+    assert set(report["faults"]) == set(Kind) - {"scramble"}
     assert 0 < report["degraded"] < 150 < report["value_changes"]
 
 
@@ -129,3 +132,44 @@ def test_sweep_catches_a_planted_bug_and_its_replay_repeats_it(plant, symptom):
         for needed in filter(None, kept):
             assert chaos(*replay[:2], "--only", ",".join(set(kept) - {needed}))["passed"]
     assert chaos(*replay)["passed"]
+
+
+def test_slice_of_schedules_with_updates_passes():
+    report = chaos("--updates", "--count", 25)
+    assert report["passed"] and set(report["faults"]) == set(Kind), report["failure"]
+
+
+def welcome_newcomers_with_a_share(monkeypatch):
+    honest = tenure.carry_over
+    monkeypatch.setattr(
+        epochs,
+        "carry_over",
+        lambda before, told: honest(before, replace(told, founded=told.block.resources.ids)),
+    )
+
+
+def never_recount(monkeypatch):
+    def recount(shares, lives):
+        held = shares.held.copy()
+        yield from tenure.recount(shares, lives)
+        shares.held = held
+
+    monkeypatch.setattr(epochs, "recount", recount)
+
+
+def publish_only_after_granting(monkeypatch):
+    monkeypatch.setattr(rounds.Participant, "settling", False)
+
+
+@pytest.mark.parametrize(
+    ("plant", "symptom"),
+    [
+        (welcome_newcomers_with_a_share, "overloaded"),
+        (publish_only_after_granting, "overloaded"),
+        (never_recount, "stranded|owed"),
+    ],
+)
+def test_sweep_with_updates_catches_a_planted_bug(plant, symptom, monkeypatch):
+    plant(monkeypatch)
+    trials = (play_with_updates(draw_schedule(seed, 10, serving=True)) for seed in range(40))
+    assert re.search(symptom, next(trial.problem for trial in trials if trial.problem))

@@ -6,6 +6,7 @@ import signal
 
 import pytest
 
+from fairmesh import Instance, serve
 from support.command import alive, fairmesh, started, wait_until
 from support.remote import VALLEY, local_answer, require, result_of
 
@@ -78,3 +79,11 @@ def test_rank_that_never_arrives_is_a_clear_error(command, complaint, tmp_path):
     done = fairmesh("run", VALLEY, *flags, cwd=tmp_path)
     assert done.returncode == 1 and complaint in done.stderr and "Traceback" not in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_service_runs_on_ranks_and_takes_a_newcomer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = {"launch_with": ranks(0, 1), "workers": 2, "mode": "processes"}
+    with serve(Instance.load(VALLEY), "safe", **options) as service:
+        service.update({"resources": {"fibre": {"agents": {"new": 1}}}})
+        assert service.wait_settled(60).x["new"] == pytest.approx(30 / 3)

@@ -131,3 +131,30 @@ def test_split_devices_give_the_local_answer(bed):
     assert [device.wait(100) for device in devices] == [0] * 4
     assert bed.fairmesh("check", bed.instance, folder, "--out", folder / "all").returncode == 0
     assert json.loads((folder / "all").read_text())["x"] == local_answer(bed.instance)
+
+
+def test_service_regains_a_host_that_was_cut_off(bed):
+    flags = ("--hosts", bed.hosts, "--state", "~/state", "--patience", 2, "--json")
+    command = bed.command("run", *COMMAND, "serve", bed.instance, *flags)
+    with psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as service:
+
+        def settles(status, revision):
+            results = map(json.loads, service.stdout)
+            return next(
+                r
+                for r in results
+                if (r["settled"], r["status"], r["revision"]) == (True, status, revision)
+            )
+
+        try:
+            settles("ok", 0)
+            bed("cut", 3)
+            assert len(settles("degraded", 0)["lost"]) == 36
+            print('{"resources": {"e0_0_0": {"capacity": 0.5}}}', file=service.stdin, flush=True)
+            settles("degraded", 1)
+            bed("heal", 3)
+            result = settles("ok", 1)
+        finally:
+            service.terminate()
+    assert service.returncode == 0 and result["omega"] >= 0.99 * result["upper_bound"]
+    wait_until(lambda: not bed.strays())

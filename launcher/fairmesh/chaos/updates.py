@@ -197,8 +197,9 @@ def play_with_updates(schedule: Schedule) -> Trial:
                 await trio.sleep(patience * rng.choice([0, 0.03, 0.3, 2]) * rng.random())
                 latest = latest.patched(draw_patch(rng, latest, len(instance.agents) + PATCHES_MAX))
                 steward.offer(latest)
-            seen = None
-            while seen != (seen := len(results)) or not (seen and results[-1].settled):
+            seen = 0
+            while not (results and len(results) == seen and results[-1].settled):
+                seen = len(results)
                 await trio.sleep(QUIET_PATIENCES * patience)
             _require_healed(schedule, crews[0], results[-1], latest)
             nursery.cancel_scope.cancel()

@@ -91,8 +91,8 @@ class Tenant(Player):
         try:
             async with trio.open_nursery() as self._life:
                 self._life.start_soon(self._watch)
-                await self._publish(busy=True)
                 self._open_lines()
+                await self._publish(busy=True)
                 if self._saboteur:
                     await self._saboteur.start(self._life)
                 await self._live()
