@@ -4,7 +4,6 @@ Any block may begin an epoch, and a block that hears of a later one than its own
 doing and joins. So an epoch spreads one hop at a time with no one in charge, and ends by itself.
 """
 
-import zlib
 from dataclasses import dataclass
 from random import Random
 
@@ -61,7 +60,6 @@ class Resident:
         self.absent: set[int] = set()  # Peers whose links have failed, and not come back.
         self._participant: Participant | None = None
         self._heard: dict[int, _Heard] = {}
-        self.seal()
 
     @property
     def holdings(self) -> Holdings:
@@ -126,22 +124,19 @@ class Resident:
         self._participant = participant
         return participant
 
-    def seal(self) -> None:
-        self._seal = zlib.crc32(self.shares.values.tobytes())
-
     def examine(self) -> None:
-        """While idle: begin anew if our values are not what the last epoch left."""
-        if zlib.crc32(self.shares.values.tobytes()) != self._seal:
+        """Between epochs: begin another if memory has been damaged."""
+        if not self.shares.intact:
             self._wish(self.epoch.number + 1, thorough=True)
 
     def scramble(self, random: Random) -> None:
         """A fault: all that the algorithm has worked out turns to noise. Shares are spared."""
         noise = np.random.default_rng(random.getrandbits(32))
-        self.memory.start = np.exp(noise.uniform(-30, 30, len(self.told.block.agents)))
+        factors = np.exp(noise.uniform(-10, 10, (2, len(self.told.block.agents))))
+        self.memory.start, self.shares.wanted = self.shares.wanted * factors
         self.memory.solved = {
             key: random.randbytes(len(v)) for key, v in self.memory.solved.items()
         }
-        self.shares.want(self.shares.values * noise.random(len(self.told.block.agents)))
 
     def _wish(self, number: int, thorough: bool) -> None:
         due = self.due or BEFORE_ALL

@@ -5,6 +5,7 @@ A giver lowers its share and its value before its grant leaves, so a message tha
 strand capacity but never create it.
 """
 
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +67,8 @@ class Shares:
         self.held: Ints = np.zeros(len(rows.homes), np.int64)  # By slot, and 0 in foreign ones.
         self.held[rows.own_slots] = EVEN_SHARE
         self.needed: Ints = self.held.copy()
-        self._wanted = block.safe_values
+        self.wanted = block.safe_values
+        self._seal = zlib.crc32(self.wanted.tobytes())
         self._totals: dict[tuple[int, int, int], int] = {}
 
     @classmethod
@@ -86,6 +88,11 @@ class Shares:
         self._totals = {}
 
     @property
+    def intact(self) -> bool:
+        """Whether what is wanted is still what was proposed."""
+        return self._seal == zlib.crc32(self.wanted.tobytes())
+
+    @property
     def has_traded(self) -> bool:
         """Whether any share has crossed to or from another block."""
         return bool(self._totals)
@@ -94,8 +101,9 @@ class Shares:
     def values(self) -> Floats:
         """What each agent may use now: all that it wants, or as much as its shares cover."""
         held, needed = self.held[self._rows.own_slots], self.needed[self._rows.own_slots]
-        covered = np.where(held < needed, self.block.even_values * (held / EVEN_SHARE), np.inf)
-        return np.minimum(self._wanted, self.block.tightest(covered))
+        # A need is rounded down, so a share that meets it covers the last part of a unit too.
+        covered = self.block.even_values * (np.where(held < needed, held, held + 2) / EVEN_SHARE)
+        return np.minimum(self.wanted, self.block.tightest(covered))
 
     def want(self, values: Floats) -> None:
         if not (np.isfinite(values) & (values >= 0)).all():
@@ -103,8 +111,9 @@ class Shares:
         block, rows = self.block, self._rows
         sizes = rows.members.sizes[rows.own_rows]
         whole_resource = block.tightest(block.even_values * sizes)
-        self._wanted = np.where(values > whole_resource * (1 + 1e-13), whole_resource, values)
-        even_shares = np.minimum(self._wanted[block.users] / block.even_values, sizes)
+        self.wanted = np.where(values > whole_resource * (1 + 1e-13), whole_resource, values)
+        self._seal = zlib.crc32(self.wanted.tobytes())
+        even_shares = np.minimum(self.wanted[block.users] / block.even_values, sizes)
         # Rounded down, so that a proposal that exactly fills a resource comes through unchanged.
         # That can overdraw the resource by one part in EVEN_SHARE at the most.
         self.needed[rows.own_slots] = even_shares * EVEN_SHARE

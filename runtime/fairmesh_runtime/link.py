@@ -69,10 +69,6 @@ class Link:
         return self.ended or not (self._unsent or self._writing)
 
     @property
-    def backed_up(self) -> bool:
-        return len(self._unsent) >= QUEUE_MAX // 2
-
-    @property
     def polled(self) -> bool:
         """Whether it needs no task to run until the next message has arrived."""
         connection = self._connection
@@ -98,6 +94,11 @@ class Link:
             assert len(self._unsent) < QUEUE_MAX, "senders are paced by rounds, or wait until idle"
             self._unsent.append(framed)
         self._writer.unpark()
+
+    def send_instead(self, framed: bytes) -> None:
+        """For a frame that makes all which have yet to leave obsolete."""
+        self._unsent.clear()
+        self.send(framed)
 
     async def send_in_turn(self, framed: bytes) -> None:
         """For senders that no round paces."""

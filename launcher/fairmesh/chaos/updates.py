@@ -205,9 +205,11 @@ def play_with_updates(schedule: Schedule) -> Trial:
             nursery.cancel_scope.cancel()
 
     problem = None
-    epochs = 4 * (len(schedule.faults) + PATCHES_MAX)
+    events = len(schedule.faults) + PATCHES_MAX
     try:
-        simulation.run(main, epochs * patience * LONG_SOLVE * (rounds_in_run(algorithm) + LASTING))
+        simulation.run(
+            main, events * patience * (4 * LASTING + LONG_SOLVE + 0.1 * rounds_in_run(algorithm))
+        )
     except* Exception as errors:
         problem = explain(errors)
     struck = {plan.faults[effect.fault].kind for effect in steward.effects}

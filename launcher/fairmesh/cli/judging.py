@@ -28,7 +28,7 @@ def check(
     from fairmesh.devices.gathering import read_result
     from fairmesh.files import require_writable
     from fairmesh.instance import Instance
-    from fairmesh.threads import aside, run_to_completion
+    from fairmesh.threads import interruptibly
 
     if out is not None:
         require_writable(out, instance_path, *paths)
@@ -36,9 +36,7 @@ def check(
         progress("Checking", None)
         instance = Instance.load(instance_path)
         result = read_result(instance, paths, progress)
-        verdict = run_to_completion(
-            lambda: aside(lambda: checker.check(instance, result, exact=exact))
-        )
+        verdict = interruptibly(lambda: checker.check(instance, result, exact=exact))
     if out is not None and verdict.passed:
         msgspec.structs.replace(result, optimum=verdict.optimum, checks=verdict.findings).save(out)
     if as_json:

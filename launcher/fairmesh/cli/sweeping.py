@@ -16,6 +16,7 @@ from fairmesh.errors import InputError
 
 if TYPE_CHECKING:
     from fairmesh.chaos.schedules import Schedule
+    from fairmesh.chaos.trials import Trial
 
 SIMULATED_PATIENCE, REAL_PATIENCE = 10.0, 1.5
 
@@ -62,10 +63,15 @@ def chaos(
     from fairmesh.chaos.updates import play_with_updates
     from fairmesh.cli import display
     from fairmesh.instance import Instance
+    from fairmesh.threads import interruptibly
 
     if real and updates:
         raise InputError("--updates runs only in the simulator. Leave out --real.")
-    try_out = play_with_updates if updates else partial(play, real=real)
+
+    def try_out(schedule: "Schedule") -> "Trial":
+        trial = partial(play_with_updates, schedule) if updates else partial(play, schedule, real)
+        return trial() if real else interruptibly(trial)
+
     tally: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
     effects: Counter[str] = Counter()
     failure = None

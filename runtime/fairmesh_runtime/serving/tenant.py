@@ -115,7 +115,8 @@ class Tenant(Player):
                 await self._play_epoch()
             elif self._scrambled:
                 self._scrambled = False
-                await self._publish(busy=self._state.busy)
+                resident.examine()
+                await self._publish(busy=self._state.busy or self._interrupted)
             else:
                 await self._news.wait()
         resident.shares.want(0 * resident.shares.values)
@@ -131,16 +132,14 @@ class Tenant(Player):
             return
         self.participant, self._playing = resident.begin(), True
         for peer, link in self.links.items():
-            if link.backed_up:
-                link.abort(Gone("it has stopped reading"))
-            elif peer not in resident.absent:
-                link.send(frame(resident.epoch))
+            if peer not in resident.absent:
+                link.send_instead(frame(resident.epoch))
         finished = await self._play(self._house.compute)
         outcome, solves = self.participant.outcome(), resident.memory.solves - solves
         spent = (self.participant.round, outcome.messages_sent, outcome.bytes_sent, solves)
         self._effort = Effort(*map(sum, zip(astuple(self._effort), spent, strict=True)))
         if finished:
-            resident.seal()
+            resident.examine()
             absent = [loss.peer for loss in outcome.losses]
             self._state = replace(
                 self._state, epoch=resident.epoch, absent=absent, duals=outcome.duals
