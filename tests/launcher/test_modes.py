@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fairmesh
-from fairmesh import Instance, generate
+from fairmesh import InputError, Instance, fit, generate
 from fairmesh.checker import guaranteed_fractions
 from fairmesh.hypergraph import Hypergraph
 from fairmesh.inspection import inspect
@@ -109,3 +109,17 @@ def test_default_is_within_a_hundredth_of_the_optimum_on_real_instances(name):
     assert max(paper.loads(result.x)) <= 1 + 1e-9
     assert min(paper.benefits(result.x).values()) >= 0.99 * expected["optimum"]
     assert 1 - 1e-9 <= result.upper_bound / expected["optimum"] <= 1.03
+
+
+def test_radius_whose_balls_cover_a_large_network_is_refused_with_one_that_would_do(monkeypatch):
+    """A ball of the torus has 5, 13 and then 25 agents."""
+    monkeypatch.setattr(fit, "BALL_VISITS_MAX", 400 * (5 + 13))
+    torus = generate.grid((20, 20), torus=True)
+    with pytest.raises(InputError, match=r"about 25 agents.*--radius 2 or less"):
+        fairmesh.solve(torus, radius=50)
+
+
+def test_processes_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr(fit, "_memory", lambda: 2**30)
+    with pytest.raises(InputError, match=r"GiB of memory.*--mode workers"):
+        fairmesh.run(generate.grid((20, 20)), mode="processes")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import fairmesh
 from fairmesh import Instance, generate
-from fairmesh_protocol.algorithms import Balance
+from fairmesh_protocol.algorithms import Balance, descent
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep
 from support.paper import Paper
@@ -96,3 +96,10 @@ def test_no_party_could_gain_much_for_free(instance):
 
 def test_agent_that_serves_no_party_takes_nothing():
     assert fairmesh.solve(Instance.from_matrices([[1, 1]], [[1, 0]])).x == {"x0": 1, "x1": 0}
+
+
+def test_size_of_a_cohort_changes_no_answer(monkeypatch):
+    instance = generate.sensors()
+    whole = fairmesh.solve(instance).x
+    monkeypatch.setattr(descent, "COHORT", 7)
+    assert fairmesh.solve(instance).x == whole

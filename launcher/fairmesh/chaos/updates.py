@@ -35,7 +35,7 @@ from fairmesh_runtime.serving.house import House
 from fairmesh_runtime.simulator import LONG_SOLVE, Simulation
 
 PATCHES_MAX = 6
-QUIET_PATIENCES = 2 * LASTING  # With nothing new for this long, every fault that ends has ended.
+QUIET_PATIENCES = LASTING + 1  # With nothing new for this long, every fault that ends has ended.
 
 Slot = tuple[int, int, int]  # Resource, agent and tenure.
 
@@ -167,11 +167,16 @@ def play_with_updates(schedule: Schedule) -> Trial:
     layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan, Reach())
     simulation, rng = Simulation(schedule.seed, patience), Random(f"patches {schedule.seed}")
     results: list[Result] = []
+    times: list[float] = []
     applier = Applier(lambda agent, value: None) if rng.random() < 0.5 else None
 
     async def inline(function: Callable[[], Any]) -> Any:
         await simulation.lag()
         return function()
+
+    def note(result: Result, _revision: Revision) -> None:
+        results.append(result)
+        times.append(trio.current_time())
 
     brief = Brief(
         algorithm,
@@ -180,7 +185,7 @@ def play_with_updates(schedule: Schedule) -> Trial:
         False,
         False,
         applier,
-        lambda r, _: results.append(r),
+        note,
         inline,
     )
     steward = Steward(
@@ -197,10 +202,17 @@ def play_with_updates(schedule: Schedule) -> Trial:
                 await trio.sleep(patience * rng.choice([0, 0.03, 0.3, 2]) * rng.random())
                 latest = latest.patched(draw_patch(rng, latest, len(instance.agents) + PATCHES_MAX))
                 steward.offer(latest)
-            seen = 0
-            while not (results and len(results) == seen and results[-1].settled):
-                seen = len(results)
-                await trio.sleep(QUIET_PATIENCES * patience)
+            quiet = trio.current_time() + QUIET_PATIENCES * patience
+            while True:
+                await trio.sleep_until(quiet)
+                unsettled = not (results and results[-1].settled)
+                quiet = (
+                    trio.current_time() + patience
+                    if unsettled
+                    else times[-1] + QUIET_PATIENCES * patience
+                )
+                if quiet <= trio.current_time():
+                    break
             _require_healed(schedule, crews[0], results[-1], latest)
             nursery.cancel_scope.cancel()
 
