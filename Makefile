@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/fairmesh run examples/valley.json --mode processes
 
 test: .venv/.test
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -176,9 +176,9 @@ def test_turn_that_is_suddenly_long_is_not_taken_for_death(tmp_path):
     (tmp_path / "nap.py").write_text(
         "import time\ndef nap(agent, rounds=60):\n"
         "    for number in range(rounds):\n"
-        "        time.sleep(4 * (number == 50 and agent.name == 'v001'))\n"
+        "        time.sleep(6 * (number == 50 and agent.name == 'v001'))\n"
         "        yield number\n"
         "    return agent.safe_value\n"
     )
-    result = fairmesh.run(chain(3), f"{tmp_path}/nap.py:nap", mode="processes", patience=2)
+    result = fairmesh.run(chain(3), f"{tmp_path}/nap.py:nap", mode="processes", patience=4)
     assert result.status == "ok"

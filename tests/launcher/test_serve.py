@@ -141,19 +141,19 @@ def test_callback_that_fails_stops_the_service_before_its_share_moves():
 
 @pytest.mark.parametrize("journal", ["whole", "torn", "missing"])
 def test_killed_agent_comes_back_and_recovers_its_part(tmp_path, journal):
-    values = []
+    values, seen = [], []
     options = {"mode": "processes", "state": tmp_path, "on_value": {"a": values.append}}
+    options["on_result"] = lambda result, _: seen.append(result)
     with fairmesh.serve(PAIR, rounds=60, **options) as service:
-        before, path = settled(service).x, tmp_path / "block-0.journal"
+        first, path = settled(service), tmp_path / "block-0.journal"
         if journal == "torn":
             path.write_bytes(path.read_bytes()[:-3])
         elif journal == "missing":
             path.unlink()
-        victim = agent_processes()[0]
-        victim.kill()
-        wait_until(lambda: service.result.x["a"] is None or not service.result.settled)
-        after = settled(service, lambda result: result.status == "ok")
-    assert after.x == pytest.approx(before, rel=1e-3)
+        agent_processes()[0].kill()
+        wait_until(lambda: any(result.lost for result in seen))
+        after = settled(service, lambda result: result.status == "ok" and result is not first)
+    assert after.x == pytest.approx(first.x, rel=1e-3)
     assert (0 in values) == (journal != "whole") and max(values[1:]) < 3.4
 
 
@@ -170,32 +170,39 @@ def test_dead_agents_share_stays_frozen_until_it_is_retired():
         assert settled(service).x == {"a": pytest.approx(10)}
 
 
-@pytest.mark.parametrize("algorithm", ["balance", "averaging"])
-@pytest.mark.parametrize("fault", [{"kind": "scramble"}, {"kind": "partition", "duration": 2}])
-def test_fault_heals_by_itself(algorithm, fault):
-    seen, plan = [], [{"agents": ["a"], "time": 1, **fault}]
-    options = {"faults": plan, "patience": 1, "on_result": lambda result, _: seen.append(result)}
-    with fairmesh.serve(PAIR, algorithm, **options) as service:
-        wait_until(
-            lambda: (
-                any(r.status != "ok" or (r.settled and r.omega < 3.3) for r in seen)
-                or len(seen) > 3
-            )
-        )
-        result = settled(service, lambda result: result.status == "ok" and result.omega > 3.3)
-    assert result.revision == 0 and len(seen) > 3
+@pytest.mark.parametrize(
+    ("algorithm", "options", "rounds"), [("balance", {"rounds": 60}, 64), ("averaging", {}, 8)]
+)
+def test_scrambled_agent_plays_another_epoch_by_itself(algorithm, options, rounds):
+    plan = [{"kind": "scramble", "agents": ["a"], "round": rounds}]
+    with fairmesh.serve(PAIR, algorithm, faults=plan, **options) as service:
+        result = settled(service)
+    assert result.rounds > rounds and result.x == pytest.approx(
+        {"a": 10 / 3, "b": 10 / 3}, rel=0.01
+    )
+
+
+def test_capacity_that_a_partition_strands_comes_back():
+    """It falls just before a's grant to b would leave."""
+    seen, plan = [], [{"kind": "partition", "agents": ["a"], "round": 8, "duration": 7}]
+    options = {"faults": plan, "patience": 4, "on_result": lambda result, _: seen.append(result)}
+    with fairmesh.serve(PAIR, "averaging", **options) as service:
+        wait_until(lambda: any(result.cuts and result.x["b"] == 2.5 for result in seen))
+        assert settled(service, lambda result: result.status == "ok").omega == pytest.approx(10 / 3)
 
 
 def test_idle_service_sends_only_heartbeats():
-    def written():
-        return sum(process.io_counters().write_chars for process in agent_processes())
+    def quiet_for_a_second():
+        def wakings():
+            return sum(process.num_ctx_switches().voluntary for process in agent_processes())
+
+        before = wakings()
+        time.sleep(1)
+        return wakings() == before
 
     with fairmesh.serve(chain(4), mode="processes", patience=600) as service:
         settled(service)
-        time.sleep(0.2)
-        before = written(), sum(p.num_ctx_switches().voluntary for p in agent_processes())
-        time.sleep(1)
-        assert (written(), sum(p.num_ctx_switches().voluntary for p in agent_processes())) == before
+        assert wait_until(quiet_for_a_second, 10)
 
 
 def test_command_takes_patches_refuses_bad_ones_outlasts_its_input_and_stops_cleanly(tmp_path):

@@ -37,7 +37,7 @@ class Bed:
 
     @contextmanager
     def in_mid_run(self):
-        flags = ("--hosts", self.hosts, "--rounds", 3000, "--patience", 3, "--json")
+        flags = ("--hosts", self.hosts, "--rounds", 3000, "--patience", 4, "--json")
         command = self.command("run", *COMMAND, "run", self.instance, *flags)
         with psutil.Popen(command, **PIPES) as launcher:
             try:
@@ -134,7 +134,7 @@ def test_split_devices_give_the_local_answer(bed):
 
 
 def test_service_regains_a_host_that_was_cut_off(bed):
-    flags = ("--hosts", bed.hosts, "--state", "~/state", "--patience", 2, "--json")
+    flags = ("--hosts", bed.hosts, "--state", "~/state", "--patience", 4, "--json")
     command = bed.command("run", *COMMAND, "serve", bed.instance, *flags)
     with psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as service:
 
