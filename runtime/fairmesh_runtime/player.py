@@ -76,7 +76,7 @@ class Player:
             return
         for peer, framed in step.frames.items():
             self.links[peer].send(framed)
-        if self.alone and all(link.polled for link in self.links.values()):
+        if self.alone and not self._may_go_on and all(link.polled for link in self.links.values()):
             # Wait for the round outside Trio, whose wake-ups would cost more than the round does.
             poller = Poller.current()
             while not self._may_go_on and (left := self._slice_ends - time.monotonic()) > 0:

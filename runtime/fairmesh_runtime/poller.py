@@ -16,6 +16,7 @@ _current = trio.lowlevel.RunVar["Poller | None"]("poller", None)
 class Poller:
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
+        self._needed = trio.CancelScope()
 
     @classmethod
     def current(cls) -> "Poller":
@@ -32,6 +33,9 @@ class Poller:
             yield
         finally:
             self._selector.unregister(descriptor)
+            if not self._selector.get_map():  # A caller's Trio run may go on long after ours.
+                self._needed.cancel()
+                _current.set(None)
 
     def poll(self, seconds: float) -> None:
         """Every other task of the process waits meanwhile."""
@@ -39,7 +43,7 @@ class Poller:
             key.data()
 
     async def _run(self) -> None:
-        with self._selector:
+        with self._selector, self._needed:
             while True:
                 await trio.lowlevel.wait_readable(self._selector)
                 self.poll(0)
