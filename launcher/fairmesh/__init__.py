@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fairmesh import generate, importers
     from fairmesh.api import run, run_async, solve
-    from fairmesh.checker import Verdict, check
+    from fairmesh.checking.checker import Verdict, check
     from fairmesh.errors import FairmeshError, InputError, RunError
-    from fairmesh.instance import Instance
+    from fairmesh.problem.instance import Instance
     from fairmesh.reporting import report
     from fairmesh.result import Result
     from fairmesh.serving.service import Service, serve
@@ -41,12 +41,12 @@ _HOMES = {
     "Agent": "fairmesh_protocol.agent",
     "FairmeshError": "fairmesh.errors",
     "InputError": "fairmesh.errors",
-    "Instance": "fairmesh.instance",
+    "Instance": "fairmesh.problem.instance",
     "Result": "fairmesh.result",
     "RunError": "fairmesh.errors",
     "Service": "fairmesh.serving.service",
-    "Verdict": "fairmesh.checker",
-    "check": "fairmesh.checker",
+    "Verdict": "fairmesh.checking.checker",
+    "check": "fairmesh.checking.checker",
     "report": "fairmesh.reporting",
     "run": "fairmesh.api",
     "run_async": "fairmesh.api",

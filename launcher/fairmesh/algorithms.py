@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fairmesh.errors import InputError, printable, quote, require_count
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh_protocol.agent import Agent
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception

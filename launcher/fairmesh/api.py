@@ -6,27 +6,22 @@ from functools import partial
 
 import trio
 
-from fairmesh.algorithms import (
-    AlgorithmName,
-    choose_algorithm,
-    ignore,
-    require_suited,
-)
-from fairmesh.answers import Answer, collect, conclude
-from fairmesh.deployment import Deployment
+from fairmesh.algorithms import AlgorithmName, choose_algorithm, ignore, require_suited
+from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import RunError
-from fairmesh.exact import solve_exactly
-from fairmesh.fit import require_radius
-from fairmesh.hosts import HostSource
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance, require_instance
-from fairmesh.placement import describe_placement
-from fairmesh.plans import PlanSource
-from fairmesh.preparing import Setting, prepare
+from fairmesh.planning.fit import require_radius
+from fairmesh.planning.hosts import HostSource
+from fairmesh.planning.placement import describe_placement
+from fairmesh.planning.plans import PlanSource
+from fairmesh.planning.preparing import Setting, prepare
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.progress import Progress, silent
-from fairmesh.record import Record
 from fairmesh.result import Result
-from fairmesh.solving import solve_as_one_block
+from fairmesh.running.answers import Answer, collect, conclude
+from fairmesh.running.deployment import Deployment
+from fairmesh.running.record import Record
+from fairmesh.running.solving import solve_as_one_block
 from fairmesh.threads import aside, blocking
 from fairmesh_protocol.algorithms import Averaging
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.documents import as_float, describe
 from fairmesh.errors import InputError, require_count
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import as_float, describe
 
 __all__ = ["grid", "isp", "random", "sensors"]
 

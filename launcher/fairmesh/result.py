@@ -7,9 +7,9 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct
 
-from fairmesh.documents import as_float, describe, require_object, require_version
 from fairmesh.errors import InputError, blaming, printable, quote
 from fairmesh.files import PathLike, write_text
+from fairmesh.reading.documents import as_float, describe, require_object, require_version
 from fairmesh.reading.sheets import write_sheet
 from fairmesh.reading.syntax import read_json, to_json
 

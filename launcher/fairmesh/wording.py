@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from rich import filesize
 
 from fairmesh.errors import printable, quote, quote_some
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Injection, Placement, Result
 
 LINES_SHOWN = 5

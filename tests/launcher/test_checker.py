@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 import fairmesh
 from fairmesh import InputError, Instance, Result, RunError, generate
-from fairmesh.checker import certified_bound, guaranteed_fractions
+from fairmesh.checking.checker import certified_bound, guaranteed_fractions
 from fairmesh.result import Certificate
 from fairmesh_protocol.shares import Shares
 from support.cases import UPLINK, instances

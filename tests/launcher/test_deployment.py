@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fairmesh import deployment
+from fairmesh.running import deployment
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.rounds import Outcome
 from fairmesh_runtime.control import Change, Failed, Finished, News

@@ -107,8 +107,7 @@ def test_awkward_names_stay_apart_in_a_model(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "optimum"),
-    [("chip.mps", 900), ("blending.mps", 3200), ("block_milp.lp", 120.1988095)],
+    ("name", "optimum"), [("chip.mps", 900), ("blending.mps", 3200), ("block_milp.lp", 120.1988095)]
 )
 def test_real_packing_model_has_its_published_optimum(name, optimum):
     with warnings.catch_warnings(action="ignore"):

@@ -1,8 +1,9 @@
 import pytest
 from hypothesis import given
 
-from fairmesh import generate, hypergraph
-from fairmesh.inspection import inspect
+from fairmesh import generate
+from fairmesh.problem import hypergraph
+from fairmesh.problem.inspection import inspect
 from support.cases import instances
 from support.paper import Paper
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import fairmesh
 from fairmesh import InputError, Instance, generate
-from fairmesh.clean_json import read_clean_json
+from fairmesh.problem.clean_json import read_clean_json
 from fairmesh.reading.text import FILE_BYTES_MAX
 from support.cases import UPLINK
 

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 import fairmesh
-from fairmesh import InputError, Instance, fit, generate
-from fairmesh.checker import guaranteed_fractions
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.inspection import inspect
-from fairmesh.placement import partition
+from fairmesh import InputError, Instance, generate
+from fairmesh.checking.checker import guaranteed_fractions
+from fairmesh.planning import fit
+from fairmesh.planning.placement import partition
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.inspection import inspect
 from support.cases import NUDGE, REAL_INSTANCES, real_instance
 from support.command import fairmesh as command
 from support.lockstep import lone_blocks

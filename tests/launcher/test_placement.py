@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh import InputError, generate
-from fairmesh.hosts import Host
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.modes import lay_out
-from fairmesh.options import Reach
-from fairmesh.placement import describe_placement, place
-from fairmesh.plans import Plan
+from fairmesh.planning.hosts import Host
+from fairmesh.planning.modes import lay_out
+from fairmesh.planning.placement import describe_placement, place
+from fairmesh.planning.plans import Plan
+from fairmesh.planning.reach import Reach
+from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh_protocol.algorithms import Safe
 from support.cases import chain, instances
 from support.paper import Paper

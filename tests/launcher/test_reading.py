@@ -7,8 +7,8 @@ import re
 import pytest
 
 from fairmesh import InputError, Instance, importers
-from fairmesh.hosts import read_hosts
-from fairmesh.plans import read_plan
+from fairmesh.planning.hosts import read_hosts
+from fairmesh.planning.plans import read_plan
 from fairmesh.reading.numbers import decimal_mark, read_number
 from support.cases import ROOT, UPLINK
 

@@ -3,9 +3,9 @@ import copy
 import pytest
 
 from fairmesh import InputError, Instance
-from fairmesh.modes import lay_out
-from fairmesh.options import Reach
-from fairmesh.plans import Plan
+from fairmesh.planning.modes import lay_out
+from fairmesh.planning.plans import Plan
+from fairmesh.planning.reach import Reach
 from fairmesh.serving.revisions import Revision, merge
 from fairmesh.serving.roster import Roster
 from fairmesh_protocol.algorithms import Safe

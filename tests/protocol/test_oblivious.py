@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 import fairmesh
 from fairmesh import Instance, generate
-from fairmesh.checker import guaranteed_fractions
+from fairmesh.checking.checker import guaranteed_fractions
 from fairmesh_protocol.algorithms import Averaging, Balance
 from support.cases import chain, instances, packing
 from support.lockstep import Lockstep

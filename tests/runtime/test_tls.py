@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 import pytest
 import trio
 
-from fairmesh.authority import Authority
+from fairmesh.remote.authority import Authority
 from fairmesh_protocol.handshake import Credentials, Ends
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.network import LOOPBACK, Tcp

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fairmesh.blocks import cut_blocks
+from fairmesh.planning.blocks import cut_blocks
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.messages import Round

@@ -1,9 +1,9 @@
 """A run with a plan of faults, in the simulator, where waiting costs no time."""
 
-from fairmesh.answers import collect, conclude
 from fairmesh.chaos.schedules import Schedule
 from fairmesh.chaos.trials import play
 from fairmesh.progress import silent
+from fairmesh.running.answers import collect, conclude
 
 PATIENCE = 10
 

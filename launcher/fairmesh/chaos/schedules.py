@@ -5,8 +5,8 @@ from random import Random
 from typing import Any
 
 from fairmesh import generate
-from fairmesh.instance import Instance
-from fairmesh.plans import RUN_KINDS
+from fairmesh.planning.plans import RUN_KINDS
+from fairmesh.problem.instance import Instance
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.epochs import ROUNDS_BESIDE
 from fairmesh_protocol.program import Algorithm

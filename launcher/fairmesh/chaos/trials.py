@@ -9,19 +9,19 @@ import numpy as np
 import trio
 
 from fairmesh.algorithms import for_other_processes
-from fairmesh.answers import collect, conclude
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
-from fairmesh.checker import TOLERANCE
-from fairmesh.deployment import Deployment
+from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError, printable, quote
-from fairmesh.instance import Instance
-from fairmesh.modes import Layout, lay_out
-from fairmesh.options import Reach
-from fairmesh.plans import read_plan
+from fairmesh.planning.modes import Layout, lay_out
+from fairmesh.planning.plans import read_plan
+from fairmesh.planning.reach import Reach
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import silent
-from fairmesh.record import Record
-from fairmesh.sites import Sites
-from fairmesh.solving import solve_as_one_block
+from fairmesh.running.answers import collect, conclude
+from fairmesh.running.deployment import Deployment
+from fairmesh.running.record import Record
+from fairmesh.running.sites import Sites
+from fairmesh.running.solving import solve_as_one_block
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.rounds import rounds_in_run

@@ -14,11 +14,11 @@ import trio
 from fairmesh.chaos.patches import draw_patch
 from fairmesh.chaos.schedules import LASTING, Schedule
 from fairmesh.chaos.trials import Trial, explain
-from fairmesh.checker import TOLERANCE
+from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError
-from fairmesh.modes import lay_out
-from fairmesh.options import Reach
-from fairmesh.plans import read_plan
+from fairmesh.planning.modes import lay_out
+from fairmesh.planning.plans import read_plan
+from fairmesh.planning.reach import Reach
 from fairmesh.result import Result
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster
@@ -178,16 +178,7 @@ def play_with_updates(schedule: Schedule) -> Trial:
         results.append(result)
         times.append(trio.current_time())
 
-    brief = Brief(
-        algorithm,
-        layout.faults,
-        patience,
-        False,
-        False,
-        applier,
-        note,
-        inline,
-    )
+    brief = Brief(algorithm, layout.faults, patience, False, False, applier, note, inline)
     steward = Steward(
         revision := Revision.first(instance), Roster(layout, algorithm, bool(applier)), brief
     )

@@ -87,7 +87,7 @@ def lp(**options: Any) -> None:
 def export(path: str, out: str) -> None:
     """Save an instance as MPS, CSV or JSON, or a result's allocation as CSV."""
     from fairmesh.files import require_writable
-    from fairmesh.instance import Instance, parse_instance
+    from fairmesh.problem.instance import Instance, parse_instance
     from fairmesh.reading.text import read_text
     from fairmesh.result import Result
 

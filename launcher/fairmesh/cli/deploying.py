@@ -20,7 +20,7 @@ from fairmesh.errors import InputError, blaming, printable, quote, require_count
 def install(hosts_path: str, wheels: str | None) -> None:
     """Install this fairmesh into a venv on each host, over ssh."""
     from fairmesh.cli import display
-    from fairmesh.hosts import read_hosts
+    from fairmesh.planning.hosts import read_hosts
     from fairmesh.remote import installing
     from fairmesh.threads import run_to_completion
 
@@ -48,9 +48,9 @@ def split(
     from fairmesh.algorithms import choose_algorithm, require_suited
     from fairmesh.cli import display
     from fairmesh.devices import splitting
-    from fairmesh.documents import require_positive
-    from fairmesh.hosts import Host, read_hosts
-    from fairmesh.instance import Instance
+    from fairmesh.planning.hosts import Host, read_hosts
+    from fairmesh.problem.instance import Instance
+    from fairmesh.reading.documents import require_positive
     from fairmesh.wording import describe_cut
 
     if (hosts is None) == (devices is None):
@@ -90,8 +90,8 @@ def agent(
 
     from fairmesh.devices.formats import DeviceFile
     from fairmesh.devices.running import run_from_file
-    from fairmesh.documents import require_positive
     from fairmesh.files import require_writable, write_text
+    from fairmesh.reading.documents import require_positive
     from fairmesh.threads import run_to_completion
 
     require_positive("the wait", wait := 600.0 if wait is None else wait)

@@ -12,14 +12,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fairmesh.checker import Verdict
+from fairmesh.checking.checker import Verdict
 from fairmesh.errors import log, printable
-from fairmesh.inspection import Inspection
-from fairmesh.instance import Instance
+from fairmesh.problem.inspection import Inspection
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import in_order
 from fairmesh.progress import Progress
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Finding, Result
-from fairmesh.table import in_order
 from fairmesh.wording import census, count, damage_facts, run_facts
 from fairmesh_protocol.arrays import Floats
 

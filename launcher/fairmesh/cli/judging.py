@@ -23,11 +23,11 @@ def check(
     """Check a result, or the outputs of devices, against an instance."""
     import msgspec
 
-    from fairmesh import checker
+    from fairmesh.checking import checker
     from fairmesh.cli import display
     from fairmesh.devices.gathering import read_result
     from fairmesh.files import require_writable
-    from fairmesh.instance import Instance
+    from fairmesh.problem.instance import Instance
     from fairmesh.threads import interruptibly
 
     if out is not None:
@@ -61,7 +61,7 @@ def report(instance_path: str, paths: tuple[str, ...], out: str) -> None:
     from fairmesh.cli import display
     from fairmesh.devices.gathering import read_result
     from fairmesh.files import require_writable
-    from fairmesh.instance import Instance
+    from fairmesh.problem.instance import Instance
 
     require_writable(out, instance_path, *paths)
     stems = [Path(path).stem for path in paths]
@@ -86,9 +86,9 @@ def inspect(instance_path: str, radius: int, oblivious: bool, as_json: bool) -> 
     """Show what each radius guarantees and costs."""
     from dataclasses import asdict
 
-    from fairmesh import inspection
     from fairmesh.cli import display
-    from fairmesh.instance import Instance
+    from fairmesh.problem import inspection
+    from fairmesh.problem.instance import Instance
 
     with display.showing_progress() as progress:
         progress("Reading the instance", None)

@@ -56,7 +56,7 @@ def _allocate(
     **options: Any,
 ) -> None:
     from fairmesh.cli import display
-    from fairmesh.instance import Instance
+    from fairmesh.problem.instance import Instance
 
     flags.require_outputs(instance_path, options, out, report)
     with display.showing_progress() as progress:

@@ -62,7 +62,7 @@ def chaos(
     from fairmesh.chaos.trials import play, reduce
     from fairmesh.chaos.updates import play_with_updates
     from fairmesh.cli import display
-    from fairmesh.instance import Instance
+    from fairmesh.problem.instance import Instance
     from fairmesh.threads import interruptibly
 
     if real and updates:
@@ -108,12 +108,9 @@ def chaos(
 
 
 def _failure(
-    schedule: "Schedule",
-    problem: str,
-    instance_path: str | None,
-    options: dict[str, Any],
+    schedule: "Schedule", problem: str, instance_path: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
-    from fairmesh.plans import to_toml
+    from fairmesh.planning.plans import to_toml
 
     words = ["fairmesh", "chaos", f"--seed={schedule.seed}", "--count=1"]
     words.append(f"--only={','.join(map(str, schedule.faults))}")

@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from fairmesh.documents import require_object, require_version
 from fairmesh.errors import InputError, blaming, printable
 from fairmesh.files import PathLike
+from fairmesh.reading.documents import require_object, require_version
 from fairmesh.reading.syntax import read_json
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent

@@ -6,19 +6,19 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.answers import collect, to_result
-from fairmesh.blocks import cut_blocks
 from fairmesh.devices.formats import Output
 from fairmesh.devices.running import to_outcome
 from fairmesh.devices.splitting import fingerprint
 from fairmesh.errors import InputError, blaming, printable, quote
 from fairmesh.files import PathLike
-from fairmesh.instance import Instance
-from fairmesh.placement import describe_placement
+from fairmesh.planning.blocks import cut_blocks
+from fairmesh.planning.placement import describe_placement
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
 from fairmesh.reading.syntax import read_json
-from fairmesh.record import Record
 from fairmesh.result import Result
+from fairmesh.running.answers import collect, to_result
+from fairmesh.running.record import Record
 from fairmesh_protocol.arrays import Ints
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.rounds import Outcome

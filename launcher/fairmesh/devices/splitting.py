@@ -8,16 +8,16 @@ from pathlib import Path
 
 import msgspec
 
-from fairmesh.blocks import cut_blocks
 from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, Keys, Peer, Recipe, Row
 from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, write_text
-from fairmesh.hosts import Host
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
-from fairmesh.placement import describe_placement, place
+from fairmesh.planning.blocks import cut_blocks
+from fairmesh.planning.hosts import Host
+from fairmesh.planning.placement import describe_placement, place
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Placement
-from fairmesh.sites import new_credentials
+from fairmesh.running.sites import new_credentials
 from fairmesh_protocol.arrays import Ints
 from fairmesh_protocol.block import Rows
 from fairmesh_protocol.program import Algorithm
@@ -35,7 +35,7 @@ def fingerprint(instance: Instance) -> str:
 def split(
     instance: Instance, algorithm: Algorithm, offered: Sequence[Host], patience: float
 ) -> tuple[list[DeviceFile], Placement]:
-    from fairmesh.authority import Authority  # Slow to import, and `check` needs none.
+    from fairmesh.remote.authority import Authority  # Slow to import, and `check` needs none.
 
     hosts, homes = place(instance, Hypergraph(instance, algorithm.oblivious), offered)
     addresses = _addresses(hosts)

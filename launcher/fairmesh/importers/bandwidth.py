@@ -13,13 +13,13 @@ from typing import Any
 
 import networkx as nx
 
-from fairmesh.documents import require_positive
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
 from fairmesh.files import PathLike
 from fairmesh.importers import edge_lists, graphs, sndlib
 from fairmesh.importers.topology import Demand, Link, Topology, parse_xml
-from fairmesh.instance import Instance
-from fairmesh.names import Namer
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import require_positive
+from fairmesh.reading.names import Namer
 from fairmesh.reading.text import read_text
 
 USUAL_PATHS = 3

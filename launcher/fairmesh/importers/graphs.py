@@ -9,7 +9,7 @@ import networkx as nx
 
 from fairmesh.errors import InputError, blaming, printable, quote
 from fairmesh.importers.topology import RATE, Link, Topology, read_rate
-from fairmesh.names import Namer
+from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import is_blank, read_number
 
 Facts = Mapping[str, str]

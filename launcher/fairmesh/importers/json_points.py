@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.documents import as_float
 from fairmesh.errors import InputError, assume, blaming
+from fairmesh.reading.documents import as_float
 from fairmesh.reading.sheets import Row, Sheet
 from fairmesh.reading.syntax import parse_json
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fairmesh.documents import require_positive
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
 from fairmesh.files import PathLike
 from fairmesh.importers.points import COORDINATES, Points, read_points
-from fairmesh.instance import Instance
-from fairmesh.names import Namer
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import require_positive
+from fairmesh.reading.names import Namer
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, group_sums, positions_by_label
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 

@@ -9,8 +9,8 @@ import numpy as np
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
 from fairmesh.importers.highs_reader import Model, read_model
-from fairmesh.instance import Instance
-from fairmesh.names import Namer
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.names import Namer
 from fairmesh.reading.text import read_text
 
 Terms = dict[str, float]

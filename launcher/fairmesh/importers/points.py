@@ -9,7 +9,7 @@ import numpy as np
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
 from fairmesh.importers.json_points import read_json_points
-from fairmesh.names import Namer
+from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
 from fairmesh.reading.sheets import Sheet, read_sheet, tidy
 from fairmesh.reading.syntax import is_json

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fairmesh.errors import InputError, RunError, require_count
-from fairmesh.instance import Instance
 from fairmesh.lower_bound.template import build_template, coordinates, field_order, girth_exceeds
-from fairmesh.table import Table
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh_protocol.arrays import Ints, Mask
 
 AGENTS_MAX = 2_000_000

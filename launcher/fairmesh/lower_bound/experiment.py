@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fairmesh.checker import TOLERANCE, find_optimum
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
+from fairmesh.checking.checker import TOLERANCE, find_optimum
 from fairmesh.lower_bound.construction import Construction, Parameters, restrict
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
 from fairmesh.result import Finding, Result
 from fairmesh_protocol.algorithms import Averaging, Safe

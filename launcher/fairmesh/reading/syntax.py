@@ -9,9 +9,9 @@ from typing import Any
 
 import msgspec
 
-from fairmesh.documents import collector_paused
 from fairmesh.errors import InputError, printable, quote
 from fairmesh.files import PathLike
+from fairmesh.reading.documents import collector_paused
 from fairmesh.reading.text import read_text
 
 # Web pages and word processors indent with these.

@@ -10,15 +10,7 @@ from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.connection import Gone
-from fairmesh_runtime.control import (
-    LAUNCHER,
-    Arrived,
-    Command,
-    Exited,
-    Probe,
-    Probed,
-    deputy_id,
-)
+from fairmesh_runtime.control import LAUNCHER, Arrived, Command, Exited, Probe, Probed, deputy_id
 from fairmesh_runtime.link import Link, watch
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.switchboard import Switchboard

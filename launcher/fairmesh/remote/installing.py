@@ -14,7 +14,7 @@ import trio
 
 from fairmesh.errors import InputError, RunError, blaming
 from fairmesh.files import PathLike
-from fairmesh.hosts import Host
+from fairmesh.planning.hosts import Host
 from fairmesh.progress import Progress
 from fairmesh.remote.children import running
 from fairmesh.remote.ssh import (

@@ -11,7 +11,7 @@ from pathlib import Path
 import trio
 
 from fairmesh.errors import InputError, RunError, printable, quote
-from fairmesh.hosts import Host
+from fairmesh.planning.hosts import Host
 from fairmesh.remote.children import Child, running
 from fairmesh.remote.deputies import Deputy
 from fairmesh_protocol.limits import EDITION

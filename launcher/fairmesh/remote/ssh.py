@@ -9,7 +9,7 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh.errors import RunError, quote
-from fairmesh.hosts import Host
+from fairmesh.planning.hosts import Host
 from fairmesh.remote.children import LINE_BYTES_MAX, Child, running
 from fairmesh.remote.deputies import Deputy
 from fairmesh.threads import first_of
@@ -98,11 +98,7 @@ class Ssh:
             raise complain([(hosts[site], troubles[site]) for site in sorted(troubles)])
 
     async def _session(
-        self,
-        host: Host,
-        ticket: Ticket,
-        deputy: Deputy,
-        task_status: trio.TaskStatus[str | None],
+        self, host: Host, ticket: Ticket, deputy: Deputy, task_status: trio.TaskStatus[str | None]
     ) -> None:
         """Counts as started, with any trouble, once the deputy has arrived or never will."""
         trouble: str | None = None

@@ -9,15 +9,15 @@ from jinja2 import Environment, StrictUndefined
 from msgspec.structs import replace
 from rich import filesize
 
-from fairmesh.checker import find_optimum, judge
+from fairmesh.checking.checker import find_optimum, judge
 from fairmesh.errors import InputError, printable, quote, require_count
 from fairmesh.files import PathLike, write_text
-from fairmesh.instance import Instance, require_instance
+from fairmesh.problem.instance import Instance, require_instance
+from fairmesh.problem.table import in_order
 from fairmesh.reporting import charts, maps
 from fairmesh.reporting.layout import arrange
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
-from fairmesh.table import in_order
 from fairmesh.wording import census, damage_facts, run_facts
 
 ROWS_SHOWN = 10

@@ -13,7 +13,7 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import block_array, coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
-from fairmesh.table import Table
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh_protocol.arrays import Floats, group_sums
 
 PIVOTS = 24

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh.reporting.figures import ALARM, INK, figure, short_number, to_uri
 from fairmesh.reporting.layout import Layout
 from fairmesh.reporting.shown import Shown

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fairmesh.checker import Verdict
+from fairmesh.checking.checker import Verdict
 from fairmesh.result import Result
 from fairmesh_protocol.arrays import Floats, Ints
 

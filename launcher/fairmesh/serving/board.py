@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fairmesh.answers import Answer, to_result
-from fairmesh.checker import TOLERANCE, find_optimum, judge
+from fairmesh.checking.checker import TOLERANCE, find_optimum, judge
 from fairmesh.errors import RunError
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Result
+from fairmesh.running.answers import Answer, to_result
 from fairmesh.serving.roster import Roster
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats, Ints

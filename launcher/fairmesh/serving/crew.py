@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import trio
 
 from fairmesh.errors import printable
-from fairmesh.fleet import Fleet
+from fairmesh.running.fleet import Fleet
+from fairmesh.running.sites import Doors
 from fairmesh.serving.roster import Roster
 from fairmesh.serving.steward import Steward
-from fairmesh.sites import Doors
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_runtime import control
 from fairmesh_runtime.network import Address

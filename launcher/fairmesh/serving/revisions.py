@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fairmesh.documents import collector_paused, require_object
 from fairmesh.errors import InputError, quote
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import collector_paused, require_object
 
 DEPTH_MAX = 8
 

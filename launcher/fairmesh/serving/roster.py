@@ -8,11 +8,11 @@ from itertools import count
 import numpy as np
 from msgspec import structs
 
-from fairmesh.blocks import cut_tables, seen_parties
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
-from fairmesh.modes import Layout
-from fairmesh.table import Table
+from fairmesh.planning.blocks import cut_tables, seen_parties
+from fairmesh.planning.modes import Layout
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, among, look_up, pair_keys
 from fairmesh_protocol.block import Block, Rows

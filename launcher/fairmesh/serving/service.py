@@ -11,18 +11,18 @@ from typing import Any
 
 import trio
 
-from fairmesh import fit
 from fairmesh.algorithms import AlgorithmName, choose_algorithm, find_function, require_suited
 from fairmesh.errors import InputError, RunError, blaming
 from fairmesh.files import PathLike
-from fairmesh.fleet import Fleet
-from fairmesh.hosts import HostSource
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
-from fairmesh.modes import fit_here
-from fairmesh.plans import PlanSource
-from fairmesh.preparing import Preparation, Setting, prepare
+from fairmesh.planning import fit
+from fairmesh.planning.hosts import HostSource
+from fairmesh.planning.modes import fit_here
+from fairmesh.planning.plans import PlanSource
+from fairmesh.planning.preparing import Preparation, Setting, prepare
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Result
+from fairmesh.running.fleet import Fleet
 from fairmesh.serving.crew import Processes
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster

@@ -15,14 +15,7 @@ from fairmesh_protocol.algorithms.balls import LocalSolutions, best_duals
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
 from fairmesh_protocol.algorithms.flood import Flood
 from fairmesh_protocol.algorithms.neighbourhood import Neighbourhood
-from fairmesh_protocol.arrays import (
-    NO_INTS,
-    Floats,
-    Ints,
-    Ragged,
-    distinct,
-    group_minima,
-)
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Ragged, distinct, group_minima
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import ID_MAX

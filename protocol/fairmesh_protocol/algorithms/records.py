@@ -4,14 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairmesh_protocol.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    distinct,
-    is_ascending,
-    pair_keys,
-)
+from fairmesh_protocol.arrays import Floats, Ints, Mask, distinct, is_ascending, pair_keys
 from fairmesh_protocol.block import Block, Rows
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN, ID_MAX

@@ -10,7 +10,7 @@ from functools import partial
 import trio
 
 from fairmesh.errors import RunError, quote
-from fairmesh.sites import Sites
+from fairmesh.running.sites import Sites
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.program import Algorithm

@@ -6,8 +6,8 @@ import numpy as np
 
 from fairmesh.algorithms import require_suited
 from fairmesh.errors import require_count
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress, silent
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.limits import RADIUS_MAX

@@ -8,11 +8,11 @@ from functools import partial
 import trio
 
 from fairmesh.errors import RunError, printable, quote, quote_some
-from fairmesh.fleet import Fleet
-from fairmesh.modes import Layout
+from fairmesh.planning.modes import Layout
 from fairmesh.progress import Progress, show_round
-from fairmesh.record import Record
-from fairmesh.sites import Doors, Sites
+from fairmesh.running.fleet import Fleet
+from fairmesh.running.record import Record
+from fairmesh.running.sites import Doors, Sites
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, require

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairmesh.algorithms import ignore
-from fairmesh.documents import require_positive
 from fairmesh.errors import InputError, quote, require_count
-from fairmesh.fit import core_count
-from fairmesh.hosts import HOSTS_MAX, Host, HostSource, read_hosts
+from fairmesh.planning.fit import core_count
+from fairmesh.planning.hosts import HOSTS_MAX, Host, HostSource, read_hosts
+from fairmesh.reading.documents import require_positive
 from fairmesh.remote.ranks import Ranks
 from fairmesh.remote.ssh import Ssh
 from fairmesh_runtime.network import LOOPBACK, Address, is_ours

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairmesh.instance import Instance
-from fairmesh.table import Table
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 from fairmesh_protocol.arrays import Ints, Ragged, union
 from fairmesh_protocol.block import Block, Names, Rows

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.instance import Instance
-from fairmesh.record import Record
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Harm, Injection
+from fairmesh.running.record import Record
 from fairmesh_protocol.arrays import Floats, Ints, union
 from fairmesh_protocol.limits import EVEN_SHARE
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fairmesh.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.errors import InputError, blaming, quote, require_count
 from fairmesh.files import PathLike
+from fairmesh.reading.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.reading.syntax import parse_toml
 from fairmesh.reading.text import read_text
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairmesh import fit
 from fairmesh.algorithms import ignore
-from fairmesh.blocks import cut_blocks
 from fairmesh.errors import InputError, quote, require_count
-from fairmesh.hosts import Host
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
-from fairmesh.options import Reach
-from fairmesh.placement import partition, place
-from fairmesh.plans import Plan
+from fairmesh.planning import fit
+from fairmesh.planning.blocks import cut_blocks
+from fairmesh.planning.hosts import Host
+from fairmesh.planning.placement import partition, place
+from fairmesh.planning.plans import Plan
+from fairmesh.planning.reach import Reach
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh_protocol.arrays import Ints, pair_keys, positions_by_label
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm

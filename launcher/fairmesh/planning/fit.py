@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fairmesh.errors import InputError
-from fairmesh.hypergraph import Hypergraph
+from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.spawner import descriptor_limit

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh.documents import as_float, describe, require_keys, require_object, tidy_keys
 from fairmesh.errors import InputError, quote
+from fairmesh.reading.documents import as_float, describe, require_keys, require_object, tidy_keys
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
 from fairmesh_protocol.lp import Matrix

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import quote, quote_some
-from fairmesh.exact import solve_exactly
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table, in_order
 from fairmesh.result import Certificate, Finding, Result
-from fairmesh.table import Table, in_order
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import GAP_MAX
 

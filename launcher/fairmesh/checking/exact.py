@@ -6,7 +6,7 @@ import time
 import numpy as np
 from scipy.sparse import csc_array
 
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh_protocol.lp import GAP_MAX, GAP_WANTED, MaxMinLP, Solution
 
 # Tried in turn until one closes the gap. Interior point is the fastest on large networks.

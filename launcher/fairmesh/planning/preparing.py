@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairmesh.algorithms import for_other_processes, require_suited
-from fairmesh.documents import require_positive
-from fairmesh.hosts import HostSource
-from fairmesh.instance import Instance, require_instance
-from fairmesh.modes import Layout, lay_out
-from fairmesh.options import Reach, choose_reach
-from fairmesh.plans import Plan, PlanSource, read_plan
-from fairmesh.sites import Sites
+from fairmesh.planning.hosts import HostSource
+from fairmesh.planning.modes import Layout, lay_out
+from fairmesh.planning.plans import Plan, PlanSource, read_plan
+from fairmesh.planning.reach import Reach, choose_reach
+from fairmesh.problem.instance import Instance, require_instance
+from fairmesh.reading.documents import require_positive
+from fairmesh.running.sites import Sites
 from fairmesh_protocol.program import Algorithm
 
 

@@ -9,9 +9,9 @@ from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
 from fairmesh.errors import InputError, quote
-from fairmesh.hosts import Host
-from fairmesh.hypergraph import Hypergraph
-from fairmesh.instance import Instance
+from fairmesh.planning.hosts import Host
+from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.problem.instance import Instance
 from fairmesh.result import Placement
 from fairmesh_protocol.arrays import Floats, Ints, Mask, Ragged, distinct
 

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from fairmesh.table import PARTIES, RESOURCES, Kind, Listing
+from fairmesh.problem.table import PARTIES, RESOURCES, Kind, Listing
 
 Positions = dict[str, tuple[float, ...]]
 

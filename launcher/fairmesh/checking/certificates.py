@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh.result import Certificate
-from fairmesh.table import Table
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import covering_prices
 from fairmesh_protocol.program import Duals

@@ -9,15 +9,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fairmesh import damage
-from fairmesh.certificates import certify
-from fairmesh.checker import certified_bound, find_optimum, judge
+from fairmesh.checking.certificates import certify
+from fairmesh.checking.checker import certified_bound, find_optimum, judge
 from fairmesh.errors import RunError
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
-from fairmesh.record import Record
 from fairmesh.result import Moment, Result
-from fairmesh.solving import solve_as_one_block
+from fairmesh.running import damage
+from fairmesh.running.record import Record
+from fairmesh.running.solving import solve_as_one_block
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.program import Duals, sampling_stride

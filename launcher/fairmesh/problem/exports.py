@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from fairmesh.errors import InputError, quote
-from fairmesh.names import Namer
+from fairmesh.reading.names import Namer
 
 if TYPE_CHECKING:
     import networkx as nx

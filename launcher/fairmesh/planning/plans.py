@@ -12,10 +12,10 @@ from typing import Any, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.documents import as_float, describe, require_keys, require_version, tidy_keys
 from fairmesh.errors import InputError, blaming, quote, require_count
 from fairmesh.files import PathLike
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import as_float, describe, require_keys, require_version, tidy_keys
 from fairmesh.reading.syntax import parse_toml
 from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Ints

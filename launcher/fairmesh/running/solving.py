@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fairmesh.blocks import cut_blocks
 from fairmesh.errors import RunError, printable
-from fairmesh.instance import Instance
+from fairmesh.planning.blocks import cut_blocks
+from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress, show_round
-from fairmesh.record import Record
+from fairmesh.running.record import Record
 from fairmesh_protocol.errors import LocalError
 from fairmesh_protocol.program import Algorithm, Work
 from fairmesh_protocol.rounds import Participant, rounds_in_run

@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 import trio
 
 from fairmesh.errors import RunError, quote
-from fairmesh.hosts import Host
-from fairmesh.options import Reach
+from fairmesh.planning.hosts import Host
+from fairmesh.planning.reach import Reach
 from fairmesh.remote.deputies import Deputy
 from fairmesh.remote.ssh import Ssh, complain
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
@@ -36,7 +36,9 @@ class Sites:
         self._credentials = new_credentials()
         self._identities: dict[int, Identity] = {}
         if self.secured:
-            from fairmesh.authority import Authority  # Slow to import, and loopback needs none.
+            from fairmesh.remote.authority import (
+                Authority,  # Slow to import, and loopback needs none.
+            )
 
             issue = Authority().issue
             self._identities = {site: issue(site) for site in range(LAUNCHER, len(hosts))}

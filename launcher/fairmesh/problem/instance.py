@@ -9,9 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh import exports
-from fairmesh.clean_json import Positions, read_clean_json
-from fairmesh.documents import (
+from fairmesh.errors import InputError, blaming, quote
+from fairmesh.files import PathLike, write_text
+from fairmesh.problem import exports
+from fairmesh.problem.clean_json import Positions, read_clean_json
+from fairmesh.problem.long_form import read_long_form, write_long_form
+from fairmesh.problem.table import PARTIES, RESOURCES, Listing, Table
+from fairmesh.reading.documents import (
     as_float,
     collector_paused,
     require_keys,
@@ -19,12 +23,8 @@ from fairmesh.documents import (
     require_version,
     tidy_keys,
 )
-from fairmesh.errors import InputError, blaming, quote
-from fairmesh.files import PathLike, write_text
-from fairmesh.long_form import read_long_form, write_long_form
 from fairmesh.reading.syntax import is_json, parse_json, to_json
 from fairmesh.reading.text import read_text
-from fairmesh.table import PARTIES, RESOURCES, Listing, Table
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from fairmesh.instance import Instance
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh.progress import Progress, silent
-from fairmesh.table import Table
 from fairmesh_protocol.arrays import Floats, Ints
 
 ENTRIES_AT_ONCE = 4_000_000  # Balls are measured in batches, to bound memory.

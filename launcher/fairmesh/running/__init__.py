@@ -1,0 +1,1 @@
+"""Starting and attending processes, and making a result of what they report."""
