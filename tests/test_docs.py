@@ -9,7 +9,7 @@ import pytest
 
 from fairmesh_protocol.errors import Offence
 from support.cases import ROOT
-from support.command import fairmesh
+from support.command import succeeds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,8 +33,7 @@ def test_commands_succeed(page, clone):
     commands = re.findall(r"^\$ fairmesh (.*)", "".join(blocks(page, "console")), re.MULTILINE)
     assert commands
     for command in commands:
-        done = fairmesh(*shlex.split(command, comments=True), cwd=clone)
-        assert done.returncode == 0, done.stderr
+        succeeds(*shlex.split(command, comments=True), cwd=clone)
 
 
 @pytest.mark.parametrize("page", pages_with("python"))

@@ -88,11 +88,8 @@ def for_other_processes(algorithm: Algorithm) -> Algorithm:
         return algorithm
     function = algorithm.given
     module = inspect.getmodule(function)
-    if (
-        not module
-        or module.__name__ == "__main__"
-        or getattr(module, algorithm.label, 0) != function
-    ):
+    at_top_level = getattr(module, algorithm.label, None) == function
+    if not module or module.__name__ == "__main__" or not at_top_level:
         raise InputError(
             f"agents in other processes cannot import {quote(algorithm.label)}. Define it at the "
             "top level of a file of its own, or use solve."

@@ -7,6 +7,7 @@ from functools import partial
 import trio
 
 from fairmesh.algorithms import AlgorithmName, choose_algorithm, ignore, require_suited
+from fairmesh.checking.certificates import prove
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import RunError
 from fairmesh.planning.fit import require_radius
@@ -106,7 +107,7 @@ async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:
     if solution is None:
         raise RunError("HiGHS found no solution that it could prove optimal.")
     facts = {"status": "ok", "algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
-    return Answer(solution.x, solution.duals, facts, solution.omega)
+    return Answer(solution.x, prove(instance, solution.duals), facts, solution.omega)
 
 
 async def _checked(

@@ -2,11 +2,14 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from difflib import get_close_matches
+from itertools import islice
 
 NAME_CHARACTERS_SHOWN = 80
 NAMES_SHOWN = 5
+NAMES_COMPARED = 10_000
 
 log = logging.getLogger("fairmesh")
 
@@ -37,6 +40,12 @@ def quote(name: str) -> str:
 def quote_some(names: Sequence[str]) -> str:
     shown = ", ".join(map(quote, names[:NAMES_SHOWN]))
     return shown + (f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else "")
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str = "Correct the name.") -> str:
+    """The remedy for a name that is not among the known ones."""
+    close = get_close_matches(name[:NAME_CHARACTERS_SHOWN], list(islice(known, NAMES_COMPARED)), 1)
+    return f"Did you mean {quote(close[0])}?" if close else otherwise
 
 
 def assume(text: str) -> None:

@@ -25,6 +25,17 @@ def require_writable(path: PathLike, *inputs: PathLike) -> None:
             raise InputError("its folder is missing or read-only. Create it, or write elsewhere.")
 
 
+def make_private_folder(path: PathLike) -> Path:
+    with blaming(path):
+        try:
+            Path(path).mkdir(0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot be made: {error.strerror}. Name another folder.") from None
+        if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
+            raise InputError("is not yours to write in. Name another folder.")
+    return Path(path)
+
+
 def write_text(path: PathLike, text: str, private: bool = False) -> None:
     """Readers see the old file or the whole new one, whenever this is interrupted."""
     with blaming(path):

@@ -135,9 +135,6 @@ class Result(Struct, frozen=True, kw_only=True):
         document: dict[str, Any] = msgspec.to_builtins(self._fields())
         return document
 
-    def to_json(self) -> str:
-        return to_json(self._fields())
-
     def _fields(self) -> dict[str, Any]:
         fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
         for key in ("revision", "settled", "solves") if self.revision is None else ():
@@ -149,7 +146,7 @@ class Result(Struct, frozen=True, kw_only=True):
         if Path(path).suffix.lower() == ".csv":
             write_text(path, write_sheet([("agent", "value"), *self.x.items()]))
         else:
-            write_text(path, self.to_json() + "\n")
+            write_text(path, to_json(self._fields()) + "\n")
 
     def __repr__(self) -> str:
         return (

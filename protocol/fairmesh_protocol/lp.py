@@ -61,7 +61,7 @@ class MaxMinLP:
         self._safe = group_minima(uses.columns, 1 / (uses.values * sizes[uses.rows]), width)
         self._safe_benefits = gains.times(self._safe)
         # The optimum lies between the safe rule's ω and |V_i| times that.
-        self._unit = self._safe_benefits.min()
+        self.safe_omega = self._safe_benefits.min()
 
     def standard_form(self) -> StandardForm:
         """Resource rows, then a row ω − Cx ≤ 0 for each party. No entry is larger than 1.
@@ -79,7 +79,7 @@ class MaxMinLP:
             [
                 uses.values * self._safe[uses.columns],
                 -gains.values * self._safe[gains.columns] / self._safe_benefits[gains.rows],
-                self._unit / self._safe_benefits,
+                self.safe_omega / self._safe_benefits,
             ]
         )
         order = columns.argsort(kind="stable")
@@ -89,7 +89,7 @@ class MaxMinLP:
 
     def recover(self, variables: Floats, row_duals: Floats) -> Solution:
         """Turn a solver's near-optimal answer to the standard form into a sound one."""
-        x = self._feasible(variables[:-1].clip(0) * self._safe, variables[-1] * self._unit)
+        x = self._feasible(variables[:-1].clip(0) * self._safe, variables[-1] * self.safe_omega)
         return Solution(x, float(self._gains.times(x).min()), self._bounding((-row_duals).clip(0)))
 
     def _feasible(self, x: Floats, omega: float) -> Floats:

@@ -23,7 +23,8 @@ from fairmesh_protocol.program import (
     Work,
     sampling_stride,
 )
-from fairmesh_protocol.shares import SETTLING_ROUNDS, Grant, Shares, settle
+from fairmesh_protocol.settling import SETTLING_ROUNDS, settle
+from fairmesh_protocol.shares import Grant, Shares
 from fairmesh_protocol.wire import decode, encode, frame
 
 

@@ -50,10 +50,8 @@ class Pacemaker:
             if self._idle_links.acquire(blocking=False):
                 assert self._turn is not None
                 work, started = self._turn
-                if (
-                    work.overdue
-                    and time.monotonic() > started + USERS_TURN_PATIENCES * self._patience
-                ):
+                deadline = started + USERS_TURN_PATIENCES * self._patience
+                if work.overdue and time.monotonic() > deadline:
                     return self._give_up(work.overdue())
                 for link in self._links:
                     link.send_aside()

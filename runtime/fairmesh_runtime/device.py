@@ -77,8 +77,7 @@ async def run_device(device: Device, memory: Memory, wait: float, tell: OnWaitin
             outcome = await node.run(device.peers, Computer(device.patience))
             nursery.cancel_scope.cancel()
         assert outcome is not None
-        if (
-            outcome.ledger or not outcome.losses
-        ):  # Otherwise another try is safe, and may do better.
+        # Otherwise another try is safe, and may do better.
+        if outcome.ledger or not outcome.losses:
             memory.keep(outcome)
     return outcome

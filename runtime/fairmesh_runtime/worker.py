@@ -114,13 +114,8 @@ class Worker:
         reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
         if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
             reason = f"{error.strerror}. Give its host more ports"
-        self._report(
-            Failed(
-                block,
-                None if isinstance(error, AgentError) or self._house else round_number,
-                reason,
-            )
-        )
+        explains_itself = isinstance(error, AgentError) or self._house
+        self._report(Failed(block, None if explains_itself else round_number, reason))
         self._control.finish()
 
     def _listening(self) -> AbstractAsyncContextManager[Address]:
@@ -170,11 +165,8 @@ class Worker:
         self._compute.pacemaker = Pacemaker(links, self._bootstrap.patience, give_up)
 
     def _make_node(self, block: Block, assignment: Assignment) -> Node:
-        basics = (
-            Participant(block, self._bootstrap.algorithm),
-            self._switchboard,
-            self._bootstrap.patience,
-        )
+        participant = Participant(block, self._bootstrap.algorithm)
+        basics = (participant, self._switchboard, self._bootstrap.patience)
         if not (assignment.traced or any(block.id in fault.blocks for fault in assignment.faults)):
             return Node(*basics)
         rig = Rig(

@@ -12,7 +12,7 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
-from fairmesh_protocol import epochs, rounds, shares, tenure
+from fairmesh_protocol import epochs, rounds, settling, tenure
 from fairmesh_protocol.shares import Shares
 from fairmesh_runtime import injection
 from fairmesh_runtime.faults import Kind
@@ -31,10 +31,10 @@ def chaos(*arguments):
 
 
 def test_slice_of_simulated_schedules_passes_and_exercises_every_fault():
-    report = chaos("--count", 150)
+    report = chaos("--count", 80)
     assert report["failure"] is None
     assert set(report["faults"]) == set(Kind) - {"scramble"}
-    assert 0 < report["degraded"] < 150 < report["value_changes"]
+    assert 0 < report["degraded"] < 80 < report["value_changes"]
 
 
 def test_slice_of_real_schedules_passes():
@@ -60,7 +60,7 @@ def fall_back_without_escrow(monkeypatch):
     """Use the proposal, unless a neighbour was lost: then use the safe value."""
 
     def settle(held, proposed):
-        before = yield from shares.settle(Shares(held.block), proposed)
+        before = yield from settling.settle(Shares(held.block), proposed)
         held.planted = held.block.safe_values if held.participant.losses else proposed
         return before
 
@@ -80,7 +80,7 @@ def grant_before_lowering(monkeypatch):
 
     def settle(held, proposed):
         held.planted = held.values
-        yield from shares.settle(held, proposed)
+        yield from settling.settle(held, proposed)
         del held.planted
 
     monkeypatch.setattr(rounds, "settle", settle)

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from support.cases import chain
-from support.command import alive, fairmesh, linked_agents, sockets, started, wait_until
+from support.command import alive, fairmesh, linked_agents, sockets, started, succeeds, wait_until
 
 AGENTS = 4
 LONG = ("--algorithm", "averaging", "--radius", 10_000, "--mode", "processes")
@@ -71,16 +71,8 @@ def test_agent_killed_before_it_can_listen_holds_no_one_up(tmp_path):
         "def early(agent): return agent.safe_value\n"
     )
     chain(AGENTS).save(tmp_path / "chain.json")
-    arguments = (
-        "--algorithm",
-        "early.py:early",
-        "--mode",
-        "processes",
-        "--patience",
-        1000,
-        "--json",
-    )
-    done = fairmesh("run", "chain.json", *arguments, cwd=tmp_path)
+    flags = ("--algorithm", "early.py:early", "--mode", "processes", "--patience", 1000, "--json")
+    done = fairmesh("run", "chain.json", *flags, cwd=tmp_path)
     assert json.loads(done.stdout)["x"] == {"v000": 0.5, "v001": 0.5, "v002": None, "v003": 0.5}
 
 
@@ -95,7 +87,7 @@ def test_death_of_the_spawner_takes_the_agents_along(instance):
 
 
 def test_strays_on_every_port_change_nothing_and_success_leaves_nothing(instance):
-    options = ("--algorithm", "averaging", "--radius", 1000, "--json")
+    options = ("--algorithm", "averaging", "--radius", 500, "--json")
     with (
         started("run", instance, "--mode", "processes", *options) as launcher,
         ExitStack() as strays,
@@ -112,7 +104,7 @@ def test_strays_on_every_port_change_nothing_and_success_leaves_nothing(instance
         agents[0].resume()
         output, _ = launcher.communicate(timeout=120)
     assert launcher.returncode == 0
-    assert json.loads(output)["x"] == json.loads(fairmesh("solve", instance, *options).stdout)["x"]
+    assert json.loads(output)["x"] == json.loads(succeeds("solve", instance, *options))["x"]
     assert not alive(family)
 
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fairmesh import Instance, generate
-from support.command import fairmesh
+from support.command import fairmesh, succeeds
 
 CONTRACT = {
     "version",
@@ -24,7 +24,7 @@ def test_json_is_the_result_and_nothing_else_and_check_judges_it(uplink_file, tm
     result = json.loads(done.stdout)
     assert done.returncode == 0
     assert result.keys() >= CONTRACT and result == json.loads(out.read_text())
-    assert fairmesh("check", uplink_file, out).returncode == 0
+    succeeds("check", uplink_file, out)
 
     out.write_text(json.dumps(result | {"x": {"a": 4, "b": 4}}))
     rejected = fairmesh("check", uplink_file, out, "--json")
@@ -33,7 +33,7 @@ def test_json_is_the_result_and_nothing_else_and_check_judges_it(uplink_file, tm
 
 
 def test_summary_tells_a_person_what_matters(uplink_file):
-    summary = fairmesh("solve", uplink_file, "--algorithm", "safe").stdout
+    summary = succeeds("solve", uplink_file, "--algorithm", "safe")
     for fact in ("ω = 2.5", "3.33333", "75.00%", "south", "uplink", "100.00%", "2 rounds"):
         assert fact in summary
 
@@ -44,7 +44,7 @@ def test_names_stay_text_in_a_terminal(tmp_path):
     done = fairmesh("solve", tmp_path / "odd.json", "--out", tmp_path / "result.json")
     assert done.returncode == 0
     assert all(shown in done.stdout for shown in ("[/bold]", r"\x1b[2J", ":smile:", r"\ud800"))
-    assert fairmesh("check", tmp_path / "odd.json", tmp_path / "result.json").returncode == 0
+    succeeds("check", tmp_path / "odd.json", tmp_path / "result.json")
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_bad_input_exits_2_without_a_traceback(uplink_file, arguments, complaint
 
 def test_generate_and_inspect(tmp_path):
     path = tmp_path / "grid.json"
-    fairmesh("generate", "grid", "--shape", "6x8", "--torus", "--seed", 4, "--out", path)
+    succeeds("generate", "grid", "--shape", "6x8", "--torus", "--seed", 4, "--out", path)
     assert Instance.load(path).to_dict() == generate.grid((6, 8), torus=True, seed=4).to_dict()
-    assert json.loads(fairmesh("inspect", path, "--json").stdout)["radii"][0]["largest_ball"] == 5
-    assert "48, in 96 pairs" in fairmesh("inspect", path).stdout
+    assert json.loads(succeeds("inspect", path, "--json"))["radii"][0]["largest_ball"] == 5
+    assert "48, in 96 pairs" in succeeds("inspect", path)

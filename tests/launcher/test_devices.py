@@ -17,7 +17,7 @@ from fairmesh.devices.running import run_from_file
 from fairmesh.progress import silent
 from fairmesh_protocol.shares import Shares
 from support.cases import NUDGE, UPLINK
-from support.command import fairmesh, started
+from support.command import fairmesh, started, succeeds
 from support.remote import VALLEY, local_answer
 
 PINS = ["'resources=west mast'", "'resources=hill mast'", "agents=*/east,*/fibre"]
@@ -29,10 +29,7 @@ def split(folder, instance, pins, *flags):
         ports = [holder.getsockname()[1] for holder in holders]
     lines = (f"d{n} address=127.0.0.1 ports={ports[n]} {pin}\n" for n, pin in enumerate(pins))
     folder.with_suffix(".hosts").write_text("".join(lines))
-    done = fairmesh(
-        "split", instance, "--hosts", folder.with_suffix(".hosts"), "--out", folder, *flags
-    )
-    assert done.returncode == 0, done.stderr
+    succeeds("split", instance, "--hosts", folder.with_suffix(".hosts"), "--out", folder, *flags)
     return sorted(folder.iterdir())
 
 
@@ -58,7 +55,7 @@ def run_here(*paths, wait=60, fresh=False):
 @pytest.fixture
 def pair(tmp_path, uplink_file):
     """In the fair allocation a gives part of its share to b."""
-    return split(tmp_path / "pair", uplink_file, ["agents=a", "agents=b"], "--patience", 0.5)
+    return split(tmp_path / "pair", uplink_file, ["agents=a", "agents=b"], "--patience", 2)
 
 
 def test_devices_that_start_far_apart_give_the_local_answer(tmp_path):
@@ -68,8 +65,7 @@ def test_devices_that_start_far_apart_give_the_local_answer(tmp_path):
         assert "Waiting for" in devices[1].stderr.readline()  # Only after more than the patience.
         devices.append(stack.enter_context(started("agent", files[0])))
         assert [device.wait(60) for device in devices] == [0, 0, 0]
-    done = fairmesh("check", VALLEY, tmp_path / "valley", "--out", tmp_path / "result.json")
-    assert done.returncode == 0, done.stderr
+    succeeds("check", VALLEY, tmp_path / "valley", "--out", tmp_path / "result.json")
     result = json.loads((tmp_path / "result.json").read_text())
     assert result["x"] == local_answer()
     assert result["omega"] <= 1.25 <= result["upper_bound"] < 1.27

@@ -6,14 +6,14 @@ import pytest
 import fairmesh
 from fairmesh import InputError, Instance, generate
 from support.cases import UPLINK
-from support.command import fairmesh as command
+from support.command import succeeds
 
 AWKWARD = ["=1+1", "@x", "'-2", "a,b", 'say "hi"', "#1", "# one", "é;", "1,5", "Total", "null"]
 
 
 def test_long_table_keeps_an_instance_whole(tmp_path):
     rows = {name: {"agents": {name: 1.25, "-": 1000}} for name in AWKWARD}
-    for instance in (generate.isp(), Instance(rows, rows)):
+    for instance in (generate.isp(), generate.grid((2, 2, 2, 2)), Instance(rows, rows)):
         instance.save(tmp_path / "long.csv")
         assert Instance.load(tmp_path / "long.csv").to_dict() == instance.to_dict()
 
@@ -41,7 +41,7 @@ def test_bad_row_is_refused(tmp_path, row, complaint):
 def test_allocation_holds_no_formula(tmp_path):
     rows = {"r": {"agents": {"=cmd()": 1, "plain": 1}}}
     fairmesh.solve(Instance(rows, rows), "safe").save(tmp_path / "result.json")
-    assert command("export", tmp_path / "result.json", "--out", tmp_path / "x.csv").returncode == 0
+    succeeds("export", tmp_path / "result.json", "--out", tmp_path / "x.csv")
     assert list(csv.reader((tmp_path / "x.csv").read_text().splitlines())) == [
         ["agent", "value"],
         ["'=cmd()", "0.5"],

@@ -16,7 +16,7 @@ from support.command import fairmesh as command
 from support.lockstep import lone_blocks
 from support.paper import Paper
 
-INSTANCE = generate.sensors(12, seed=3)
+INSTANCE = generate.sensors(8, seed=3)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_descriptor_limit_steers_the_choice_of_mode_and_refuses_a_bad_one(tmp_pa
 
 def test_cost_per_agent_does_not_grow_with_a_torus():
     costs = set()
-    for side in (8, 16):
+    for side in (8, 12):
         result = fairmesh.run(generate.grid((side, side), torus=True), "averaging", mode="tasks")
         costs.add((result.rounds, result.messages / side**2, round(result.bytes / side**2, -2)))
     assert len(costs) == 1

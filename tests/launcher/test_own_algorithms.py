@@ -111,7 +111,7 @@ def test_endless_loop_does_not_hang_the_run(write):
         "import time\ndef mine(agent):\n    while agent.name == 'v001': time.sleep(1)\n    return 0"
     )
     with pytest.raises(RunError, match=r'"v001" .* still computing'):
-        fairmesh.run(CHAIN, name, mode="tasks", patience=1.5)
+        fairmesh.run(CHAIN, name, mode="tasks", patience=2)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_spare_and_repeated_ranks_leave_and_keys_are_private(tmp_path):
 @pytest.mark.parametrize(
     ("command", "complaint"),
     [
-        (ranks(0), "rank 1 of 2 never arrived: none came for 3 s"),
+        (ranks(0), "1 of 2 never arrived: none came for 3 s"),
         ("sh -c 'exit 7'", 'ranks 0, 1 of 2 never arrived: "sh" ended with status 7'),
         ("no-such-engine", 'cannot run "no-such-engine"'),
     ],

@@ -9,7 +9,7 @@ import fairmesh
 from fairmesh import InputError, Instance, generate
 from fairmesh_protocol.algorithms import Balance
 from support.cases import UPLINK, chain
-from support.command import fairmesh as command
+from support.command import succeeds
 from support.simulation import simulated
 
 HOSTILE = '<script>alert(1)</script>"><img src=//x>$\\frac{'
@@ -46,7 +46,7 @@ def draw(tmp_path):
 
 
 def test_run_writes_a_page_that_starts_with_the_verdict_and_loads_nothing(uplink_file, tmp_path):
-    assert command("run", uplink_file, "--report", tmp_path / "page.html").returncode == 0
+    succeeds("run", uplink_file, "--report", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert page.texts[1] == "Feasible and checked" and page.texts[2].startswith("3.33")
     assert len(page.pictures) == 4 and {"uplink", "north", "Traffic"} <= set(page.texts)

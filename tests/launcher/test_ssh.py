@@ -1,6 +1,7 @@
 """The real ssh and sshd, joined by a pipe, which needs neither root nor a port."""
 
 import os
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -8,7 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from fairmesh import Instance, serve
 from fairmesh_protocol.limits import RELEASE
+from support.cases import UPLINK
 from support.command import fairmesh
 from support.remote import VALLEY, local_answer, require, result_of
 
@@ -69,15 +72,30 @@ def test_every_bad_host_is_named_with_its_remedy(hosts, tmp_path):
         "unknown": "host key",
         "locked": "ssh-copy-id",
         "down": "ssh down true",
-        "mute": "did not answer in 6 seconds",
         "bare 'python=/no such/$(python)'": "/no such/$(python)",
         f"old python={older}": "the launcher is 0.0.1/0. Run `fairmesh install`",
     }
-    done = fairmesh("run", VALLEY, "--hosts", hosts("good", *remedies), "--wait", 6)
+    done = fairmesh("run", VALLEY, "--hosts", hosts("good", *remedies))
     lines = done.stderr.partition("Error: ")[2].splitlines()
     assert done.returncode == 1 and len(lines) == len(remedies)
     for line, (entry, remedy) in zip(lines, remedies.items(), strict=True):
         assert line.startswith(f'host "{entry.split()[0]}"') and remedy in line
+
+
+def test_host_that_stays_mute_is_given_up_on(hosts):
+    done = fairmesh("run", VALLEY, "--hosts", hosts("mute"), "--wait", 0.5)
+    assert done.returncode == 1 and 'host "mute": it did not answer in 0.5 seconds' in done.stderr
+
+
+def test_newcomer_runs_where_it_is_pinned_and_is_only_lost_if_no_port_is_left(hosts):
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        port = holder.getsockname()[1]
+    file = hosts("one agents=a", f"other address=127.0.0.1 ports={port} agents=b*")
+    with serve(Instance.from_dict(UPLINK), "safe", hosts=file, mode="processes") as service:
+        service.update({"resources": {"spare": {"agents": {"b2": 1}}, "own": {"agents": {"c": 1}}}})
+        result = service.wait_settled(60)
+    assert result.x == {"a": 5, "b": 2.5, "b2": None, "c": 1}
+    assert f'host "other": port {port} is in use' in result.lost["b2"]
 
 
 def test_own_algorithm_travels_and_its_output_and_error_come_back_as_text(hosts, tmp_path):

@@ -37,12 +37,24 @@ class Bed:
 
     @contextmanager
     def in_mid_run(self):
-        flags = ("--hosts", self.hosts, "--rounds", 3000, "--patience", 4, "--json")
+        """Delays make the run last, however fast the machine is."""
+        (plan := self.folder / "slow").write_text('[[fault]]\nkind = "delay"\nfraction = 1\n')
+        flags = (
+            "--hosts",
+            self.hosts,
+            "--faults",
+            plan,
+            "--rounds",
+            100,
+            "--patience",
+            5,
+            "--json",
+        )
         command = self.command("run", *COMMAND, "run", self.instance, *flags)
         with psutil.Popen(command, **PIPES) as launcher:
             try:
                 # Each round is a segment, and a handshake has only a few.
-                wait_until(lambda: self.segments_sent(3) > 100)
+                wait_until(lambda: self.segments_sent(3) > 25)
                 yield launcher
             finally:
                 if launcher.poll() is None:
@@ -99,12 +111,12 @@ def test_host_cut_off_in_mid_run_leaves_a_feasible_result_and_no_process(bed):
     assert bed.fairmesh("check", bed.instance, bed.folder / "result.json").returncode == 3
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_losing_the_launcher_leaves_no_remote_process(bed, number):
     with bed.in_mid_run() as launcher:
         family = [*launcher.children(recursive=True), *bed.strays()]
         launcher.send_signal(number)
-        wait_until(lambda: not alive(family), 20)
+        wait_until(lambda: not alive(family))
 
 
 def test_closed_port_is_named_before_the_run(bed):

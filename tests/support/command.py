@@ -3,9 +3,12 @@
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, suppress
 
 import psutil
+from click.testing import CliRunner
+
+from fairmesh import cli
 
 COMMAND = [sys.executable, "-m", "fairmesh"]
 
@@ -14,6 +17,14 @@ def fairmesh(*arguments, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options
     )
+
+
+def succeeds(*arguments, cwd="."):
+    """In this process, which saves the imports. Agents still get processes of their own."""
+    with chdir(cwd):
+        done = CliRunner().invoke(cli.fairmesh, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.stderr
+    return done.stdout
 
 
 @contextmanager

@@ -1,7 +1,10 @@
 """Making a tight certificate out of the weights and prices that agents report. No LP is solved."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from fairmesh.checking.checker import certified_bound
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh.result import Certificate
@@ -15,7 +18,20 @@ SCALINGS_MAX = (1.0, 1.02, 1.1, 2.0)
 NEGLIGIBLE = 1e-13  # Of the mean. Most rows of a large network have no bearing on the bound.
 
 
-def certify(instance: Instance, reported: Duals) -> Certificate:
+class Proof(NamedTuple):
+    bound: float
+    certificate: Certificate
+
+
+def prove(instance: Instance, reported: Duals | None) -> Proof | None:
+    """None if the duals bound nothing."""
+    if reported is None:
+        return None
+    bound = certified_bound(instance, certificate := _tighten(instance, reported))
+    return Proof(bound, certificate) if bound < np.inf else None
+
+
+def _tighten(instance: Instance, reported: Duals) -> Certificate:
     resources, parties = instance.resources, instance.parties
     weights, prices = np.zeros(len(parties.names)), np.zeros(len(resources.names))
     weights[reported.parties], prices[reported.resources] = reported.weights, reported.prices

@@ -14,11 +14,15 @@ _METHODS = (("highs-ipm", True), ("highs-ds", True), ("highs-ds", False))
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
 
+def central_lp(instance: Instance) -> MaxMinLP:
+    return MaxMinLP(instance.resources.triplets, instance.parties.triplets, len(instance.agents))
+
+
 def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution | None:
     """A feasible solution with duals that prove it optimal, or None if none came in time."""
     from scipy.optimize import linprog  # Slow to import, and large runs never need it.
 
-    lp = MaxMinLP(instance.resources.triplets, instance.parties.triplets, len(instance.agents))
+    lp = central_lp(instance)
     form = lp.standard_form()
     width = len(form.starts) - 1
     matrix = csc_array((form.values, form.rows, form.starts), shape=(len(form.limits), width))

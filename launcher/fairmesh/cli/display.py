@@ -87,26 +87,15 @@ def explain_briefly(instance: Instance, result: Result) -> None:
 
 
 def summarise(instance: Instance, result: Result, saved_to: str | None) -> None:
-    x, resources, parties = (
-        in_order(result.x, instance.agents),
-        instance.resources,
-        instance.parties,
-    )
+    resources, parties = instance.resources, instance.parties
+    x = in_order(result.x, instance.agents)
+    loads, benefits = resources.times(x), parties.times(x)
     console = _console()
     console.print(_facts(run_facts(instance, result) | damage_facts(result)))
     console.print()
     rankings = [
-        _ranking(
-            "Worst-off parties", "benefit", parties.names, parties.times(x), "{:.6g}", lowest=True
-        ),
-        _ranking(
-            "Tightest resources",
-            "load",
-            resources.names,
-            resources.times(x),
-            "{:.2%}",
-            lowest=False,
-        ),
+        _ranking("Worst-off parties", "benefit", parties.names, benefits, "{:.6g}", lowest=True),
+        _ranking("Tightest resources", "load", resources.names, loads, "{:.2%}", lowest=False),
         _ranking("Largest values", "x", instance.agents, x, "{:.6g}", lowest=False),
     ]
     console.print(Columns(rankings, padding=(1, 3)))

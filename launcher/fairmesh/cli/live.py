@@ -1,59 +1,79 @@
 """How a service's results are shown: as lines of JSON or of text, or as a view that is redrawn."""
 
+import math
+import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import TextIO
 
+from rich.cells import cell_len
 from rich.console import Console, Group
+from rich.control import Control
 from rich.live import Live
+from rich.segment import ControlType
 from rich.table import Table
 from rich.text import Text
 
 from fairmesh.errors import RunError
+from fairmesh.reading.syntax import to_json
 from fairmesh.result import Result
 from fairmesh.wording import damage_facts
 
 TREND_LENGTH = 48
+PROMPT = "Patch> "
 _BARS = "▁▂▃▄▅▆▇█"
 
 
+class Lines:
+    """A line for each result."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._stream, self._render = sys.stdout, _json if as_json else _line
+
+    def show(self, result: Result) -> None:
+        try:
+            print(self._render(result), file=self._stream, flush=True)
+        except OSError as error:
+            raise RunError(f"cannot write to standard output: {error.strerror}") from None
+
+    def note_typed(self, line: bytes) -> None:
+        pass
+
+
+class View:
+    """The latest result, above a prompt for patches."""
+
+    def __init__(self, live: Live) -> None:
+        self._live = live
+        self._trend: deque[float] = deque(maxlen=TREND_LENGTH)
+
+    def show(self, result: Result) -> None:
+        if result.settled:
+            self._trend.append(result.omega)
+        self._live.update(_view(result, self._trend), refresh=True)
+
+    def note_typed(self, line: bytes) -> None:
+        """Its echo has moved the cursor down, where the next redrawing would leave rows behind."""
+        console = self._live.console
+        width = len(PROMPT) + cell_len(line.decode(errors="replace").rstrip("\n"))
+        row_up = Control((ControlType.ERASE_IN_LINE, 2), (ControlType.CURSOR_UP, 1))
+        console.file.write(str(row_up) * math.ceil(width / console.width))
+        self._live.refresh()
+
+
 @contextmanager
-def showing_results(as_json: bool) -> Iterator[Callable[[Result], None]]:
+def showing_results(as_json: bool) -> Iterator[Lines | View]:
     console = Console(file=sys.stdout, markup=False, emoji=False, highlight=False)
     if as_json or not console.is_terminal:
-        yield partial(_print, sys.stdout, Result.to_json if as_json else _line)
-        return
-    trend: deque[float] = deque(maxlen=TREND_LENGTH)
-    with Live(Text("Starting agents"), console=console, auto_refresh=False) as live:
-
-        def show(result: Result) -> None:
-            if result.settled:
-                trend.append(result.omega)
-            live.update(_view(result, trend), refresh=True)
-
-        yield show
+        yield Lines(as_json)
+    else:
+        with Live(Text("Starting agents"), console=console, auto_refresh=False) as live:
+            yield View(live)
 
 
-def _print(stream: TextIO, render: Callable[[Result], str], result: Result) -> None:
-    try:
-        print(render(result), file=stream, flush=True)
-    except OSError as error:
-        raise RunError(f"cannot write to standard output: {error.strerror}") from None
-
-
-def _figures(result: Result) -> dict[str, str]:
-    bound = result.upper_bound
-    return {
-        "Revision": f"{result.revision}, "
-        + (f"settled in {result.rounds:,} rounds" if result.settled else "settling"),
-        "ω": f"{result.omega:.6g}",
-        "Bound": f"{bound:.6g}, of which ω is {result.omega / bound:.2%}" if bound else "none",
-        "Highest load": f"{result.max_load:.2%}",
-        "Agents up": f"{len(result.x) - len(result.lost):,} of {len(result.x):,}",
-    }
+def _json(result: Result) -> str:
+    return to_json(result.to_dict())
 
 
 def _line(result: Result) -> str:
@@ -68,4 +88,4 @@ def _view(result: Result, trend: deque[float]) -> Group:
     colour = "red" if result.status != "ok" else "green" if result.settled else "yellow"
     for label, fact in (_figures(result) | {"ω so far": bars} | damage_facts(result)).items():
         table.add_row(label, Text(fact, style=colour if label == "Revision" else ""))
-    return Group(table, Text("Give one patch on each line. Ctrl-C stops.", style="dim"))
+    return Group(table, Text("Ctrl-C stops.", style="dim"), Text(PROMPT * os.isatty(0)))

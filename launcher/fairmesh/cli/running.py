@@ -57,6 +57,7 @@ def _allocate(
 ) -> None:
     from fairmesh.cli import display
     from fairmesh.problem.instance import Instance
+    from fairmesh.reading.syntax import to_json
 
     flags.require_outputs(instance_path, options, out, report)
     with display.showing_progress() as progress:
@@ -71,7 +72,7 @@ def _allocate(
     finally:  # A full disk must not cost the user the result.
         if as_json:
             display.explain_briefly(instance, result)
-            print(result.to_json())
+            print(to_json(result.to_dict()))
         else:
             display.summarise(instance, result, out)
     sys.exit(Status.OK if result.status == "ok" else Status.DEGRADED)

@@ -6,8 +6,9 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,29 +53,33 @@ def serve(
     last: list[tuple[Result, Instance]] = []
     try:
         # Users' code may print, and --json must stay clean.
-        with showing_results(as_json) as show, redirect_stdout(sys.stderr):
+        with showing_results(as_json) as screen, redirect_stdout(sys.stderr):
 
             def on_result(result: "Result", of: "Instance") -> None:
                 last[:] = [(result, of)]
                 if out is not None:
                     result.save(out)
-                show(result)
+                screen.show(result)
 
             with fairmesh.serve(instance, on_result=on_result, **options) as service:
-                threading.Thread(target=_feed, args=(service,), daemon=True).start()
+                feed = partial(_feed, service, screen.note_typed)
+                threading.Thread(target=feed, daemon=True).start()
                 while service.result:  # It raises if the service has failed.
                     time.sleep(WATCH_SECONDS)
     except Stopped as stopped:
-        for result, of in last if report is not None else ():
-            fairmesh.report(of, result, report or "", title=Path(instance_path).stem)
+        if last and report is not None:
+            result, of = last[0]
+            fairmesh.report(of, result, report, title=Path(instance_path).stem)
         if stopped.number != signal.SIGTERM:
             raise
 
 
-def _feed(service: "Service") -> None:
+def _feed(service: "Service", note_typed: Callable[[bytes], None]) -> None:
     from fairmesh.reading.syntax import parse_json
 
     for number, line in enumerate(_lines(), 1):
+        if line and os.isatty(0):
+            note_typed(line)
         try:
             if line is None:
                 raise InputError(f"it is longer than {LINE_BYTES_MAX >> 20} MiB. Split the patch.")

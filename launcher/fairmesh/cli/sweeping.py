@@ -77,11 +77,8 @@ def chaos(
     failure = None
     with display.showing_progress() as progress:
         instance = Instance.load(instance_path) if instance_path else None
-        algorithm = (
-            choose_algorithm(**options)
-            if any(v not in (None, False) for v in options.values())
-            else None
-        )
+        stated = any(value not in (None, False) for value in options.values())
+        algorithm = choose_algorithm(**options) if stated else None
         for number in range(count):
             progress(f"Seed {seed + number}", number / count)
             patience = REAL_PATIENCE if real else SIMULATED_PATIENCE
@@ -142,7 +139,6 @@ def _summarise(tally: Counter[str], effects: Counter[str], failure: dict[str, An
         facts["Setting"] = printable(failure["setting"])
     display.show(facts)
     if failure:
-        plan = (
-            "\n".join(map(printable, failure["plan"].split("\n"))) or "# It fails with no faults.\n"
-        )
+        lines = (failure["plan"] or "# It fails with no faults.\n").split("\n")
+        plan = "\n".join(map(printable, lines))
         click.echo(f"\n# The reduced plan\n{plan}\nReplay it with:\n{printable(failure['replay'])}")

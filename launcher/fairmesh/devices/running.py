@@ -98,7 +98,7 @@ def to_output(file: DeviceFile, outcome: Outcome) -> Output:
         x=dict(zip(sorted(file.agents), outcome.values.tolist(), strict=True)),
         messages=outcome.messages_sent,
         bytes=outcome.bytes_sent,
-        lost_peers=[LostPeer(*(x.peer, x.round, x.reason, x.offence)) for x in outcome.losses],
+        lost_peers=[LostPeer(x.peer, x.round, x.reason, x.offence) for x in outcome.losses],
         grants=list(outcome.ledger),
         weights=pairs(duals.parties, duals.weights) if duals else None,
         prices=pairs(duals.resources, duals.prices) if duals else None,

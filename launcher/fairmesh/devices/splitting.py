@@ -10,7 +10,7 @@ import msgspec
 
 from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, Keys, Peer, Recipe, Row
 from fairmesh.errors import InputError, blaming, quote
-from fairmesh.files import PathLike, write_text
+from fairmesh.files import PathLike, make_private_folder, write_text
 from fairmesh.planning.blocks import cut_blocks
 from fairmesh.planning.hosts import Host
 from fairmesh.planning.placement import describe_placement, place
@@ -73,14 +73,10 @@ def split(
 
 
 def save(files: Sequence[DeviceFile], folder: PathLike) -> list[Path]:
-    with blaming(folder):
-        try:
-            Path(folder).mkdir(0o700, parents=True, exist_ok=True)
-            # Devices of two deployments would not know each other, and a journal must not be lost.
-            if any(Path(folder).iterdir()):
-                raise InputError("is not empty. Name a new folder, or remove this one first.")
-        except OSError as error:
-            raise InputError(f"cannot be made: {error.strerror}. Name another folder.") from None
+    # Devices of two deployments would not know each other, and a journal must not be lost.
+    if any(make_private_folder(folder).iterdir()):
+        with blaming(folder):
+            raise InputError("is not empty. Name a new folder, or remove this one first.")
     paths, stems = [], set()
     for file in files:
         stem = re.sub(r"[^\w.-]", "_", _machine(file.device), flags=re.ASCII)[:100]

@@ -1,32 +1,27 @@
 """Fair bandwidth allocation: an agent is the traffic of one demand on one of its paths."""
 
-import math
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from difflib import get_close_matches
-from functools import cache
-from itertools import combinations, islice, pairwise, permutations
+from itertools import combinations, permutations
 from random import Random
 from typing import Any
 
 import networkx as nx
 
-from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
+from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count, suggest
 from fairmesh.files import PathLike
 from fairmesh.importers import edge_lists, graphs, sndlib
+from fairmesh.importers.routes import Routes
 from fairmesh.importers.topology import Demand, Link, Topology, parse_xml
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.reading.names import Namer
 from fairmesh.reading.text import read_text
 
-USUAL_PATHS = 3
 PATHS_MAX = 100
 PAIRS_MAX = 2_000  # Of the demands that are made up where none are given.
-
-Hop = tuple[Link, str, str]  # A link, and the nodes that it is crossed from and to.
 
 
 def network(
@@ -50,12 +45,11 @@ def network(
             topology.demands = edge_lists.read_demands(read_text(demands), topology.nodes)
             _require_known(topology.demands, topology)
     with blaming(path):
-        routes = _Routes(topology, _usable_links(topology, capacity), paths)
-        if not topology.directed:
-            sharing = (
-                "has its capacity in each direction" if duplex else "is shared by both directions"
-            )
-            assume(f"A link {sharing}{'' if duplex else ', unless you add --duplex'}.")
+        routes = Routes(topology, _usable_links(topology, capacity), paths)
+        if duplex and not topology.directed:
+            assume("A link has its capacity in each direction.")
+        elif not topology.directed:
+            assume("A link is shared by both directions, unless you add --duplex.")
         wanted = topology.demands or _make_up_demands(routes.graph)
         instance = _assemble(topology, wanted, routes, duplex and not topology.directed)
     assume("ω is the multiple of every demand that the network can carry at once.")
@@ -85,9 +79,7 @@ def _require_known(items: Sequence[Link | Demand], topology: Topology) -> None:
     def known(node: str) -> str:
         if node in topology.nodes or len(folded[node.casefold()]) == 1:
             return node if node in topology.nodes else folded[node.casefold()][0]
-        close = get_close_matches(node[:80], list(topology.nodes)[:10_000], n=1)
-        remedy = f"Did you mean {quote(close[0])}?" if close else "Correct the name."
-        raise InputError(f"the network has no node {quote(node)}. {remedy}")
+        raise InputError(f"the network has no node {quote(node)}. {suggest(node, topology.nodes)}")
 
     for item in items:
         item.ends = known(item.ends[0]), known(item.ends[1])
@@ -105,89 +97,15 @@ def _usable_links(topology: Topology, given: float | None) -> list[Link]:
         if link.capacity is None:
             links[-1].capacity = given or link.module or usual
             fallback = f"{usual:g}, the median of the others" if known else "1"
-            rules[
-                f"{given:g}" if given else "their largest module" if link.module else fallback
-            ] += 1
+            rule = "their largest module" if link.module else fallback
+            rules[f"{given:g}" if given else rule] += 1
     for rule, count in rules.items():
         assume(f"{count:,} of {len(links):,} links have no installed capacity, and get {rule}.")
     useful = [link for link in links if link.capacity and link.ends[0] != link.ends[1]]
     kept = {link.name for link in useful}
-    leave_out(
-        "links that loop or have capacity 0", [str(x.name) for x in links if x.name not in kept]
-    )
+    useless = [str(link.name) for link in links if link.name not in kept]
+    leave_out("links that loop or have capacity 0", useless)
     return useful
-
-
-class _Routes:
-    def __init__(self, topology: Topology, links: list[Link], count: int | None) -> None:
-        self._count, self._by_name = count, {link.name: link for link in links}
-        listed = sum(bool(demand.paths) for demand in topology.demands)
-        bundles: dict[tuple[str, ...], list[Link]] = defaultdict(list)
-        for link in links:
-            bundles[link.ends if topology.directed else tuple(sorted(link.ends))].append(link)
-        self.graph: nx.Graph[str] = nx.DiGraph() if topology.directed else nx.Graph()
-        self._weight = "length" if any(link.length for link in links) else None
-        for (one, other), bundle in sorted(bundles.items()):  # So that order breaks no ties.
-            # Listed paths tell parallel links apart, so those cannot become one.
-            link = max(bundle, key=lambda x: x.capacity or 0) if listed else _merge(bundle)
-            if self._weight and link.length is None:
-                raise InputError(f"link {quote(str(link.name))} has no length. Give it one.")
-            self.graph.add_edge(one, other, link=link, length=link.length)
-        if len(bundles) < len(links) and not listed:
-            assume("Parallel links count as one, with the sum of their capacities.")
-        if listed:
-            assume(f"{listed:,} demands use {count or 'all'} of their listed paths.")
-        if not listed or listed < len(topology.demands):
-            measure = "are shortest" if self._weight else "have the fewest hops"
-            assume(f"A demand may use the {count or USUAL_PATHS} paths that {measure}.")
-        self._shortest = cache(self._find_shortest)
-
-    def of(self, demand: Demand) -> dict[str, list[Hop]]:
-        if demand.paths:
-            listed = islice(demand.paths.items(), self._count)
-            return {name: list(self._follow(demand, name, links)) for name, links in listed}
-        backwards = not self.graph.is_directed() and demand.ends[0] > demand.ends[1]
-        step = -1 if backwards else 1
-        found = [nodes[::step] for nodes in self._shortest(*demand.ends[::step])]
-        return {
-            (f"via {', '.join(nodes[1:-1])}" if len(nodes) > 2 else "direct"): [
-                (self.graph.edges[hop]["link"], *hop) for hop in pairwise(nodes)
-            ]
-            for nodes in found
-            if len(nodes) - 1 <= (demand.hops_max or math.inf)
-        }
-
-    def _find_shortest(self, source: str, target: str) -> list[list[str]]:
-        try:
-            found = nx.shortest_simple_paths(self.graph, source, target, self._weight)
-            return list(islice(found, self._count or USUAL_PATHS))
-        except (nx.NetworkXNoPath, nx.NodeNotFound):
-            return []
-
-    def _follow(self, demand: Demand, path: str, names: Sequence[str]) -> Iterator[Hop]:
-        for start, end in (demand.ends, demand.ends[::-1]):
-            hops, left, at = [], [self._by_name.get(name) for name in names], start
-            while link := next((x for x in left if x and at in x.ends), None):
-                left.remove(link)
-                hops.append((link, at, at := link.ends[link.ends[0] == at]))
-            if not left and at == end:
-                return iter(hops)
-        raise InputError(
-            f"the links of path {quote(path)} do not join the ends of {quote(str(demand.name))}. "
-            "Correct them."
-        )
-
-
-def _merge(bundle: Sequence[Link]) -> Link:
-    names = sorted(str(link.name) for link in bundle)
-    unnamed = all(name.startswith(f"{names[0]}~") for name in names[1:])
-    lengths = [link.length for link in bundle if link.length is not None]
-    return replace(
-        bundle[0],
-        name=names[0] if unnamed else " + ".join(names),
-        capacity=math.fsum(link.capacity or 0 for link in bundle),
-        length=min(lengths, default=None),
-    )
 
 
 def _make_up_demands(graph: "nx.Graph[str]") -> list[Demand]:
@@ -208,7 +126,7 @@ def _make_up_demands(graph: "nx.Graph[str]") -> list[Demand]:
 
 
 def _assemble(
-    topology: Topology, demands: Sequence[Demand], routes: _Routes, duplex: bool
+    topology: Topology, demands: Sequence[Demand], routes: Routes, duplex: bool
 ) -> Instance:
     resources: dict[str, dict[str, Any]] = {}
     parties, positions, empty, cut_off = {}, {}, [], []
@@ -223,10 +141,8 @@ def _assemble(
             agents[agent := name_agent(f"{party} {label}")] = 1
             for link, _, to in hops:
                 name = f"{link.name} to {to}" if duplex else str(link.name)
-                users = resources.setdefault(name, {"capacity": link.capacity, "agents": {}})[
-                    "agents"
-                ]
-                users[agent] = users.get(agent, 0) + 1
+                row = resources.setdefault(name, {"capacity": link.capacity, "agents": {}})
+                row["agents"][agent] = row["agents"].get(agent, 0) + 1
             if places := [at for hop in hops for node in hop[1:] if (at := topology.nodes[node])]:
                 positions[agent] = [
                     round(statistics.fmean(axis), 6) for axis in zip(*places, strict=True)

@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from fairmesh.errors import InputError, assume, quote_some
 from fairmesh.importers.topology import RATE, Demand, Link, Topology, read_rate
 from fairmesh.reading.numbers import is_blank
-from fairmesh.reading.sheets import Sheet, read_sheet
+from fairmesh.reading.sheet_reader import read_sheet
+from fairmesh.reading.sheets import Sheet
 
 _ENDS = {
     "source": r"(source|src|from|origin|start|ingress)(_\w+)? (node|router|site)_?[a1] u a s",

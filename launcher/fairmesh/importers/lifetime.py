@@ -10,18 +10,18 @@ from scipy.spatial import KDTree
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
 from fairmesh.files import PathLike
+from fairmesh.importers.clustering import cluster, means
 from fairmesh.importers.points import COORDINATES, Points, read_points
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.reading.names import Namer
-from fairmesh_protocol.arrays import Floats, Ints, Ragged, group_sums, positions_by_label
+from fairmesh_protocol.arrays import Floats, Ints, Ragged, positions_by_label
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 
 SENSORS_PER_RELAY = 4
 USUAL_LINKS = 3
 USUAL_BATTERY = 1000.0
 NEIGHBOURS_SENSED = 3  # By the typical sensor, when no range is given.
-CLUSTERING_STEPS = 10
 LENIENCY = 1 + 1e-9  # A node exactly at the range is within it, whatever the rounding.
 
 _BATTERY = r"battery battery_(capacity|energy|size|m_?ah|wh|j) energy"
@@ -41,12 +41,12 @@ def sensors(
     coordinates: str | None = None,
 ) -> Instance:
     """An agent is the link from a sensor to a relay, and ω is the network's lifetime."""
-    amounts = {"the radio range": radio_range, "the sensing range": sensing_range}
-    for name, amount in {
-        **amounts,
-        "the battery": battery,
-        "a relay's battery": relay_battery,
-    }.items():
+    for name, amount in (
+        ("the radio range", radio_range),
+        ("the sensing range", sensing_range),
+        ("the battery", battery),
+        ("a relay's battery", relay_battery),
+    ):
         if amount is not None:
             require_positive(name, amount)
     if coordinates not in (None, *COORDINATES):
@@ -64,10 +64,8 @@ def sensors(
     with blaming(path):
         reach, lengths, radio_range = _radio_links(nodes, masts, radio_range, links)
         watchers = _watchers(nodes, spots, sensing_range)
-        mast_batteries, rates = (
-            masts.amounts(_BATTERY, relay_battery),
-            spots.amounts("rate demand", 1),
-        )
+        mast_batteries = masts.amounts(_BATTERY, relay_battery)
+        rates = spots.amounts("rate demand", 1)
         assume(
             f"Unless a column says otherwise, a sensor's battery holds {battery:g} and a relay's "
             f"{relay_battery:g}. Sending a unit of data over a distance d takes "
@@ -107,35 +105,10 @@ def _sites(nodes: Points, noun: str, given: int | PathLike | None, usual: int | 
         return Points([nodes.names[n] for n in firsts], nodes.at[firsts], nodes.geographic)
     count = usual if given is None else given
     require_count(f"the number of {noun}s", count, 1, COEFFICIENTS_MAX)
-    clusters = _cluster(places, min(count or 1, len(places)))
-    centres = _means(clusters, nodes.at[firsts])
+    clusters = cluster(places, min(count or 1, len(places)))
+    centres = means(clusters, nodes.at[firsts])
     assume(f"There are {len(centres):,} {noun}s, each in the middle of a cluster of sensors.")
     return Points([str(n + 1) for n in range(len(centres))], centres, nodes.geographic)
-
-
-def _cluster(places: Floats, count: int) -> Ints:
-    """Lloyd's algorithm, from even cuts across the widest side, so that no chance is involved."""
-    labels = np.empty(len(places), np.int64)
-    pending = [(np.arange(len(places)), 0, count)]
-    while pending:
-        some, first, parts = pending.pop()
-        labels[some] = first
-        if parts > 1:
-            order = some[places[some, np.ptp(places[some], axis=0).argmax()].argsort(kind="stable")]
-            half = parts // 2
-            cut = len(some) * half // parts
-            pending += [(order[:cut], first, half), (order[cut:], first + half, parts - half)]
-    for _ in range(CLUSTERING_STEPS):
-        nearest = np.asarray(KDTree(_means(labels, places)).query(places)[1], np.int64)
-        kept = np.isin(labels, np.setdiff1d(labels, nearest))  # Or a cluster would be left empty.
-        if len(np.unique(moved := np.where(kept, labels, nearest))) == count:
-            labels = moved
-    return labels
-
-
-def _means(labels: Ints, at: Floats) -> Floats:
-    sizes = np.bincount(labels)
-    return np.column_stack([group_sums(labels, axis, len(sizes)) / sizes for axis in at.T])
 
 
 def _distances(start: Floats, targets: Floats, rank: int) -> Floats:
@@ -145,10 +118,8 @@ def _distances(start: Floats, targets: Floats, rank: int) -> Floats:
 
 def _within(start: Floats, targets: Floats, ranges: Floats, flag: str) -> Ragged:
     tree = KDTree(targets)
-    if (
-        np.sum(tree.query_ball_point(start, ranges * LENIENCY, return_length=True))
-        > COEFFICIENTS_MAX / 4
-    ):
+    counts = tree.query_ball_point(start, ranges * LENIENCY, return_length=True)
+    if np.sum(counts) > COEFFICIENTS_MAX / 4:
         raise InputError(f"too many nodes are in range of each other. Lower {flag}.")
     found = tree.query_ball_point(start, ranges * LENIENCY, return_sorted=True)
     items = np.array([item for some in found for item in some], np.int64)
@@ -164,9 +135,8 @@ def _radio_links(
     usual = given or float(max(_distances(here, there, 1).max(), choice)) or 1.0
     ranges = nodes.amounts("range (radio|tx|comm)_range", usual)
     if most is not None or given is None:
-        require_count(
-            "the number of links", most := USUAL_LINKS if most is None else most, 1, 2**31
-        )
+        most = USUAL_LINKS if most is None else most
+        require_count("the number of links", most, 1, 2**31)
         ranges = np.minimum(ranges, _distances(here, there, most))
     which = f"its {most} nearest relays" if most else "every relay"
     why = "" if given else ", which leaves none out of reach and gives most a choice"

@@ -11,7 +11,8 @@ from fairmesh.files import PathLike
 from fairmesh.importers.json_points import read_json_points
 from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
-from fairmesh.reading.sheets import Sheet, read_sheet, tidy
+from fairmesh.reading.sheet_reader import read_sheet
+from fairmesh.reading.sheets import Sheet, tidy
 from fairmesh.reading.syntax import is_json
 from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Floats, Mask
@@ -125,9 +126,10 @@ def _axes(sheet: Sheet) -> tuple[list[int], str | None]:
 
 
 def _is_whole(sheet: Sheet, column: int) -> bool:
-    return all(
-        cell.removesuffix(".0").isdecimal() for cell in sheet.texts(column) if readings(cell)
-    )
+    """Whether each number is written with no fraction, though perhaps in groups of thousands."""
+    grouping = "." if sheet.mark == "," else ","
+    whole = re.compile(rf"\d+(\.0)?|[1-9]\d{{0,2}}([{grouping} '’]\d{{3}})+")
+    return all(whole.fullmatch(cell) for cell in sheet.texts(column) if readings(cell))
 
 
 def _could_be_ids(sheet: Sheet, column: int) -> bool:

@@ -120,8 +120,7 @@ def _inputs(instance: Instance, agents: list[str]) -> list[object]:
 def _witness_holds(s_prime: Instance, root: str) -> bool:
     """Section 4.5: x̂ is 1 at an even distance from the root of T_p, and 0 at an odd one."""
     start = np.array([s_prime.agents.index(root)])
-    witness = (Hypergraph(s_prime).distances(start, len(s_prime.agents)) % 2 == 0).astype(
-        np.float64
-    )
+    hops = Hypergraph(s_prime).distances(start, len(s_prime.agents))
+    witness = (hops % 2 == 0).astype(np.float64)
     feasible = s_prime.resources.times(witness).max() <= 1
     return bool(feasible and abs(s_prime.parties.times(witness).min() - 1) <= TOLERANCE)

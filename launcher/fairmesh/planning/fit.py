@@ -6,6 +6,8 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from fairmesh.errors import InputError
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh_protocol.algorithms import Averaging
@@ -19,6 +21,7 @@ LINK_END_BYTES = 40 * 2**10
 # Each core may visit this many agents while it finds balls. The LPs then take it many minutes.
 BALL_VISITS_MAX = 60_000_000
 BALLS_SAMPLED = 16
+AGENTS_PER_WORKER = 200  # Fewer are not worth another process, once there are two.
 
 
 def descriptor_room() -> int:
@@ -75,3 +78,30 @@ def _memory() -> int:
         with suppress(OSError):
             limits += [int(found) * unit for found in re.findall(pattern, Path(path).read_text())]
     return min(limits)
+
+
+def count_processes(graph: Hypergraph, mode: str, workers: int | None) -> int:
+    """How many this machine would run, once it is clear that they fit."""
+    remedy = "Use --mode workers."
+    if mode == "tasks":
+        # Both ends of every link are in one process. Counting them all can itself take long.
+        require_descriptors(link_ends_at_least(graph), "tasks", remedy, "at least ")
+        require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
+        return 1
+    if mode == "processes":
+        what = f"{graph.size:,} agent processes"
+        require_processes(graph.size, link_ends_at_least(graph), what, remedy)
+        require_processes(graph.size, int(graph.neighbour_counts().sum()), what, remedy)
+        return graph.size
+    useful = min(core_count(), graph.size // AGENTS_PER_WORKER, descriptor_room())
+    count = min(workers or max(2, useful), graph.size)
+    require_processes(count, 0, f"{count:,} workers", "Use fewer.")
+    return count
+
+
+def link_ends_at_least(graph: Hypergraph) -> int:
+    """Each agent has at least the neighbours of its largest row."""
+    sizes = np.diff(graph.edges.indptr)
+    largest = np.zeros(graph.size, np.int64)
+    np.maximum.at(largest, graph.edges.indices, sizes.repeat(sizes))
+    return int((largest - 1).sum())

@@ -25,7 +25,6 @@ MODES = ("tasks", "processes", "workers")
 
 QUICK_MESSAGES = 20_000  # Tasks pass about this many in a few seconds.
 LINK_SETUP_MESSAGES = 10  # What it costs each end to open and close a link, in messages.
-AGENTS_PER_WORKER = 200  # Fewer are not worth another process, once there are two.
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def lay_out(
         offered = reach.hosts[: graph.size] if reach.by_rank else _share(reach.hosts, workers)
         hosts, sites = place(instance, graph, offered)
     else:
-        count = fit_here(graph, mode, workers)
+        count = fit.count_processes(graph, mode, workers)
         hosts, sites = [Host("localhost", count)], np.zeros(graph.size, np.int64)
 
     if mode == "workers":
@@ -125,25 +124,6 @@ def _deal(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
     return workers
 
 
-def fit_here(graph: Hypergraph, mode: str, workers: int | None) -> int:
-    """How many processes there will be."""
-    remedy = "Use --mode workers."
-    if mode == "tasks":
-        # Both ends of every link are in one process. Counting them all can itself take long.
-        fit.require_descriptors(_link_ends_at_least(graph), "tasks", remedy, "at least ")
-        fit.require_descriptors(int(graph.neighbour_counts().sum()), "tasks", remedy)
-        return 1
-    if mode == "processes":
-        what = f"{graph.size:,} agent processes"
-        fit.require_processes(graph.size, _link_ends_at_least(graph), what, remedy)
-        fit.require_processes(graph.size, int(graph.neighbour_counts().sum()), what, remedy)
-        return graph.size
-    useful = min(fit.core_count(), graph.size // AGENTS_PER_WORKER, fit.descriptor_room())
-    count = min(workers or max(2, useful), graph.size)
-    fit.require_processes(count, 0, f"{count:,} workers", "Use fewer.")
-    return count
-
-
 def _fit_there(layout: Layout) -> None:
     count, remedy = len(layout.workers), "Use --mode workers, or fewer workers."
     # Through ssh, the launcher holds three ends for each worker and has three pipes to each host.
@@ -158,7 +138,7 @@ def _fit_there(layout: Layout) -> None:
 
 
 def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
-    link_ends = max(_link_ends_at_least(graph), graph.size)
+    link_ends = max(fit.link_ends_at_least(graph), graph.size)
     quick_link_ends = QUICK_MESSAGES / (rounds_in_run(algorithm) + LINK_SETUP_MESSAGES)
     if link_ends <= quick_link_ends:
         link_ends = int(graph.neighbour_counts().sum())
@@ -167,11 +147,3 @@ def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
     if link_ends > fit.descriptor_room():
         return "workers", "a connection for each pair would pass the descriptor limit"
     return "tasks", "the network is small enough for a connection per pair of neighbours"
-
-
-def _link_ends_at_least(graph: Hypergraph) -> int:
-    """Each agent has at least the neighbours of its largest row."""
-    sizes = np.diff(graph.edges.indptr)
-    largest = np.zeros(graph.size, np.int64)
-    np.maximum.at(largest, graph.edges.indices, sizes.repeat(sizes))
-    return int((largest - 1).sum())

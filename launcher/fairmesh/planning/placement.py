@@ -3,10 +3,10 @@
 import fnmatch
 from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from scipy.sparse import block_array, csr_array
-from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
 from fairmesh.errors import InputError, quote
 from fairmesh.planning.hosts import Host
@@ -45,6 +45,8 @@ def partition(
 
 def _line_up(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Ints:
     """An order that keeps neighbours close, with pinned agents and those near them at its ends."""
+    from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee  # Slow to import.
+
     count = len(left)
     edges = np.flatnonzero(np.bincount(memberships.indices))
     if len(edges) < memberships.shape[1]:
@@ -72,6 +74,15 @@ def place(instance: Instance, graph: Hypergraph, hosts: Sequence[Host]) -> tuple
     parts = partition(graph, weights, _find_pins(instance, hosts))
     used = distinct(parts)
     return [hosts[part] for part in used.tolist()], used.searchsorted(parts)
+
+
+def pinning_host(hosts: Sequence[Host], agent: str, resources: Sequence[str]) -> int | None:
+    """The first of the hosts that pins a newcomer, by its name or by one of its resources."""
+    for number, host in enumerate(hosts):
+        pairs = (*product([agent], host.agents), *product(resources, host.resources))
+        if any(name == pattern or fnmatch.fnmatchcase(name, pattern) for name, pattern in pairs):
+            return number
+    return None
 
 
 def _find_pins(instance: Instance, hosts: Sequence[Host]) -> Ints:

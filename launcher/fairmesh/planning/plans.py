@@ -5,14 +5,14 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
+from itertools import starmap
 from random import Random
 from typing import Any, get_args
 
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.errors import InputError, blaming, quote, require_count
+from fairmesh.errors import InputError, blaming, quote, require_count, suggest
 from fairmesh.files import PathLike
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import as_float, describe, require_keys, require_version, tidy_keys
@@ -70,13 +70,10 @@ def read_plan(source: PlanSource | None, instance: Instance, serving: bool = Fal
 
 
 def to_toml(entries: Entries) -> str:
-    tables = (
-        "".join(
-            f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in entry.items()
-        )
-        for entry in entries
-    )
-    return "\n".join(f"[[fault]]\n{table}" for table in tables)
+    def line(key: str, value: object) -> str:
+        return f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+
+    return "\n".join("[[fault]]\n" + "".join(starmap(line, entry.items())) for entry in entries)
 
 
 def _plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence[Kind]) -> Plan:
@@ -123,17 +120,11 @@ def _targets(entry: Mapping[str, Any], ids: Mapping[str, int], seed: int) -> Int
             raise InputError(f'"fraction" is {describe(entry["fraction"])}. Use above 0, up to 1.')
         return np.sort(Random(seed).sample(range(len(ids)), max(round(fraction * len(ids)), 1)))
     names = entry["agents"]
-    if (
-        not isinstance(names, list | tuple)
-        or not names
-        or not all(isinstance(n, str) for n in names)
-    ):
+    if not (names and isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)):
         raise InputError('"agents" is not a list of names. Write it as ["a", "b"].')
     for name in names:
         if name not in ids:
-            close = get_close_matches(name[:80], list(ids)[:10_000], n=1)
-            remedy = f"Did you mean {quote(close[0])}?" if close else "Correct the name."
-            raise InputError(f"the instance has no agent {quote(name)}. {remedy}")
+            raise InputError(f"the instance has no agent {quote(name)}. {suggest(name, ids)}")
     return np.unique([ids[name] for name in names])
 
 

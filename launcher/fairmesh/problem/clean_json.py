@@ -13,7 +13,8 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from fairmesh.problem.table import PARTIES, RESOURCES, Kind, Listing
+from fairmesh.problem.listing import Listing
+from fairmesh.problem.table import PARTIES, RESOURCES, Kind
 
 Positions = dict[str, tuple[float, ...]]
 

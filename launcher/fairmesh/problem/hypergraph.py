@@ -5,6 +5,7 @@ The checker relies on these, so they share no code with what the agents compute.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
@@ -27,9 +28,17 @@ class Hypergraph:
     def __init__(self, instance: Instance, oblivious: bool = False) -> None:
         self._instance, self._oblivious = instance, oblivious
         self.size = len(instance.agents)
-        tables = [instance.resources] if oblivious else [instance.resources, instance.parties]
-        self.edges = csr_array(vstack([_pattern(table) for table in tables]))
-        self.memberships = csr_array(self.edges.T)
+
+    @cached_property
+    def edges(self) -> "csr_array[np.int32]":
+        """A row of ones for each resource, and then for each party that makes neighbours."""
+        resources, parties = self._instance.resources, self._instance.parties
+        tables = [resources] if self._oblivious else [resources, parties]
+        return csr_array(vstack([_pattern(table) for table in tables]))
+
+    @cached_property
+    def memberships(self) -> "csr_array[np.int32]":
+        return csr_array(self.edges.T)
 
     def neighbour_counts(self) -> Ints:
         return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._balls(1, silent)])

@@ -2,19 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, write_text
-from fairmesh.problem import exports
+from fairmesh.problem import graphs, matrices, mps
 from fairmesh.problem.clean_json import Positions, read_clean_json
+from fairmesh.problem.listing import Listing
 from fairmesh.problem.long_form import read_long_form, write_long_form
-from fairmesh.problem.table import PARTIES, RESOURCES, Listing, Table
+from fairmesh.problem.table import PARTIES, RESOURCES, Table
 from fairmesh.reading.documents import (
     as_float,
     collector_paused,
@@ -51,7 +51,7 @@ class Instance:
         positions: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
         uses, gains = Listing.read(RESOURCES, resources), Listing.read(PARTIES, parties)
-        self._build(uses, gains, {} if positions is None else _read_positions(positions))
+        self._build(uses, gains, {} if positions is None else read_positions(positions))
 
     def _build(self, uses: Listing, gains: Listing, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
@@ -62,10 +62,9 @@ class Instance:
         self.parties: Table = gains.table(ids)
         _require_served(gains, self.parties)
         if strays := list(itertools.filterfalse(ids.__contains__, positions)):
-            _require_listed(strays, {*uses.agents, *gains.agents})
+            require_listed(strays, {*uses.agents, *gains.agents})
             positions = {agent: at for agent, at in positions.items() if agent in ids}
         self.positions = positions
-        # A patch may give members to a resource that has none yet.
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}
 
@@ -91,17 +90,8 @@ class Instance:
 
         Names default to x0, r0, p0 and so on, padded with zeros so that they sort in order.
         """
-        uses, gains = _sparse("A", A), _sparse("C", C)
-        if uses.shape[1] != gains.shape[1]:
-            raise InputError(
-                f"A has {uses.shape[1]} columns and C has {gains.shape[1]}. "
-                "Give each one column for every agent."
-            )
-        columns = _names("agents", agents, "x", uses.shape[1])
-        instance = cls(
-            _rows(uses, _names("resources", resources, "r", uses.shape[0]), columns),
-            _rows(gains, _names("parties", parties, "p", gains.shape[0]), columns),
-        )
+        columns, uses, gains = matrices.to_rows(A, C, agents, resources, parties)
+        instance = cls(uses, gains)
         for agent in sorted(set(columns) - set(instance.agents)):
             raise InputError(f"agent {quote(agent)} uses no resource. Fill or remove its column.")
         return instance
@@ -109,7 +99,7 @@ class Instance:
     @classmethod
     def from_networkx(cls, graph: "nx.Graph[Any]") -> "Instance":
         """From a graph such as `to_networkx` makes. Only each node's "kind" is required."""
-        return cls.from_dict(exports.from_graph(graph))
+        return cls.from_dict(graphs.from_graph(graph))
 
     @classmethod
     def load(cls, path: PathLike) -> "Instance":
@@ -127,13 +117,13 @@ class Instance:
 
     def save(self, path: PathLike) -> None:
         """As a table if the name ends in .csv, as a model if in .mps, and otherwise as JSON."""
-        writers = {".csv": write_long_form, ".mps": exports.write_mps}
+        writers = {".csv": write_long_form, ".mps": mps.write_mps}
         write, document = writers.get(Path(path).suffix.lower()), self.to_dict()
         write_text(path, write(document) if write else to_json(document) + "\n")
 
     def to_networkx(self) -> "nx.Graph[tuple[str, str]]":
         """Nodes are (kind, name), and an edge joins each agent to its resources and parties."""
-        return exports.to_graph(self.to_dict())
+        return graphs.to_graph(self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
         document = {
@@ -174,6 +164,17 @@ def require_instance(instance: object) -> None:
         )
 
 
+def rows_document(instance: Instance) -> dict[str, Any]:
+    """With no positions, but with the resources that have no agent, since a patch may add one."""
+    unused = instance._unused_capacities.items()
+    resources = {name: {"capacity": capacity, "agents": {}} for name, capacity in unused}
+    return {
+        "version": FORMAT_VERSION,
+        "resources": resources | instance.resources.to_dict(instance.agents),
+        "parties": instance.parties.to_dict(instance.agents),
+    }
+
+
 def parse_instance(text: str, path: PathLike) -> Any:
     return parse_json(text) if is_json(text, path) else read_long_form(text)
 
@@ -188,7 +189,7 @@ def _require_served(gains: Listing, parties: Table) -> None:
         )
 
 
-def _read_positions(document: object) -> Positions:
+def read_positions(document: object) -> Positions:
     positions = {}
     for agent, given in require_object(document, '"positions"').items():
         is_list = isinstance(given, list | tuple | np.ndarray)
@@ -201,39 +202,9 @@ def _read_positions(document: object) -> Positions:
     return positions
 
 
-def _require_listed(placed: Sequence[str], listed: set[str]) -> None:
-    for agent in sorted(set(placed) - listed):
+def require_listed(placed: Iterable[str], listed: Iterable[str]) -> None:
+    for agent in sorted(set(placed).difference(listed)):
         raise InputError(
             f'"positions" names the agent {quote(agent)}, which is in no resource. '
             "Correct the name, or remove it."
         )
-
-
-def _sparse(name: str, matrix: Any) -> "csr_array[np.float64]":
-    try:
-        given = csr_array(matrix, copy=True)
-        sparse = given.astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a matrix of real numbers: {error}.") from None
-    if sparse.ndim != 2:
-        raise InputError(f"{name} must have two dimensions. Write a single row as [[...]].")
-    sparse.sum_duplicates()
-    return sparse
-
-
-def _names(argument: str, given: Sequence[str] | None, prefix: str, count: int) -> list[str]:
-    if given is None:
-        digits = len(str(count - 1))
-        return [f"{prefix}{number:0{digits}}" for number in range(count)]
-    if len(given) != count or len(set(given)) != count:
-        raise InputError(f"{argument} must hold {count} different names, to match the matrices.")
-    return list(given)
-
-
-def _rows(matrix: "csr_array[np.float64]", names: list[str], agents: list[str]) -> dict[str, Any]:
-    pairs = list(zip([agents[v] for v in matrix.indices], matrix.data.tolist(), strict=True))
-    starts = matrix.indptr.tolist()
-    return {
-        name: {"agents": dict(pairs[starts[row] : starts[row + 1]])}
-        for row, name in enumerate(names)
-    }

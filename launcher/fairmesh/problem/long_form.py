@@ -6,7 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fairmesh.errors import InputError, leave_out, quote
-from fairmesh.reading.sheets import Sheet, read_sheet, write_sheet
+from fairmesh.problem.table import KINDS
+from fairmesh.reading.sheet_reader import read_sheet
+from fairmesh.reading.sheets import Sheet, write_sheet
 
 HEADER = ("kind", "name", "agent", "coefficient")
 _COLUMNS = {
@@ -15,11 +17,8 @@ _COLUMNS = {
     "agent": "agent variable",
     "coefficient": "coefficient coeff? value weight",
 }
-_AXES = ("x", "y", "z")
-# For each kind, its section of the document and the name of its scale.
-_ROWS = {"resource": ("resources", "capacity"), "party": ("parties", "demand")}
-_SCALES = {scale: kind for kind, (_, scale) in _ROWS.items()}
-_KINDS = (*_ROWS, *_SCALES, "position", "version")
+_SCALES = {kind.scale: kind.row for kind in KINDS.values()}
+_WORDS = (*KINDS, *_SCALES, "position", "version")
 
 
 def read_long_form(text: str) -> dict[str, Any]:
@@ -34,8 +33,8 @@ def read_long_form(text: str) -> dict[str, Any]:
     for index, (row, value) in enumerate(zip(sheet.rows, sheet.numbers(numbers), strict=True)):
         kind, name, agent = (row.cells[column] for column in labels)
         kind, at = kind.lower(), sheet.place(row)
-        if kind not in _KINDS:
-            raise InputError(f"{at}: the kind is {quote(kind)}. Use one of {', '.join(_KINDS)}.")
+        if kind not in _WORDS:
+            raise InputError(f"{at}: the kind is {quote(kind)}. Use one of {', '.join(_WORDS)}.")
         if value is None or not (name or kind == "version"):
             raise InputError(f"{at} lacks a name or a coefficient. Fill it in.")
         if kind == "version":
@@ -48,7 +47,7 @@ def read_long_form(text: str) -> dict[str, Any]:
                 "Give a limit in a row of the kind capacity or demand."
             )
         else:
-            section, scale = _ROWS[_SCALES.get(kind, kind)]
+            _, section, scale = KINDS[_SCALES.get(kind, kind)]
             entry = document[section].setdefault(name, {"agents": {}})
             _set(entry["agents"] if agent else entry, agent or scale, value, at)
             if agent and (beside := scales[kind][index]) not in (None, entry.get(scale)):
@@ -56,7 +55,7 @@ def read_long_form(text: str) -> dict[str, Any]:
     _warn_of_near_twins(document)
     unused = [name for name, row in document["resources"].items() if not row["agents"]]
     leave_out("resources that have a capacity and no agent", unused)
-    positions = {agent: [at.get(axis) for axis in _AXES[: len(at)]] for agent, at in places.items()}
+    positions = {agent: [at.get(_axis(n)) for n in range(len(at))] for agent, at in places.items()}
     return {"version": 1, **document, "positions": positions}
 
 
@@ -83,7 +82,7 @@ def _set(holder: dict[str, Any], key: str, value: float | None, at: str) -> None
 
 
 def _warn_of_near_twins(document: Mapping[str, Any]) -> None:
-    sections = [document[section] for section, _ in _ROWS.values()]
+    sections = [document[kind.rows] for kind in KINDS.values()]
     agents = {agent for rows in sections for row in rows.values() for agent in row["agents"]}
     for names in (*sections, agents):
         seen: dict[str, str] = {}
@@ -97,14 +96,16 @@ def _warn_of_near_twins(document: Mapping[str, Any]) -> None:
 def _rows(document: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     yield HEADER
     yield "version", "", "", document["version"]
-    for kind, (section, scale) in _ROWS.items():
+    for kind, section, scale in KINDS.values():
         for name, row in document[section].items():
             yield scale, name, "", row[scale]
             yield from ((kind, name, *member) for member in row["agents"].items())
     for agent, position in document.get("positions", {}).items():
-        yield from (
-            ("position", axis, agent, at) for axis, at in zip(_AXES, position, strict=False)
-        )
+        yield from (("position", _axis(n), agent, at) for n, at in enumerate(position))
+
+
+def _axis(number: int) -> str:
+    return "xyz"[number] if number < 3 else f"x{number + 1}"
 
 
 def _require_keepable(row: tuple[Any, ...]) -> tuple[Any, ...]:

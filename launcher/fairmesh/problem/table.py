@@ -3,16 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh.errors import InputError, quote
-from fairmesh.reading.documents import as_float, describe, require_keys, require_object, tidy_keys
-from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
-from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
+from fairmesh_protocol.arrays import Floats, Ints, Ragged
 from fairmesh_protocol.lp import Matrix
 
 
@@ -24,6 +20,7 @@ class Kind(NamedTuple):
 
 RESOURCES = Kind("resource", "resources", "capacity")
 PARTIES = Kind("party", "parties", "demand")
+KINDS = {kind.row: kind for kind in (RESOURCES, PARTIES)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,111 +84,3 @@ def in_order(values: Mapping[str, float | None], names: tuple[str, ...]) -> Floa
     same_order = len(values) == len(names) and tuple(values) == names
     found = values.values() if same_order else map(values.get, names)
     return np.fromiter((value or 0.0 for value in found), np.float64, len(names))
-
-
-@dataclass(frozen=True)
-class Listing:
-    """Rows as a document lists them, checked, but with agents still known by name."""
-
-    kind: Kind
-    names: list[str]
-    scales: Floats
-    rows: Ints
-    agents: list[str]
-    coefficients: Floats
-
-    @classmethod
-    def read(cls, kind: Kind, document: object) -> "Listing":
-        by_name = require_object(document, quote(kind.rows))
-        names = sorted(by_name)
-        allowed = {"agents", kind.scale}
-        scales: list[object] = []
-        sizes: list[int] = []
-        agents: list[str] = []
-        coefficients: list[object] = []
-        for name in names:
-            row = by_name[name]
-            if not (
-                type(row) is dict and row.keys() <= allowed and type(row.get("agents")) is dict
-            ):
-                row = _require_row(kind, name, row)
-            scales.append(row.get(kind.scale, 1))
-            sizes.append(len(row["agents"]))
-            agents.extend(row["agents"])
-            coefficients.extend(row["agents"].values())
-        if not set(map(type, agents)) <= {str} or not all(agents):
-            for name in names:
-                _require_row(kind, name, by_name[name])
-
-        rows = np.arange(len(names)).repeat(sizes)
-        listing = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
-        listing.require_numbers(scales, coefficients)
-        return listing
-
-    def members(self) -> set[str]:
-        """A zero coefficient means "not a member"."""
-        if self.coefficients.all():
-            return set(self.agents)
-        return {self.agents[entry] for entry in np.flatnonzero(self.coefficients)}
-
-    def table(self, ids: Mapping[str, int]) -> Table:
-        """Rows with no member are left out."""
-        agents = np.fromiter(map(ids.get, self.agents, repeat(-1)), np.int64, len(self.agents))
-        entries = np.flatnonzero(self.coefficients)
-        for entry in entries[agents[entries] < 0]:
-            raise InputError(
-                f"agent {quote(self.agents[entry])} benefits party "
-                f"{quote(self.names[self.rows[entry]])} but uses no resource, so its activity has "
-                "no limit. Add it to a resource, or remove it from the party."
-            )
-        entries = entries[pair_keys(self.rows[entries], agents[entries]).argsort(kind="stable")]
-        sizes = np.bincount(self.rows[entries], minlength=len(self.names))
-        kept = np.flatnonzero(sizes)
-        table = Table(
-            self.kind,
-            tuple(compress(self.names, sizes.tolist())),
-            self.scales[kept],
-            Ragged.from_sizes(sizes[kept], agents[entries]),
-            self.coefficients[entries],
-            len(ids),
-        )
-        for entry in entries[(table.values < COEFFICIENT_MIN) | (table.values > COEFFICIENT_MAX)]:
-            raise InputError(
-                f"{self._place(int(entry))}, divided by the {self.kind.scale}, lies outside "
-                f"{COEFFICIENT_MIN:g} to {COEFFICIENT_MAX:g}. Choose other units."
-            )
-        return table
-
-    def require_numbers(
-        self, scales: Sequence[object] | Floats, coefficients: Sequence[object] | Floats
-    ) -> None:
-        """The arguments are the numbers as they were given."""
-        kind = self.kind
-        for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales > 0))):
-            raise InputError(
-                f"the {kind.scale} of {kind.row} {quote(self.names[row])} is "
-                f"{describe(scales[int(row)])}. Make it a finite number above 0."
-            )
-        for entry in np.flatnonzero(~(np.isfinite(self.coefficients) & (self.coefficients >= 0))):
-            raise InputError(
-                f"{self._place(int(entry))} is {describe(coefficients[int(entry)])}. "
-                "Make it a finite number, 0 or more."
-            )
-
-    def _place(self, entry: int) -> str:
-        agent, name = self.agents[entry], self.names[self.rows[entry]]
-        return f"the coefficient of agent {quote(agent)} in {self.kind.row} {quote(name)}"
-
-
-def _require_row(kind: Kind, name: str, row: object) -> Mapping[str, Any]:
-    place = f"{kind.row} {quote(name)}"
-    fields = tidy_keys(row, place)
-    require_keys(fields, place, ["agents"], [kind.scale])
-    require_object(fields["agents"], f'"agents" of {place}')
-    return fields
-
-
-def _floats(values: list[object]) -> Floats:
-    """NaN stands for whatever is not a number."""
-    plain = [value if type(value) is float else as_float(value) for value in values]
-    return np.array(plain, np.float64)

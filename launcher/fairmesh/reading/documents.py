@@ -4,11 +4,10 @@ import gc
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
-from fairmesh.errors import InputError, quote
+from fairmesh.errors import InputError, quote, suggest
 
 
 def describe(value: object) -> str:
@@ -66,8 +65,7 @@ def require_keys(
     known = [*required, *optional]
     for key in value:
         if key not in known:
-            close = get_close_matches(key[:40], known, n=1)
-            remedy = f"Did you mean {quote(close[0])}?" if close else f"Use {', '.join(known)}."
+            remedy = suggest(key, known, f"Use {', '.join(known)}.")
             raise InputError(f"{place} has the unknown key {quote(key)}. {remedy}")
     for key in required:
         if key not in value:

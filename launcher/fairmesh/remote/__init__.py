@@ -1,1 +1,1 @@
-"""Running on other machines: host files, ssh, cluster launch commands and certificates."""
+"""Running on other machines: ssh, cluster launch commands, installing and certificates."""

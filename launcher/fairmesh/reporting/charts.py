@@ -13,11 +13,11 @@ from matplotlib.ticker import (
     PercentFormatter,
 )
 
+from fairmesh.checking.exact import central_lp
 from fairmesh.problem.instance import Instance
 from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
-from fairmesh_protocol.arrays import group_minima
 from fairmesh_runtime.faults import Kind
 
 # One for each result. They can be told apart with the common kinds of colour blindness.
@@ -50,9 +50,7 @@ def spread(runs: Sequence[Shown]) -> str:
 
 def progress(instance: Instance, runs: Sequence[Shown]) -> str:
     """Algorithms that report nothing on the way hold the safe values until they settle."""
-    uses = instance.resources
-    even = 1 / (uses.values * uses.members.sizes[uses.members.row_of])
-    safe = instance.parties.times(group_minima(uses.members.items, even, uses.width)).min()
+    safe = central_lp(instance).safe_omega
     with figure(*SIZE) as drawn:
         axes = drawn.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):

@@ -69,9 +69,8 @@ def _embed(incidence: "csr_array[np.int32]") -> Floats:
     squares -= squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares.mean()
     at = (np.linalg.eigh(squares @ squares.T)[1][:, :-3:-1].T @ squares).T
     # Vertices that are equally far from every pivot would hide each other.
-    at = at / (np.abs(at).max() or 1) + np.random.default_rng(0).normal(
-        0, 0.3 / count**0.5, at.shape
-    )
+    jitter = np.random.default_rng(0).normal(0, 0.3 / count**0.5, at.shape)
+    at = at / (np.abs(at).max() or 1) + jitter
     if count <= REFINED_VERTICES_MAX:
         refined = nx.kamada_kawai_layout(
             nx.from_scipy_sparse_array(joined), pos=dict(enumerate(at))

@@ -9,8 +9,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from fairmesh.checking.certificates import certify
-from fairmesh.checking.checker import certified_bound, find_optimum, judge
+from fairmesh.checking.certificates import Proof, prove
+from fairmesh.checking.checker import find_optimum, judge
 from fairmesh.errors import RunError
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
@@ -20,14 +20,14 @@ from fairmesh.running.record import Record
 from fairmesh.running.solving import solve_as_one_block
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats
-from fairmesh_protocol.program import Duals, sampling_stride
+from fairmesh_protocol.program import Algorithm, sampling_stride
 from fairmesh_protocol.rounds import Outcome, rounds_in_run
 
 
 @dataclass
 class Answer:
     x: Floats  # 0 for agents that were lost.
-    duals: Duals | None
+    proof: Proof | None
     facts: dict[str, Any]  # Fields of the result.
     optimum: float | None = None
 
@@ -40,8 +40,7 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         x[record.blocks[outcome.block].agents] = outcome.values
     facts: dict[str, Any] = {
         "status": "degraded" if record.degraded else "ok",
-        "algorithm": algorithm.label,
-        "oblivious": algorithm.oblivious,
+        **algorithm_facts(algorithm),
         "rounds": rounds_in_run(algorithm),
         "messages": sum(outcome.messages_sent for outcome in outcomes),
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
@@ -49,8 +48,6 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
         "faults": damage.injections(instance, record),
     }
-    if isinstance(algorithm, Averaging):
-        facts.update(radius=algorithm.radius, fill=algorithm.fill)
     if record.degraded:
         facts.update(damage.assess(instance, record, x))
     if record.degraded and algorithm.runnable:
@@ -59,7 +56,14 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         )
         facts["hurt"] = damage.harm(instance, x, twin.outcomes[0].values)
     reported = [outcome.duals for outcome in outcomes if outcome.duals]
-    return Answer(x, algorithm.certify(reported) if reported else None, facts)
+    return Answer(x, prove(instance, algorithm.certify(reported) if reported else None), facts)
+
+
+def algorithm_facts(algorithm: Algorithm) -> dict[str, Any]:
+    facts: dict[str, Any] = {"algorithm": algorithm.label, "oblivious": algorithm.oblivious}
+    if isinstance(algorithm, Averaging):
+        facts.update(radius=algorithm.radius, fill=algorithm.fill)
+    return facts
 
 
 def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
@@ -70,11 +74,8 @@ def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
     first_cut = min(cuts, default=math.inf)
     for samples in zip(*(outcome.samples for outcome in outcomes if outcome.samples), strict=False):
         rounds, benefits, loads = zip(*samples, strict=True)
-        if (
-            rounds[0] < first_cut
-            and max(loads) > 0
-            and math.isfinite(omega := min(benefits) / max(loads))
-        ):
+        omega = min(benefits) / max(loads) if max(loads) > 0 else math.inf
+        if rounds[0] < first_cut and math.isfinite(omega):
             moments.append(Moment(rounds[0], omega))
     return tuple(moments)
 
@@ -86,16 +87,15 @@ def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[Moment, .
 
 
 def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:
-    certificate = certify(instance, answer.duals) if answer.duals else None
-    bound = certified_bound(instance, certificate) if certificate else math.inf
+    bound, certificate = answer.proof or (None, None)
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
     return Result(
         x=x | dict.fromkeys(answer.facts.get("lost", ())),
         omega=float(instance.parties.times(answer.x).min()),
-        upper_bound=bound if bound < math.inf else None,
+        upper_bound=bound,
         max_load=float(instance.resources.times(answer.x).max()),
         optimum=optimum,
-        certificate=certificate if bound < math.inf else None,
+        certificate=certificate,
         **answer.facts,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Harm, Injection
 from fairmesh.running.record import Record
-from fairmesh_protocol.arrays import Floats, Ints, union
+from fairmesh_protocol.arrays import Floats, Ints, Mask, union
 from fairmesh_protocol.limits import EVEN_SHARE
 
 HARM_MIN = 1e-6  # Of a party's benefit.
@@ -36,16 +36,18 @@ def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
             causes = filter(None, (planned, record.deaths.get(block.id)))
             reasons.update(dict.fromkeys(_names(instance, block.agents), ": ".join(causes)))
     revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
-    parties = instance.parties
-    benefits = parties.times(x)
-    served = parties.times((~lost).astype(np.float64)) > 0
     return {
         "lost": reasons,
         "restarted": _names(instance, union(revived)),
         "cuts": _cuts(instance, record),
         "reserved": _reserved(instance, record, lost.tolist()),
-        "surviving_omega": float(benefits[served].min()) if served.any() else None,
+        "surviving_omega": surviving_omega(instance, x, lost),
     }
+
+
+def surviving_omega(instance: Instance, x: Floats, lost: Mask) -> float | None:
+    served = instance.parties.times((~lost).astype(np.float64)) > 0
+    return float(instance.parties.times(x)[served].min()) if served.any() else None
 
 
 def harm(instance: Instance, x: Floats, fault_free: Floats) -> dict[str, Harm]:
@@ -63,9 +65,8 @@ def _cuts(instance: Instance, record: Record) -> tuple[Cut, ...]:
         for loss in outcome.losses:
             peer = record.outcomes.get(loss.peer)
             if loss.offence or (peer and not peer.restarted):
-                ours, theirs = (
-                    _names(instance, side) for side in record.blocks[block].borders[loss.peer]
-                )
+                border = record.blocks[block].borders[loss.peer]
+                ours, theirs = (_names(instance, side) for side in border)
                 violation = loss.offence.value if loss.offence else None
                 cuts.append(Cut(ours, theirs, loss.round, loss.reason, violation))
     return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))

@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from fairmesh.errors import RunError, printable, quote, quote_some
+from fairmesh.errors import RunError, printable, quote_some
 from fairmesh.planning.modes import Layout
 from fairmesh.progress import Progress, show_round
 from fairmesh.running.fleet import Fleet
@@ -162,9 +162,8 @@ class Deployment:
 
     def _name(self, blocks: Sequence[Block]) -> str:
         names = [self._names[agent] for block in blocks for agent in block.agents]
-        return (
-            f"agent {quote(names[0])}" if len(names) == 1 else f"the worker of {quote_some(names)}"
-        )
+        lead = "agent" if len(names) == 1 else "the worker of"
+        return f"{lead} {quote_some(names)}"
 
 
 def _require_its_own(worker: _Worker, report: control.Report) -> None:
@@ -175,10 +174,8 @@ def _require_its_own(worker: _Worker, report: control.Report) -> None:
         case control.Finished(outcomes):
             values = [(outcome.block, outcome.values) for outcome in outcomes]
         case control.News(effects, changes):
-            values, blocks = (
-                [change[1:] for change in changes],
-                [effect.block for effect in effects],
-            )
+            values = [change[1:] for change in changes]
+            blocks = [effect.block for effect in effects]
         case control.Failed(int(block)):
             blocks = [block]
     own = worker.blocks.keys() >= {*blocks, *(block for block, _ in values)}

@@ -74,7 +74,7 @@ class Fleet:
             failure = first_error(errors)
         if failure:
             lead = "cannot run agents: " if isinstance(failure, OSError) else ""
-            raise RunError(f"{lead}{failure}.") from failure.__cause__
+            raise RunError(f"{lead}{str(failure).rstrip('.')}.") from failure.__cause__
 
     async def employ(
         self, worker: int, site: int, order: control.Order, hear: Callable[[control.Report], None]

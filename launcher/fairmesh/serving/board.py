@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
-from fairmesh.checking.checker import TOLERANCE, find_optimum, judge
-from fairmesh.errors import RunError
+from fairmesh.checking.certificates import prove
+from fairmesh.checking.checker import TOLERANCE
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Result
-from fairmesh.running.answers import Answer, to_result
+from fairmesh.running.answers import Answer, algorithm_facts, conclude
+from fairmesh.running.damage import surviving_omega
 from fairmesh.serving.roster import Roster
-from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.arrays import Floats, Ints
 from fairmesh_protocol.program import Algorithm, Duals
 from fairmesh_runtime.serving.orders import Effort, State
@@ -25,11 +25,10 @@ class Board:
     algorithm: Algorithm
     states: dict[int, State] = field(default_factory=dict)  # By block, for those that are up.
     down: dict[int, str] = field(default_factory=dict)  # With the cause.
-    expected: dict[int, int] = field(
-        default_factory=dict
-    )  # The epoch that a block was told to play.
+    expected: dict[int, int] = field(default_factory=dict)  # The epoch that each is to play.
+    changes: int = 0  # How often any block's state has changed.
     _earlier: dict[int, Effort] = field(default_factory=dict)  # As of the start of the revision.
-    _proof: Duals | None = None  # The best that there has been, by id. It holds for any revision.
+    _best_duals: Duals | None = None  # So far, by id. They give a bound for any revision.
 
     @property
     def calm(self) -> bool:
@@ -51,7 +50,9 @@ class Board:
 
     @property
     def hurried(self) -> bool:
-        return any(state.epoch and not state.epoch.thorough for state in self.states.values())
+        """Whether any block's last epoch left out some of the algorithm's rounds."""
+        epochs = filter(None, (state.epoch for state in self.states.values()))
+        return self.algorithm.hurried != self.algorithm and not all(e.thorough for e in epochs)
 
     @property
     def latest_epoch(self) -> int:
@@ -70,16 +71,13 @@ class Board:
         x, spent = np.zeros(len(instance.agents)), [(0, 0, 0, 0)]
         for block, state in self.states.items():
             x[self._places(block)] = state.values
-            now, then = map(
-                msgspec.structs.astuple, (state.effort, self._earlier.get(block, Effort()))
-            )
-            spent.append(tuple(np.subtract(now, then).tolist()))
+            earlier = self._earlier.get(block, Effort())
+            spent.append(tuple(np.subtract(astuple(state.effort), astuple(earlier)).tolist()))
         rounds, messages, size, solves = zip(*spent, strict=True)
         lost = {instance.agents[v]: why for b, why in self.down.items() for v in self._places(b)}
         facts: dict[str, Any] = {
             "status": "ok" if not self.down and (self.whole or not settled) else "degraded",
-            "algorithm": self.algorithm.label,
-            "oblivious": self.algorithm.oblivious,
+            **algorithm_facts(self.algorithm),
             "mode": self.roster.mode,
             "processes": len({self.roster.workers[block] for block in self.states}),
             "rounds": max(rounds),
@@ -90,42 +88,30 @@ class Board:
             "revision": revision,
             "settled": settled,
         }
-        if isinstance(self.algorithm, Averaging):
-            facts.update(radius=self.algorithm.radius, fill=self.algorithm.fill)
         if settled:
             facts["cuts"] = tuple(self._describe_cut(instance, *cut) for cut in self._cuts())
         if lost:
-            served = (
-                instance.parties.times(np.array([a not in lost for a in instance.agents], float))
-                > 0
-            )
-            benefits = instance.parties.times(x)[served]
-            facts["surviving_omega"] = float(benefits.min()) if len(benefits) else None
+            is_lost = np.array([agent in lost for agent in instance.agents])
+            facts["surviving_omega"] = surviving_omega(instance, x, is_lost)
         return Answer(x, None, facts)
 
-    def proofs(self) -> list[Duals]:
+    def duals(self) -> list[Duals]:
+        """The latest, and the best from before."""
         reported = [state.duals for state in self.states.values() if state.duals]
         latest = self.algorithm.certify(reported) if reported else None
-        return [duals for duals in (latest, self._proof) if duals]
+        return [duals for duals in (latest, self._best_duals) if duals]
 
     def conclude(
-        self, instance: Instance, answer: Answer, proofs: list[Duals], exact: bool | None
+        self, instance: Instance, answer: Answer, candidates: list[Duals], exact: bool
     ) -> Result | None:
         """None if reports have overtaken each other, so that the values are of no one instant."""
         if instance.resources.times(answer.x).max() > 1 + TOLERANCE:
             return None
-        optimum = find_optimum(instance, exact) if answer.facts["settled"] else None
-        results = {}
-        for place, duals in enumerate(proofs or [None]):
-            answer.duals = duals and self._in_place(duals)
-            results[place] = to_result(instance, answer, optimum)
-        best = min(results, key=lambda place: results[place].upper_bound or np.inf)
-        self._proof = proofs[best] if proofs else None
-        verdict = judge(instance, results[best], optimum)
-        if not verdict.passed:
-            details = "; ".join(finding.detail for finding in verdict.failures)
-            raise RunError(f"the result failed its check: {details}")
-        return msgspec.structs.replace(results[best], checks=verdict.findings)
+        for duals in candidates:
+            proof = prove(instance, self._in_place(duals))
+            if proof and not (answer.proof and answer.proof.bound <= proof.bound):
+                answer.proof, self._best_duals = proof, duals
+        return conclude(instance, answer, exact and answer.facts["settled"])
 
     def _in_place(self, duals: Duals) -> Duals:
         """By row of the present instance, without the rows that it no longer has."""
@@ -133,9 +119,8 @@ class Board:
         def present(places: Ints, values: Floats) -> tuple[Ints, Floats]:
             return places[places >= 0], values[places >= 0]
 
-        parties = (
-            duals.parties if self.algorithm.oblivious else self.roster.parties.places(duals.parties)
-        )
+        oblivious = self.algorithm.oblivious
+        parties = duals.parties if oblivious else self.roster.parties.places(duals.parties)
         resources = self.roster.resources.places(duals.resources)
         return Duals(*present(parties, duals.weights), *present(resources, duals.prices))
 

@@ -33,6 +33,7 @@ class Processes:
         self.secured = fleet.sites.secured
         self._logins: dict[int, trio.Lock] = defaultdict(trio.Lock)
         self._buried: dict[int, trio.Event] = {}
+        self._established = False  # From then on, a worker that cannot start is only a loss.
 
     async def hire(self, worker: int, site: int) -> str | None:
         if earlier := self._buried.get(worker):
@@ -53,6 +54,7 @@ class Processes:
             if sites[one] != sites[other] and other in self.addresses:
                 doors[sites[one]].add((sites[other], self.addresses[other]))
         await self._fleet.sites.require_open(doors)
+        self._established = True
 
     def dismiss(self, worker: int) -> None:
         self._fleet.dismiss(worker)
@@ -67,6 +69,7 @@ class Processes:
         """Counts as started once the worker listens, or has ended without doing so."""
         inlet, reports = trio.open_memory_channel[control.Report](REPORTS_MAX)
         buried = self._buried[worker] = trio.Event()
+        obstacle = ""
 
         def hear(report: control.Report) -> None:
             try:
@@ -75,6 +78,7 @@ class Processes:
                 raise Violation(Offence.AHEAD, "reports that no one has asked for") from None
 
         async def take_in() -> None:
+            nonlocal obstacle
             async for report in reports:
                 match report:
                     case control.Listening(address) if worker not in self.addresses:
@@ -86,7 +90,10 @@ class Processes:
                         await self._steward.hear(worker, report)
                         await self.send(worker, orders.Noted())
                     case control.Failed(_, _, reason):
-                        raise self._fleet.blame(site, printable(reason))
+                        failure = self._fleet.blame(site, printable(reason))
+                        if worker in self.addresses or not self._established:
+                            raise failure
+                        obstacle = str(failure)
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(take_in)
@@ -95,6 +102,6 @@ class Processes:
         if self.addresses.pop(worker, None):
             await self._steward.hear_of_end(worker, cause)
         else:
-            task_status.started(cause)
+            task_status.started(obstacle or cause)
         del self._buried[worker]
         buried.set()

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from fairmesh.errors import InputError, quote
-from fairmesh.problem.instance import Instance
-from fairmesh.reading.documents import collector_paused, require_object
+from fairmesh.problem.clean_json import Positions
+from fairmesh.problem.instance import Instance, read_positions, require_listed, rows_document
+from fairmesh.reading.documents import collector_paused, require_object, tidy_keys
 
 DEPTH_MAX = 8
 
@@ -19,27 +20,16 @@ class Revision:
 
     @classmethod
     def first(cls, instance: Instance) -> "Revision":
-        document = instance.to_dict()
-        for name, capacity in instance._unused_capacities.items():
-            document["resources"][name] = {"capacity": capacity, "agents": {}}
-        return cls(0, instance, document)
+        return cls(0, instance, rows_document(instance))
 
     def patched(self, patch: object) -> "Revision":
-        """The position of an agent that leaves goes with it."""
-        changes = require_object(patch, "the patch")
+        changes = dict(tidy_keys(patch, "the patch"))
+        moves = changes.pop("positions", {})
         document = merge(self.document, changes)
         with collector_paused():
-            placed = changes.get("positions")
-            positions = document.pop("positions", None)
             instance = Instance.from_dict(document)
-            if isinstance(positions, Mapping):
-                stays = set(instance.agents).union(placed or ())
-                positions = {agent: at for agent, at in positions.items() if agent in stays}
-            if positions is not None:
-                document["positions"] = positions
-                # Only what the patch places has yet to be checked.
-                instance = Instance.from_dict(document) if placed is not None else instance
-                instance.positions = {a: tuple(map(float, at)) for a, at in positions.items()}
+            if moves is not None:
+                instance.positions = self._positions(require_object(moves, '"positions"'), instance)
         return Revision(self.number + 1, instance, document)
 
     def without(self, agents: Collection[str]) -> dict[str, Any]:
@@ -55,11 +45,18 @@ class Revision:
                     rows[name] = {"agents": dict.fromkeys(leaving)} if stays else None
         return patch
 
+    def _positions(self, moves: Mapping[str, Any], patched: Instance) -> Positions:
+        """The position of an agent that leaves goes with it."""
+        placed = read_positions({agent: at for agent, at in moves.items() if at is not None})
+        require_listed(placed, patched.agents)
+        before = self.instance.positions
+        return {v: before[v] for v in patched.agents if v in before and v not in moves} | placed
+
 
 def merge(target: object, patch: object, depth: int = 0) -> Any:
-    """Neither argument is changed, and the result shares nothing with the patch that could be."""
+    """Neither argument is changed."""
     if not isinstance(patch, Mapping):
-        return list(patch) if isinstance(patch, list) else patch
+        return patch
     if depth > DEPTH_MAX:
         raise InputError("the patch is nested deeper than an instance is. Check its braces.")
     merged = dict(target) if isinstance(target, Mapping) else {}

@@ -1,21 +1,22 @@
 """Who is where in a service. Ids and homes last, so that a change stays where it is made."""
 
-from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 
 import numpy as np
 from msgspec import structs
 
 from fairmesh.planning.blocks import cut_tables, seen_parties
 from fairmesh.planning.modes import Layout
+from fairmesh.planning.placement import pinning_host
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh_protocol.algorithms.per_agent import PerAgent
 from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, among, look_up, pair_keys
-from fairmesh_protocol.block import Block, Rows
+from fairmesh_protocol.block import Block, Names, Rows
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.tenure import Input
 from fairmesh_protocol.wire import encode
@@ -43,7 +44,7 @@ class _Register:
 
 class Roster:
     def __init__(self, layout: Layout, algorithm: Algorithm, named: bool) -> None:
-        self.mode, self._algorithm = layout.mode, algorithm
+        self.mode, self._hosts, self._algorithm = layout.mode, layout.hosts, algorithm
         self._named = named or isinstance(algorithm, PerAgent)
         self.agents, self.resources, self.parties = _Register(), _Register(), _Register()
         self.inputs: dict[int, Input] = {}  # By block, as is the next.
@@ -82,6 +83,16 @@ class Roster:
         self.inputs = inputs
         return changed, sorted(before.keys() - self.inputs.keys())
 
+    def peers_of(self, blocks: Iterable[int]) -> set[int]:
+        inputs = filter(None, map(self.inputs.get, blocks))
+        return {peer for told in inputs for peer in told.block.peers}
+
+    def by_worker(self, blocks: Iterable[int]) -> dict[int, list[int]]:
+        grouped = defaultdict(list)
+        for block in sorted(blocks):
+            grouped[self.workers[block]].append(block)
+        return grouped
+
     def release(self, blocks: Collection[int]) -> list[int]:
         """Forget blocks that have left. Returns the workers that are no longer needed."""
         emptied = [self.workers.pop(block) for block in blocks]
@@ -91,29 +102,35 @@ class Roster:
         return dismissed
 
     def _house_newcomers(self, instance: Instance, down: Collection[int]) -> None:
-        """Each joins its neighbours: their block in workers mode, and otherwise their site."""
+        """Each joins its neighbours, or else any block, on the host that pins it if one does."""
         homes = look_up(self.agents.ids, self._homed, self._homes, -1)
-        newcomers = np.flatnonzero(homes < 0)
-        graph = Hypergraph(instance, self._algorithm.oblivious) if len(newcomers) else None
-        for agent in newcomers.tolist():
-            assert graph is not None
-            near = homes[graph.edges[graph.memberships[[agent]].indices].indices].tolist()
-            votes = Counter(home for home in near if home >= 0 and home not in down)
-            anywhere = (block for block in self.workers if block not in down)
-            beside = votes.most_common(1)[0][0] if votes else next(anywhere, None)
-            homes[agent] = self._house(beside)
+        if newcomers := np.flatnonzero(homes < 0).tolist():
+            graph = Hypergraph(instance, self._algorithm.oblivious)
+        for agent in newcomers:
+            edges = graph.memberships[[agent]].indices
+            resources = [
+                instance.resources.names[i] for i in edges[edges < len(self.resources.ids)]
+            ]
+            site = pinning_host(self._hosts, instance.agents[agent], resources)
+            near = Counter(homes[graph.edges[edges].indices].tolist()).most_common()
+            options = chain((home for home, _ in near if home >= 0), self.workers)
+            fitting = (b for b in options if b not in down and site in (None, self._site_of(b)))
+            homes[agent] = self._house(next(fitting, None), site or 0)
         self._homed, self._homes = self.agents.ascending, homes[self.agents.order]
 
-    def _house(self, beside: int | None) -> int:
+    def _house(self, beside: int | None, fallback_site: int) -> int:
         if self.mode == "workers" and beside is not None:
             return beside
         if self.mode == "processes" or beside is None:
             worker = next(self._new_workers)
-            self.sites[worker] = 0 if beside is None else self.sites[self.workers[beside]]
+            self.sites[worker] = fallback_site if beside is None else self._site_of(beside)
         else:
             worker = self.workers[beside]
         self.workers[block := next(self._new_blocks)] = worker
         return block
+
+    def _site_of(self, block: int) -> int:
+        return self.sites[self.workers[block]]
 
     def _cut(self, instance: Instance, gains: Table, revision: int) -> list[Block]:
         """Cut with everything in order of id, and then put the ids in place of the ranks."""
@@ -134,17 +151,17 @@ class Roster:
                 register.ascending[rows.ids], members, block_ids[rows.homes], rows.coefficients
             )
 
+        def renamed(names: Names) -> Names:
+            agents = {int(agent_ids[v]): name for v, name in names.agents.items()}
+            return structs.replace(names, agents=agents)
+
         return [
             Block(
                 int(block_ids[block.id]),
                 agent_ids[block.agents],
                 relabelled(block.resources, self.resources),
                 relabelled(block.parties, self.parties),
-                block.names
-                and structs.replace(
-                    block.names,
-                    agents={int(agent_ids[v]): n for v, n in block.names.agents.items()},
-                ),
+                block.names and renamed(block.names),
             )
             for block in blocks
         ]

@@ -6,27 +6,26 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import trio
 
 from fairmesh.algorithms import AlgorithmName, choose_algorithm, find_function, require_suited
-from fairmesh.errors import InputError, RunError, blaming
-from fairmesh.files import PathLike
+from fairmesh.errors import InputError, RunError
+from fairmesh.files import PathLike, make_private_folder
 from fairmesh.planning import fit
 from fairmesh.planning.hosts import HostSource
-from fairmesh.planning.modes import fit_here
 from fairmesh.planning.plans import PlanSource
 from fairmesh.planning.preparing import Preparation, Setting, prepare
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Result
 from fairmesh.running.fleet import Fleet
+from fairmesh.serving.brief import Brief
 from fairmesh.serving.crew import Processes
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster
-from fairmesh.serving.steward import Brief, Steward
+from fairmesh.serving.steward import Steward
 from fairmesh.threads import aside
 from fairmesh_protocol.errors import first_error
 from fairmesh_runtime.serving.callbacks import Applier, OnValue
@@ -96,11 +95,12 @@ class Service:
 
     def _require_fitting(self, instance: Instance) -> None:
         algorithm, layout = self._prepared.algorithm, self._prepared.layout
+        reach = self._prepared.reach
         require_suited(algorithm, instance)
         graph = Hypergraph(instance, algorithm.oblivious)
-        fit.require_radius(graph, algorithm, self._prepared.reach.cores)
-        if not self._prepared.reach.hosts and len(instance.agents) > len(self.instance.agents):
-            fit_here(graph, layout.mode, len(layout.workers))
+        fit.require_radius(graph, algorithm, reach.cores)
+        if not reach.hosts and len(instance.agents) > len(self.instance.agents):
+            fit.count_processes(graph, layout.mode, len(layout.workers))
 
     def _note(self, result: Result) -> None:
         with self._changed:
@@ -109,10 +109,8 @@ class Service:
 
     def _run(self, roster: Roster, brief: Brief, terms: Terms) -> None:
         async def main() -> None:
-            steward, fleet = (
-                Steward(self._latest, roster, brief),
-                Fleet(self._prepared.sites, brief.algorithm),
-            )
+            steward = Steward(self._latest, roster, brief)
+            fleet = Fleet(self._prepared.sites, brief.algorithm)
             self._offer, self._token = steward.offer, trio.lowlevel.current_trio_token()
             with self._scope:
                 async with fleet.running(roster.sites), trio.open_nursery() as nursery:
@@ -165,14 +163,19 @@ def serve(
             on_result(result, revision.instance)
         service._note(result)
 
-    layout, algorithm_run = prepared.layout, prepared.algorithm
-    folder = None if state is None else _state_folder(state, remote=bool(prepared.reach.hosts))
+    layout, folder = prepared.layout, _state_folder(state, remote=bool(prepared.reach.hosts))
     terms = Terms(folder, beside, applier is not None, layout.mode == "processes")
-    restarts = state is not None
     brief = Brief(
-        algorithm_run, layout.faults, prepared.sites.patience, restarts, exact, applier, tell, aside
+        algorithm=prepared.algorithm,
+        faults=layout.faults,
+        patience=prepared.sites.patience,
+        restarts=state is not None,
+        exact=bool(exact),
+        applier=applier,
+        on_result=tell,
+        aside=aside,
     )
-    roster = Roster(layout, algorithm_run, named=on_value is not None)
+    roster = Roster(layout, prepared.algorithm, named=on_value is not None)
     thread = threading.Thread(
         target=service._run, args=(roster, brief, terms), name="fairmesh", daemon=True
     )
@@ -196,13 +199,8 @@ def _applier(on_value: object) -> Applier | None:
     return Applier(on_value)
 
 
-def _state_folder(state: PathLike, remote: bool) -> str:
+def _state_folder(state: PathLike | None, remote: bool) -> str | None:
     """On other machines the path is theirs to interpret."""
-    if remote:
-        return os.fspath(state)
-    with blaming(state):
-        try:
-            (folder := Path(state).absolute()).mkdir(0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot be made: {error.strerror}. Name another folder.") from None
-    return str(folder)
+    if state is None:
+        return None
+    return os.fspath(state if remote else make_private_folder(state).absolute())

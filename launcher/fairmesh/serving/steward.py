@@ -6,59 +6,26 @@ lower their values have done so before anyone counts on that.
 
 import math
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any, Protocol
 
 import trio
 from msgspec.structs import replace
 
 from fairmesh.errors import RunError, printable
-from fairmesh.result import Result
 from fairmesh.serving.board import Board
+from fairmesh.serving.brief import Brief, Crew
+from fairmesh.serving.herald import Herald
 from fairmesh.serving.revisions import Revision
+from fairmesh.serving.reviver import Reviver
 from fairmesh.serving.roster import Roster
 from fairmesh_protocol.arrays import NO_INTS
 from fairmesh_protocol.errors import AgentError
 from fairmesh_protocol.messages import Epoch
-from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.tenure import Input
 from fairmesh_runtime.faults import Effect, Fault, Kind
-from fairmesh_runtime.network import Address
 from fairmesh_runtime.serving import orders
-from fairmesh_runtime.serving.callbacks import Applier, by_name
-
-GOOD_ENOUGH = 0.99  # Of the bound. A hurried epoch that falls short is followed by a thorough one.
-RESTART_PATIENCES_MIN, RESTART_PATIENCES_MAX = 0.01, 3
-
-
-class Crew(Protocol):
-    """Worker processes, or their stand-ins in the simulator."""
-
-    addresses: dict[int, Address]  # Of the workers that are up.
-    secured: bool
-
-    async def hire(self, worker: int, site: int) -> str | None:
-        """Start a worker and wait until it listens. Returns why it could not be."""
-
-    async def can_hire(self, site: int) -> bool: ...
-    async def send(self, worker: int, order: orders.Order) -> None: ...
-    async def require_open(self, pairs: Iterable[tuple[int, int]]) -> None: ...
-    def dismiss(self, worker: int) -> None: ...
-    def note_pause(self, worker: int, seconds: float) -> None: ...
-
-
-@dataclass(frozen=True)
-class Brief:
-    algorithm: Algorithm
-    faults: Sequence[Fault]
-    patience: float
-    restarts: bool  # Whether blocks that die unplanned are started again.
-    exact: bool | None
-    applier: Applier | None
-    on_result: Callable[[Result, Revision], None]
-    aside: Callable[[Callable[[], Any]], Awaitable[Any]]  # For work that takes long.
+from fairmesh_runtime.serving.callbacks import by_name
 
 
 class Steward:
@@ -68,17 +35,14 @@ class Steward:
         self.revision = self._latest = first
         self._roster, self._brief = roster, brief
         self.board = Board(roster, brief.algorithm)
+        self._herald = Herald(self.board, brief)
+        self._reviver = Reviver(self.board, brief, lambda: self._news.set())
         self.effects: list[Effect] = []
         self._told: dict[int, Input] = {}  # What each block's coming states will be about.
         self._outdated: dict[int, Input] = {}  # And those that may be under way still.
         self._leaving: set[int] = set()
         self._fatal: dict[int, Fault] = {}
-        self._revivals: set[int] = set()
-        self._pauses: dict[int, tuple[float, float]] = {}  # The last before a restart, and its end.
         self._news, self._delivered_at = trio.Event(), 0.0
-        self._shown: tuple[object, ...] = ()
-        self._settled = False
-        self._changes = 0  # Of any block's state.
         self._applying = trio.Lock()
 
     def offer(self, revision: Revision) -> None:
@@ -91,13 +55,13 @@ class Steward:
             await self._deliver(self.revision)
             while True:
                 self._news = trio.Event()
-                if self._revivals:
+                if self._reviver.due:
                     await self._revive()
                 await self._review()
                 # Patches wait for the last to settle, so that a stream of them starves no epoch.
                 waiting = self._latest is not self.revision
                 overdue = self._delivered_at + self._brief.patience if waiting else math.inf
-                if waiting and (self._settled or trio.current_time() >= overdue):
+                if waiting and (self._herald.settled or trio.current_time() >= overdue):
                     await self._deliver(self._latest)
                 with trio.move_on_at(overdue):
                     await self._news.wait()
@@ -124,7 +88,7 @@ class Steward:
         if state.values is not None and len(state.values) != len(told.block.agents):
             raise RunError("a worker reported too many or too few values")
         await self._apply(state.block, by_name(told, state.values) if self._brief.applier else {})
-        self._changes += 1
+        self.board.changes += 1
         if state.values is None:
             del self._told[state.block]
         else:
@@ -153,36 +117,15 @@ class Steward:
             self.board.forget(block)
             fault = self._fatal.pop(block, None)
             self.board.down[block] = f"crashed by fault {fault.number + 1}" if fault else cause
-            if fault.kind is Kind.RESTART if fault else self._brief.restarts:
-                pause = fault.duration if fault else self._pause_before_restart(block)
-                self._nursery.start_soon(self._revive_later, block, pause)
-        self._changes += 1
+            self._nursery.start_soon(self._reviver.await_return, block, fault, self._crew)
+        self.board.changes += 1
         self._news.set()
-        self._nursery.start_soon(self._tell_whereabouts, self._peers_of(blocks))
-
-    def _pause_before_restart(self, block: int) -> float:
-        """It doubles for a block that keeps dying."""
-        patience, now = self._brief.patience, trio.current_time()
-        pause, ended = self._pauses.get(block, (0, now))
-        pause = 0 if now > ended + patience else 2 * pause
-        pause = min(max(pause, RESTART_PATIENCES_MIN * patience), RESTART_PATIENCES_MAX * patience)
-        self._pauses[block] = pause, now + pause
-        return pause
-
-    async def _revive_later(self, block: int, seconds: float) -> None:
-        await trio.sleep(seconds)
-        while block in self._roster.inputs and block in self.board.down:
-            if await self._crew.can_hire(self._roster.sites[self._roster.workers[block]]):
-                self._revivals.add(block)
-                self._news.set()
-                return
-            await trio.sleep(self._pause_before_restart(block))
+        self._nursery.start_soon(self._tell_whereabouts, self._roster.peers_of(blocks))
 
     async def _revive(self) -> None:
-        blocks = self._revivals & self._roster.inputs.keys() & self.board.down.keys()
-        self._revivals = set()
+        blocks = self._reviver.take_due()
         # Whatever it founded, it may have given away since.
-        inputs = [replace(self._roster.inputs[block], founded=NO_INTS) for block in sorted(blocks)]
+        inputs = [replace(self._roster.inputs[block], founded=NO_INTS) for block in blocks]
         await self._inform(inputs, [], [])
         await self._go(blocks, thorough=True)
 
@@ -202,11 +145,10 @@ class Steward:
         for block in leaving:
             await self._apply(block, {})
             board.forget(block)
-            self._pauses.pop(block, None)
+            self._reviver.forget(block)
         await self._review()
-        await self._go(
-            [*(told.block.id for told in changed), *leaving], thorough=first or not board.whole
-        )
+        affected = [*(told.block.id for told in changed), *leaving]
+        await self._go(affected, thorough=first or not board.whole)
         for worker in roster.release(leaving):
             self._crew.dismiss(worker)
         self._leaving, self._delivered_at = set(), trio.current_time()
@@ -215,9 +157,7 @@ class Steward:
         if not self.board.states and not self.effects:
             raise RunError(f"every agent was lost: {next(iter(self.board.down.values()), '')}")
         workers, inputs = self._roster.workers, self._roster.inputs
-        pairs = {
-            (workers[b], workers[peer]) for b, told in inputs.items() for peer in told.block.peers
-        }
+        pairs = {(workers[b], workers[peer]) for b in inputs for peer in inputs[b].block.peers}
         await self._crew.require_open(pairs)
 
     async def _inform(
@@ -232,17 +172,12 @@ class Steward:
 
         async def hand_over(worker: int, parcel: orders.Inputs) -> None:
             blocks = {told.block.id: told for told in parcel.inputs}
-            dead = worker not in self._crew.addresses and self._told.keys() & {
-                *blocks,
-                *parcel.leaving,
-            }
-            if dead:  # The news of its end is on the way.
-                return
-            if worker not in self._crew.addresses and (
-                cause := await self._crew.hire(worker, self._roster.sites[worker])
-            ):
-                await self._lose(blocks, cause)
-                return
+            if worker not in self._crew.addresses:
+                if self._told.keys() & {*blocks, *parcel.leaving}:
+                    return  # The news of its end is on the way.
+                if cause := await self._crew.hire(worker, self._roster.sites[worker]):
+                    await self._lose(blocks, cause)
+                    return
             self._outdated.update({b: self._told[b] for b in self._told.keys() & blocks})
             self._told.update(blocks)
             await self._crew.send(worker, parcel)
@@ -265,18 +200,17 @@ class Steward:
 
     async def _go(self, blocks: Collection[int], thorough: bool) -> None:
         up = [block for block in blocks if block in self.board.states]
-        await self._tell_whereabouts({*up, *self._peers_of(up)})
+        await self._tell_whereabouts({*up, *self._roster.peers_of(up)})
         epoch = Epoch(self.board.latest_epoch + 1, thorough)
         self.board.expected.update(dict.fromkeys(up, epoch.number))
-        for worker, some in self._by_worker([*up, *self._leaving]).items():
+        for worker, some in self._roster.by_worker([*up, *self._leaving]).items():
             await self._crew.send(worker, orders.Go(epoch, some))
 
     async def _tell_whereabouts(self, blocks: Collection[int]) -> None:
         roster = self._roster
-        for worker, some in self._by_worker(self._told.keys() & blocks).items():
-            homes = {
-                peer: roster.workers[peer] for peer in self._peers_of(some) & roster.workers.keys()
-            }
+        for worker, some in roster.by_worker(self._told.keys() & blocks).items():
+            peers = roster.peers_of(some) & roster.workers.keys()
+            homes = {peer: roster.workers[peer] for peer in peers}
             addresses = {
                 peer: self._crew.addresses.get(home) if peer in self._told else None
                 for peer, home in homes.items()
@@ -284,32 +218,6 @@ class Steward:
             sites = {peer: roster.sites[home] for peer, home in homes.items() if self._crew.secured}
             await self._crew.send(worker, orders.Whereabouts(addresses, sites))
 
-    def _peers_of(self, blocks: Iterable[int]) -> set[int]:
-        inputs = filter(None, map(self._roster.inputs.get, blocks))
-        return {peer for told in inputs for peer in told.block.peers}
-
-    def _by_worker(self, blocks: Iterable[int]) -> dict[int, list[int]]:
-        grouped = defaultdict(list)
-        for block in sorted(blocks):
-            grouped[self._roster.workers[block]].append(block)
-        return grouped
-
     async def _review(self) -> None:
-        """Report a result, if there is news."""
-        board, revision = self.board, self.revision
-        settled = self._settled = board.calm
-        key = (revision.number, self._changes) if settled else (revision.number, *board.down, None)
-        if key == self._shown:
-            return
-        answer, proofs = board.answer(revision.instance, revision.number, settled), board.proofs()
-        improvable = settled and board.hurried and board.algorithm.hurried != board.algorithm
-        conclude = partial(board.conclude, revision.instance, answer, proofs, self._brief.exact)
-        if not (result := await self._brief.aside(conclude)):
-            return
-        wanting = improvable and result.omega < GOOD_ENOUGH * (result.upper_bound or math.inf)
-        if wanting:
-            result, key = replace(result, settled=False), (revision.number, *board.down, None)
-        self._shown, self._settled = key, bool(result.settled)
-        await self._brief.aside(partial(self._brief.on_result, result, revision))
-        if wanting:
-            await self._go(list(board.states), thorough=True)
+        if await self._herald.review(self.revision):
+            await self._go(list(self.board.states), thorough=True)

@@ -1,4 +1,4 @@
-"""One step of balance: rows set their prices, and agents move. docs/protocol.md derives it."""
+"""One step of balance: rows set their prices, and agents move. docs/protocol.md specifies it."""
 
 from typing import NamedTuple
 

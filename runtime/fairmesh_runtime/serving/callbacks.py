@@ -40,8 +40,6 @@ class Applier:
     def keep_only(self, told: Input) -> None:
         """For a block that is down: those of its agents that have left get 0."""
         assert told.block.names is not None
-        staying, applied = (
-            set(told.block.names.agents.values()),
-            self._applied.get(told.block.id, {}),
-        )
+        staying = set(told.block.names.agents.values())
+        applied = self._applied.get(told.block.id, {})
         self.show(told.block.id, {agent: applied[agent] for agent in applied.keys() & staying})

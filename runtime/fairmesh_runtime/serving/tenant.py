@@ -15,6 +15,7 @@ from fairmesh_protocol.messages import Epoch, Round
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.tenure import LIFE_MAX, NOTHING, Input
 from fairmesh_protocol.wire import frame
+from fairmesh_runtime.backoff import Backoff
 from fairmesh_runtime.connection import Frames, Gone
 from fairmesh_runtime.injection import Rig, Saboteur
 from fairmesh_runtime.journal import Entry, Journal
@@ -25,7 +26,7 @@ from fairmesh_runtime.serving.orders import Effort, State
 from fairmesh_runtime.switchboard import Switchboard
 
 # Each loss and return of a link costs an epoch, so a link that keeps failing is tried less often.
-RELINK_PATIENCES_MIN, RELINK_PATIENCES_MAX = 0.005, 0.5
+RELINK_PATIENCES = (0.005, 0.5)
 
 
 @dataclass(frozen=True)
@@ -211,16 +212,13 @@ class Tenant(Player):
         return self.links[peer]
 
     async def _keep(self, peer: int, link: Link, scope: trio.CancelScope) -> None:
-        patience, pause = self._house.patience, 0.0
+        backoff = Backoff(self._house.patience, *RELINK_PATIENCES)
         with scope:
             while True:
-                began = trio.current_time()
                 await link.run(partial(self._connect, peer))
                 self.resident.lose(peer)
                 self._stir()
-                pause = 0 if trio.current_time() - began > patience else 2 * pause
-                pause = min(max(pause, RELINK_PATIENCES_MIN), RELINK_PATIENCES_MAX)
-                await trio.sleep(pause * patience if peer > self._id else 0)
+                await trio.sleep(backoff.next_pause() if peer > self._id else 0)
                 link = self._new_link(peer)
         await self._house.switchboard.close_line(Ends(peer, self._id))
 

@@ -1,0 +1,51 @@
+"""An instance as a bipartite networkx graph, and back."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from fairmesh.errors import InputError, quote
+from fairmesh.problem.table import KINDS
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+def to_graph(document: Mapping[str, Any]) -> "nx.Graph[tuple[str, str]]":
+    import networkx as nx
+
+    graph: nx.Graph[tuple[str, str]] = nx.Graph()
+    for kind, section, scale in KINDS.values():
+        for name, row in document[section].items():
+            graph.add_node((kind, name), kind=kind, name=name, bipartite=1, **{scale: row[scale]})
+            for agent, coefficient in row["agents"].items():
+                graph.add_node(("agent", agent), kind="agent", name=agent, bipartite=0)
+                graph.add_edge(("agent", agent), (kind, name), coefficient=coefficient)
+    for agent, position in document.get("positions", {}).items():
+        graph.nodes["agent", agent]["pos"] = tuple(position)
+    return graph
+
+
+def from_graph(graph: "nx.Graph[Any]") -> dict[str, Any]:
+    document: dict[str, Any] = {"version": 1, "resources": {}, "parties": {}, "positions": {}}
+    labels: dict[Any, tuple[str, str]] = {}
+    for node, facts in graph.nodes(data=True):
+        kind, name = labels[node] = str(facts.get("kind")), str(facts.get("name", node))
+        if kind in KINDS:
+            _, section, scale = KINDS[kind]
+            document[section][name] = {scale: facts.get(scale, 1), "agents": {}}
+        elif kind != "agent":
+            raise InputError(f'node {quote(name)} needs a "kind": agent, resource or party.')
+        elif "pos" in facts:
+            document["positions"][name] = facts["pos"]
+    if len(set(labels.values())) < len(labels):
+        raise InputError("two nodes of one kind have the same name. Rename one.")
+    for one, other, facts in graph.edges(data=True):
+        (first_kind, agent), (kind, name) = sorted([labels[one], labels[other]])
+        joins_member = first_kind == "agent" != kind
+        if not joins_member or agent in (members := document[KINDS[kind].rows][name]["agents"]):
+            raise InputError(
+                f"the edge from {quote(agent)} to {quote(name)} must be the only one, "
+                "and join an agent to a resource or a party."
+            )
+        members[agent] = facts.get("coefficient", facts.get("weight", 1))
+    return document

@@ -1,0 +1,168 @@
+"""Finding a table in text, however it was saved. Every table that fairmesh reads comes here."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
+from statistics import median_high
+
+from fairmesh.errors import InputError, assume, quote_some
+from fairmesh.reading.numbers import readings
+from fairmesh.reading.sheets import FORMULA_START, SAMPLE_LINES, Row, Sheet, tidy
+
+TITLE_LINES_MAX = 30
+COLUMNS, SPACES = "  ", " "  # Aligned by two spaces or more, or parted by any white space.
+DELIMITERS = ("\t", ";", ",", "|", SPACES, COLUMNS)
+Vocabulary = Mapping[str, str]  # For each role, a pattern for the tidied names of its column.
+_COMMENT = re.compile(r"\s*(#|%|//|```)")
+_DIGITS_AND_DELIMITERS = re.compile(r"[-+\d.,;|\s]*\d[-+\d.,;|\s]*")
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+
+
+def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
+    """A header is a row that names two of the roles, or else the words right above the numbers."""
+    stated = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    text = "\n" + text[stated.end() :] if stated else text
+    sample = "".join(islice(io.StringIO(text), SAMPLE_LINES + TITLE_LINES_MAX))
+    delimiter = (
+        stated[1] if stated else max(DELIMITERS, key=lambda d: _merit(sample, d, vocabulary))
+    )
+    rows, lines = _split(text, delimiter), sample.split("\n")
+    head = rows[:TITLE_LINES_MAX]
+    # People retype a header with other delimiters, or put it in a comment.
+    guesses = [(row.line, row.cells) for row in head] + [
+        (number, retyped[0].cells)
+        for number, line in enumerate(lines[: head[-1].line if head else 0], 1)
+        for other in (delimiter, *DELIMITERS)
+        if (retyped := _split(line.lstrip("#%/ "), other, strict=False))
+    ]
+    width = _usual_width(rows[: SAMPLE_LINES + TITLE_LINES_MAX])
+    fitting = [guess for guess in guesses if _fits(guess[1], width, guess[0], head)]
+    named = max(fitting, key=lambda guess: _roles(guess[1], vocabulary), default=(0, []))
+    line, header = named if _roles(named[1], vocabulary) > 1 else _unnamed_header(head, width)
+    if head[0].line < line:
+        assume(f"What stands above line {line} is a title, and not part of the table.")
+    body = [row for row in rows if row.line > line or (row.line == line and not header)]
+    if len(body) > 2 and _TOTAL.fullmatch(next(filter(None, body[-1].cells))):
+        assume(f"Line {body.pop().line} is a total, and not part of the table.")
+    return Sheet(header, _even(body, header, len(header) if header else width), delimiter)
+
+
+def _split(text: str, delimiter: str, strict: bool = True) -> list[Row]:
+    """The rows that are neither empty nor comments."""
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter in (SPACES, COLUMNS):
+        gap = re.compile(r'("[^"]*")|' + (r"\s+" if delimiter == SPACES else r"\s{2,}|\t"))
+        lines = (gap.sub(lambda found: found[1] or "\t", line.strip()) for line in lines)
+        delimiter = "\t"
+    reader, rows, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 1
+    try:
+        for cells in reader:
+            if any(cleaned := [_clean(cell) for cell in cells]):
+                rows.append(Row(start, cleaned))
+            if strict and reader.line_num > start and text.count('"') % 2:
+                raise csv.Error
+            start = reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise InputError(f"line {start} leaves a quotation mark open. Close it.") from None
+    # "#7" may well be a name, so what has the table's shape and no space after the mark is data.
+    width = _usual_width([row for row in rows[:SAMPLE_LINES] if not _COMMENT.match(row.cells[0])])
+    return [row for row in rows if not _is_comment(row.cells, width)]
+
+
+def _is_comment(cells: Sequence[str], width: int) -> bool:
+    if set("".join(cells)) <= set("-=:+| "):  # A rule under a header.
+        return True
+    mark = _COMMENT.match(cells[0])
+    return bool(mark) and (len(cells) < width or not re.fullmatch(r"#\S+", cells[0]))
+
+
+def _clean(cell: str) -> str:
+    if not cell.isascii():  # What looks the same must be the same name.
+        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\u200b\ufeff")
+    cell = cell.strip()
+    if cell.startswith('="') and cell.endswith('"'):  # How Excel is told to keep leading zeros.
+        return cell[2:-1]
+    escaped = cell.startswith("'") and cell.lstrip("'").lstrip().startswith(FORMULA_START)
+    return cell[1:] if escaped else cell
+
+
+def _usual_width(rows: Sequence[Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _merit(sample: str, delimiter: str, vocabulary: Vocabulary) -> tuple[float, ...]:
+    """The right delimiter finds a header, parts rows evenly, and leaves no numbers stuck."""
+    rows = _split(sample, delimiter, strict=False)
+    parted = [row for row in rows if len(row.cells) > 1]
+    cells = [cell for row in parted for cell in row.cells]
+    stuck = sum(bool(_DIGITS_AND_DELIMITERS.fullmatch(c)) and _is_stuck(c) for c in cells)
+    stuck += sum(cell.endswith((",", ";")) or cell == "|" for cell in cells)
+    width = _usual_width(parted)
+    even = sum(len(row.cells) == width for row in parted) / max(len(rows), 1)
+    usable = 2 * len(parted) >= len(rows) > 0 or len(parted) > 1
+    has_numbers = any(map(readings, cells))
+    headers = (row.cells for row in parted[:TITLE_LINES_MAX] if len(row.cells) == width)
+    headed = even > 0.8 and any(_roles(header, vocabulary) > 1 for header in headers)
+    return headed, usable, 10 * stuck <= len(parted), (has_numbers + min(even, 0.5)), even > 0.9
+
+
+def _is_stuck(cell: str) -> bool:
+    return not readings(cell) and bool(re.search(r"[,;|\s]", cell))
+
+
+def _roles(cells: Sequence[str], vocabulary: Vocabulary) -> int:
+    """How many of the cells name a column that is looked for."""
+    any_role = "|".join(vocabulary.values()).replace(" ", "|")
+    named = sum(bool(re.fullmatch(any_role, tidy(cell))) for cell in cells)
+    return 0 if any(map(readings, cells)) else named
+
+
+def _fits(cells: Sequence[str], width: int, line: int, head: Sequence[Row]) -> bool:
+    """A header has the table's width or its delimiter, and no row of numbers comes before it."""
+    if any(row.line < line and len(row.cells) == width and _is_data(row) for row in head):
+        return False
+    return len(cells) == width or any(row.cells == cells for row in head)
+
+
+def _is_data(row: Row) -> bool:
+    return _number_count(row) > 1
+
+
+def _number_count(row: Row) -> int:
+    return sum(bool(readings(cell)) for cell in row.cells)
+
+
+def _unnamed_header(head: Sequence[Row], width: int) -> tuple[int, list[str] | None]:
+    """The line on which the table starts, and its header if it has one."""
+    full = [row for row in head if sum(map(bool, row.cells)) > 1]
+    full = [row for row in full if len(row.cells) == width or _is_data(row)]
+    if not full or width < 2:
+        raise InputError("it holds no table. Give rows of two or more columns.")
+    numbers = min(median_high(map(_number_count, full)), 2)
+    for above, row in zip([None, *full], full, strict=False):
+        if numbers and _number_count(row) >= numbers:
+            if above and not _number_count(above):
+                return above.line, above.cells
+            return row.line, None
+    return full[0].line, None
+
+
+def _even(rows: Sequence[Row], header: list[str] | None, width: int) -> list[Row]:
+    even = []
+    for line, cells in rows:
+        if any(cells[width:]):
+            raise InputError(
+                f"line {line} has {len(cells)} cells, where {width} are expected: "
+                f"{quote_some(cells)}. If a name or a number holds the delimiter, put it in quotes."
+            )
+        if cells != header:  # As where files were joined.
+            even.append(Row(line, cells[:width] + [""] * (width - len(cells))))
+    if not even:
+        raise InputError("the table has a header and no rows. Add some.")
+    return even

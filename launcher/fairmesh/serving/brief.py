@@ -1,0 +1,41 @@
+"""What a steward is given to work with, whether for real or in the simulator."""
+
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fairmesh.result import Result
+from fairmesh.serving.revisions import Revision
+from fairmesh_protocol.program import Algorithm
+from fairmesh_runtime.faults import Fault
+from fairmesh_runtime.network import Address
+from fairmesh_runtime.serving import orders
+from fairmesh_runtime.serving.callbacks import Applier
+
+
+class Crew(Protocol):
+    """Worker processes, or their stand-ins in the simulator."""
+
+    addresses: dict[int, Address]  # Of the workers that are up.
+    secured: bool
+
+    async def hire(self, worker: int, site: int) -> str | None:
+        """Start a worker and wait until it listens. Returns why it could not be."""
+
+    async def can_hire(self, site: int) -> bool: ...
+    async def send(self, worker: int, order: orders.Order) -> None: ...
+    async def require_open(self, pairs: Iterable[tuple[int, int]]) -> None: ...
+    def dismiss(self, worker: int) -> None: ...
+    def note_pause(self, worker: int, seconds: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Brief:
+    algorithm: Algorithm
+    faults: Sequence[Fault]
+    patience: float
+    restarts: bool  # Whether blocks that die unplanned are started again.
+    exact: bool
+    applier: Applier | None
+    on_result: Callable[[Result, Revision], None]
+    aside: Callable[[Callable[[], Any]], Awaitable[Any]]  # For work that takes long.

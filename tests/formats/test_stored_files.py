@@ -1,0 +1,52 @@
+"""Files as a release wrote them must open whole in every later one. Never edit those in `1`."""
+
+import json
+from io import BytesIO
+from pathlib import Path
+
+import pytest
+
+from fairmesh import Instance, Result, check
+from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.gathering import read_result
+from fairmesh.planning.hosts import Host, read_hosts
+from fairmesh.planning.plans import read_plan
+from fairmesh.progress import silent
+from fairmesh_runtime.journal import Entry, Journal
+from support.cases import UPLINK
+
+STORED = Path(__file__).with_name("1")
+PAIR = Instance.from_dict(UPLINK)
+
+
+@pytest.mark.parametrize("name", ["instance.json", "instance.csv"])
+def test_instance_opens(name):
+    assert Instance.load(STORED / name).to_dict() == PAIR.to_dict()
+
+
+@pytest.mark.parametrize("name", ["result.json", "degraded-result.json", "served-result.json"])
+def test_result_opens_whole_and_passes(name, tmp_path):
+    (result := Result.load(STORED / name)).save(again := tmp_path / name)
+    assert json.loads((STORED / name).read_text()).items() <= json.loads(again.read_text()).items()
+    assert check(PAIR, result).passed
+
+
+def test_plan_and_host_file_open():
+    faults = read_plan(STORED / "plan.toml", PAIR).faults
+    assert [(fault.kind, fault.round) for fault in faults] == [("corrupt", 2), ("crash", 3)]
+    assert read_hosts(STORED / "hosts.toml")[1] == Host(
+        "two", slots=2, ports=range(7470, 7480), address="127.0.0.1", agents=("b",)
+    )
+
+
+def test_device_file_and_outputs_open():
+    """The keys have been blanked."""
+    file = DeviceFile.load(STORED / "device.json")
+    assert json.loads(file.to_json()) == json.loads((STORED / "device.json").read_text())
+    result = read_result(PAIR, sorted(STORED.glob("*.out.json")), silent)
+    assert result.x == pytest.approx({"a": 10 / 3, "b": 10 / 3})
+
+
+def test_journal_opens():
+    entry = Journal(BytesIO((STORED / "block-0.journal").read_bytes())).read(Entry)
+    assert list(entry.holdings.values) == [pytest.approx(10 / 3)]
