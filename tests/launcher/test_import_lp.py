@@ -92,6 +92,7 @@ def test_exported_model_has_the_same_optimum_for_highs_and_comes_back(tmp_path_f
     instance.save(path := tmp_path_factory.getbasetemp() / "model.mps")
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)  # The first solve fixes it for later tests on this thread.
     highs.readModel(str(path))
     highs.run()
     assert -highs.getObjectiveValue() == pytest.approx(fairmesh.solve(instance, "exact").omega)

@@ -1,6 +1,8 @@
 """A service over real sockets and processes."""
 
 import json
+import os
+import pty
 import signal
 import subprocess
 import time
@@ -228,3 +230,20 @@ def test_command_takes_patches_refuses_bad_ones_outlasts_its_input_and_stops_cle
     assert "school/west" not in result["x"] and result["omega"] >= 0.99 * result["upper_bound"]
     assert json.loads((tmp_path / "last.json").read_text()) == result
     assert "line 3: the capacity" in refusals[0] and "line 4" in refusals[1] and len(refusals) == 2
+
+
+@pytest.mark.parametrize("opened", [os.pipe, pty.openpty], ids=["lines", "terminal"])
+def test_command_shows_the_figures_of_each_revision(opened):
+    ours, theirs = opened()
+    options = {"stdin": subprocess.PIPE, "stdout": theirs, "env": os.environ | {"TERM": "xterm"}}
+    with started("serve", VALLEY, "--algorithm", "safe", **options) as command:
+        os.close(theirs)
+        print('{"retire": ["school/west"]}', file=command.stdin, flush=True)
+        shown = b""
+        with open(ours, "rb", buffering=0) as screen:
+            while b"1, settled" not in shown or b"Agents up" not in shown.split(b"1, settled")[1]:
+                shown += screen.read(2**16) or pytest.fail(command.stderr.read())
+            command.terminate()
+            assert command.wait(60) == 0
+    left = len(Instance.load(VALLEY).agents) - 1
+    assert all(fact in shown.decode() for fact in ("ω", "Bound", "load", f"{left} of {left}"))

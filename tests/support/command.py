@@ -31,7 +31,7 @@ def succeeds(*arguments, cwd="."):
 def started(*arguments, **options):
     """A launcher in the background. Whatever a failed test leaves of it is killed."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen([*COMMAND, *map(str, arguments)], **pipes, **options) as launcher:
+    with psutil.Popen([*COMMAND, *map(str, arguments)], **pipes | options) as launcher:
         try:
             yield launcher
         finally:

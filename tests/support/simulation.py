@@ -12,5 +12,5 @@ def simulated(instance, algorithm, *faults, mode="tasks", seed=0):
     workers = 2 if mode == "workers" else None
     schedule = Schedule(seed, instance, algorithm, mode, workers, PATIENCE, dict(enumerate(faults)))
     trial = play(schedule, real=False)
-    assert trial.problem is None
+    assert trial.problem is None, trial.problem
     return conclude(instance, collect(instance, trial.record, silent), exact=False)

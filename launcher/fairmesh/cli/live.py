@@ -72,6 +72,18 @@ def showing_results(as_json: bool) -> Iterator[Lines | View]:
             yield View(live)
 
 
+def _figures(result: Result) -> dict[str, str]:
+    bound = result.upper_bound
+    return {
+        "Revision": f"{result.revision}, "
+        + (f"settled in {result.rounds:,} rounds" if result.settled else "settling"),
+        "ω": f"{result.omega:.6g}",
+        "Bound": f"{bound:.6g}, of which ω is {result.omega / bound:.2%}" if bound else "none",
+        "Highest load": f"{result.max_load:.2%}",
+        "Agents up": f"{len(result.x) - len(result.lost):,} of {len(result.x):,}",
+    }
+
+
 def _json(result: Result) -> str:
     return to_json(result.to_dict())
 
