@@ -240,7 +240,7 @@ def test_command_shows_the_figures_of_each_revision(opened):
         os.close(theirs)
         print('{"retire": ["school/west"]}', file=command.stdin, flush=True)
         shown = b""
-        with open(ours, "rb", buffering=0) as screen:
+        with os.fdopen(ours, "rb", buffering=0) as screen:
             while b"1, settled" not in shown or b"Agents up" not in shown.split(b"1, settled")[1]:
                 shown += screen.read(2**16) or pytest.fail(command.stderr.read())
             command.terminate()
