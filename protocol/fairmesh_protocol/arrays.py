@@ -68,7 +68,8 @@ def group_minima(groups: Ints, values: Floats | Ints, count: int) -> Floats:
 
 def group_maxima(groups: Ints, values: Floats | Ints, count: int) -> Floats:
     """The greatest value in each group, or minus infinity in an empty one."""
-    greatest = np.full(count, -np.inf)
+    greatest = np.empty(count)
+    greatest.fill(-np.inf)  # For a lone agent, np.full takes as long as all the rest.
     np.maximum.at(greatest, groups, values.astype(np.float64, copy=False))
     return greatest
 

@@ -89,13 +89,14 @@ class MaxMinLP:
 
     def recover(self, variables: Floats, row_duals: Floats) -> Solution:
         """Turn a solver's near-optimal answer to the standard form into a sound one."""
-        x = self._feasible(variables[:-1].clip(0) * self._safe, variables[-1] * self.safe_omega)
-        return Solution(x, float(self._gains.times(x).min()), self._bounding((-row_duals).clip(0)))
+        x = self._feasible(_positive(variables[:-1]) * self._safe, variables[-1] * self.safe_omega)
+        duals = self._bounding(_positive(-row_duals))
+        return Solution(x, float(self._gains.times(x).min()), duals)
 
     def _feasible(self, x: Floats, omega: float) -> Floats:
         gains = self._gains
         shortfall = (omega - gains.times(x)) / self._safe_benefits
-        x += self._safe * group_maxima(gains.columns, shortfall[gains.rows], len(x)).clip(0)
+        x += self._safe * _positive(group_maxima(gains.columns, shortfall[gains.rows], len(x)))
         return x / max(float(self._uses.times(x).max()), 1.0)
 
     def _bounding(self, row_duals: Floats) -> Duals:
@@ -108,7 +109,12 @@ class MaxMinLP:
 
 def covering_prices(uses: Matrix, gained: Floats, prices: Floats) -> Floats:
     """An agent that gains more than it pays raises the price of the resource that it uses most."""
-    unpaid = (gained - uses.transposed_times(prices, len(gained))).clip(0)
+    unpaid = _positive(gained - uses.transposed_times(prices, len(gained)))
     heaviest = uses.values == group_maxima(uses.columns, uses.values, len(gained))[uses.columns]
     rises = np.where(heaviest, unpaid[uses.columns] / uses.values, 0)
     return prices + group_maxima(uses.rows, rises, len(uses.ids))
+
+
+def _positive(values: Floats) -> Floats:
+    """On a small LP, `clip` takes several times as long."""
+    return np.maximum(values, 0.0)

@@ -17,8 +17,7 @@ P = TypeVar("P")
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, slots=True)
-class Exchange:
+class Exchange(Struct, frozen=True):
     """One round: a payload for every peer, and how to judge what each sends back."""
 
     payloads: Mapping[int, object]
@@ -26,8 +25,7 @@ class Exchange:
     vet: Callable[[int, Any], None]
 
 
-@dataclass(frozen=True, slots=True)
-class Work:
+class Work(Struct, frozen=True):
     """A long computation, which the runtime may put on a thread so that its links stay alive."""
 
     task: Callable[[], None]

@@ -11,7 +11,7 @@ from msgspec import Raw, Struct
 
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import LocalError, Offence, Violation, require
+from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import (
     Algorithm,
@@ -54,8 +54,7 @@ class Outcome(Struct, frozen=True, eq=False):
     traffic: list[int] = []  # Bytes sent in each stride of rounds.
 
 
-@dataclass(frozen=True, slots=True)
-class Send:
+class Send(Struct, frozen=True):
     """This round's frame for each peer that is still with us."""
 
     frames: dict[int, bytes]
@@ -111,7 +110,8 @@ class Participant:
         if inbox is None:
             return
         number = message.number
-        require(message.intact, Offence.CORRUPT, "a message that does not match its checksum")
+        if not message.intact:
+            raise Violation(Offence.CORRUPT, "a message that does not match its checksum")
         if number <= inbox.last_round:
             raise Violation(Offence.REPEATED, f"round {number} after round {inbox.last_round}")
         if number > inbox.last_round + 1:
@@ -188,9 +188,9 @@ class Participant:
         frames = {}
         for peer in self._inboxes:
             payload = exchange.payloads[peer]
-            if id(payload) not in encoded:
-                encoded[id(payload)] = frame(Round.of(self.round, encode(payload)))
-            frames[peer] = encoded[id(payload)]
+            if (key := id(payload)) not in encoded:
+                encoded[key] = frame(Round.of(self.round, encode(payload)))
+            frames[peer] = encoded[key]
         self._messages_sent += len(frames)
         self._traffic[(self.round - 1) // self._stride] += sum(map(len, frames.values()))
         return Send(frames)

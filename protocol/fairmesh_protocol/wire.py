@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from fairmesh_protocol.arrays import FEW, Floats, Ints
-from fairmesh_protocol.errors import LocalError, Offence, Violation, require
+from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 
 PREFIX_BYTES = 4
@@ -28,8 +28,8 @@ def _unpack_array(kind: object, packed: object) -> Ints | Floats:
     array = np.frombuffer(packed, _WIRE_TYPES[kind])
     if array.dtype.kind == "f":
         few = len(array) <= FEW
-        finite = all(map(math.isfinite, array.tolist())) if few else np.isfinite(array).all()
-        require(finite, Offence.NON_FINITE, "a number is NaN or infinite")
+        if not (all(map(math.isfinite, array.tolist())) if few else np.isfinite(array).all()):
+            raise Violation(Offence.NON_FINITE, "a number is NaN or infinite")
     return array
 
 

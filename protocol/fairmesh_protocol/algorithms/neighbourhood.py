@@ -4,7 +4,7 @@ import numpy as np
 
 from fairmesh_protocol.arrays import FEW, Floats, Ints, group_sums
 from fairmesh_protocol.block import Block, Rows
-from fairmesh_protocol.errors import Offence, require
+from fairmesh_protocol.errors import Offence, Violation, require
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN, VALUE_MAX
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, exchange
@@ -122,10 +122,11 @@ class Neighbourhood:
 
     def _vet_numbers(self, peer: int, numbers: Floats) -> None:
         span = self._spans[peer]
-        require(len(numbers) == span.stop - span.start, Offence.MALFORMED, "too many or few values")
+        if len(numbers) != span.stop - span.start:
+            raise Violation(Offence.MALFORMED, "too many or few values")
         ends = numbers.tolist() if len(numbers) <= FEW else (numbers.min(), numbers.max())
-        in_range = min(ends) >= 0 and max(ends) <= VALUE_MAX
-        require(in_range, Offence.MALFORMED, "a value out of range")
+        if not (min(ends) >= 0 and max(ends) <= VALUE_MAX):
+            raise Violation(Offence.MALFORMED, "a value out of range")
 
 
 def _vet_coefficients(rows: Rows, peer: int, coefficients: Floats) -> None:

@@ -207,7 +207,8 @@ def _pack(message: object) -> Raw:
 
 def _require_plain(value: object, depth: int = 0) -> None:
     if isinstance(value, float):
-        require(math.isfinite(value), Offence.NON_FINITE, "a number is NaN or infinite")
+        if not math.isfinite(value):
+            raise Violation(Offence.NON_FINITE, "a number is NaN or infinite")
     elif isinstance(value, list | tuple | dict):
         require(depth < DEPTH_MAX, Offence.MALFORMED, f"it is nested more than {DEPTH_MAX} deep")
         for item in value.items() if isinstance(value, dict) else value:
