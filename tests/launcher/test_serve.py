@@ -159,6 +159,23 @@ def test_killed_agent_comes_back_and_recovers_its_part(tmp_path, journal):
     assert (0 in values) == (journal != "whole") and max(values[1:]) < 3.4
 
 
+def test_result_tells_which_faults_struck_and_who_came_back_in_its_revision():
+    plan = [
+        {"kind": "restart", "agents": ["b"], "round": 3, "duration": 0.1},
+        {"kind": "crash", "agents": ["a"], "time": 3600},
+    ]
+    with fairmesh.serve(PAIR, rounds=20, faults=plan) as service:
+        first = settled(service, lambda result: result.status == "ok")
+        service.update(NEWCOMER)
+        second = settled(service)
+    assert (first.restarted, second.restarted) == (("b",), ())
+    for result in (first, second):
+        assert [(fault.kind, fault.struck) for fault in result.faults] == [
+            ("restart", ("b",)),
+            ("crash", ()),
+        ]
+
+
 def test_dead_agents_share_stays_frozen_until_it_is_retired():
     with fairmesh.serve(PAIR, mode="processes", rounds=60) as service:
         settled(service)

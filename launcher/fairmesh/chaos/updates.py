@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -17,6 +18,7 @@ from fairmesh.planning.modes import lay_out
 from fairmesh.planning.plans import read_plan
 from fairmesh.planning.reach import Reach
 from fairmesh.result import Result
+from fairmesh.running.damage import injections
 from fairmesh.serving.brief import Brief
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster
@@ -39,7 +41,8 @@ def play_with_updates(schedule: Schedule) -> Trial:
         rehearsal.simulation.run(rehearsal.play, patiences * schedule.patience)
     except* Exception as errors:
         problem = explain(errors)
-    struck = {rehearsal.plan.faults[effect.fault].kind for effect in rehearsal.steward.effects}
+    effects = rehearsal.steward.board.effects
+    struck = {rehearsal.plan.faults[effect.fault].kind for effect in effects}
     degraded = not rehearsal.result or rehearsal.result.status != "ok"
     return Trial(problem, degraded, rehearsal.crew.meter.readings, struck)
 
@@ -57,6 +60,7 @@ class _Rehearsal:
         self._brief = Brief(
             algorithm=algorithm,
             faults=layout.faults,
+            describe_faults=partial(injections, instance, self.plan, layout.blocks),
             patience=schedule.patience,
             restarts=False,
             exact=False,

@@ -46,7 +46,7 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
         "omega_by_round": _omega_by_round(outcomes),
         "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
-        "faults": damage.injections(instance, record),
+        "faults": damage.injections(instance, record.plan, record.blocks, record.effects),
     }
     if record.degraded:
         facts.update(damage.assess(instance, record, x))

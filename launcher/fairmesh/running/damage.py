@@ -1,24 +1,30 @@
 """The account of a run with faults: what struck, who was lost, and who was hurt."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from fairmesh.planning.plans import Plan
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Harm, Injection
 from fairmesh.running.record import Record
 from fairmesh_protocol.arrays import Floats, Ints, Mask, union
+from fairmesh_protocol.block import Block
 from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_runtime.faults import Effect
 
 HARM_MIN = 1e-6  # Of a party's benefit.
 
 
-def injections(instance: Instance, record: Record) -> tuple[Injection, ...]:
+def injections(
+    instance: Instance, plan: Plan, blocks: Sequence[Block], effects: Sequence[Effect]
+) -> tuple[Injection, ...]:
     found = []
-    for fault, targets in zip(record.plan.faults, record.plan.targets, strict=True):
-        effects = [effect for effect in record.effects if effect.fault == fault.number]
-        struck = _names(instance, union(record.blocks[effect.block].agents for effect in effects))
-        when = fault.round or min((effect.round for effect in effects), default=None)
+    for fault, targets in zip(plan.faults, plan.targets, strict=True):
+        hits = [effect for effect in effects if effect.fault == fault.number]
+        struck = _names(instance, union(blocks[hit.block].agents for hit in hits))
+        when = fault.round or min((hit.round for hit in hits), default=None)
         aimed_at = _names(instance, targets)
         found.append(Injection(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck))
     return tuple(found)

@@ -14,8 +14,9 @@ from fairmesh.result import Cut, Result
 from fairmesh.running.answers import Answer, algorithm_facts, conclude
 from fairmesh.running.damage import surviving_omega
 from fairmesh.serving.roster import Roster
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats, Ints, union
 from fairmesh_protocol.program import Algorithm, Duals
+from fairmesh_runtime.faults import Effect
 from fairmesh_runtime.serving.orders import Effort, State
 
 
@@ -26,8 +27,10 @@ class Board:
     states: dict[int, State] = field(default_factory=dict)  # By block, for those that are up.
     down: dict[int, str] = field(default_factory=dict)  # With the cause.
     expected: dict[int, int] = field(default_factory=dict)  # The epoch that each is to play.
+    effects: list[Effect] = field(default_factory=list)  # Of the plan's faults.
     changes: int = 0  # How often any block's state has changed.
     _earlier: dict[int, Effort] = field(default_factory=dict)  # As of the start of the revision.
+    _returned: set[int] = field(default_factory=set)  # Since then.
     _best_duals: Duals | None = None  # So far, by id. They give a bound for any revision.
 
     @property
@@ -59,12 +62,19 @@ class Board:
         finished = (state.epoch.number for state in self.states.values() if state.epoch)
         return max((*finished, *self.expected.values()), default=0)
 
+    def note(self, state: State) -> None:
+        self.states[state.block] = state
+        if self.down.pop(state.block, None) is not None:
+            self._returned.add(state.block)
+
     def forget(self, block: int) -> None:
+        self._returned.discard(block)
         for facts in (self.states, self.down, self.expected, self._earlier):
             facts.pop(block, None)
 
     def start_counting(self) -> None:
         self._earlier = {block: state.effort for block, state in self.states.items()}
+        self._returned = set()
 
     def answer(self, instance: Instance, revision: int, settled: bool) -> Answer:
         """Quick, so that nothing changes meanwhile."""
@@ -85,6 +95,9 @@ class Board:
             "bytes": sum(size),
             "solves": sum(solves),
             "lost": lost,
+            "restarted": tuple(
+                instance.agents[v] for v in union(map(self._places, self._returned))
+            ),
             "revision": revision,
             "settled": settled,
         }

@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from fairmesh.result import Result
+from fairmesh.result import Injection, Result
 from fairmesh.serving.revisions import Revision
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.faults import Fault
+from fairmesh_runtime.faults import Effect, Fault
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.serving import orders
 from fairmesh_runtime.serving.callbacks import Applier
@@ -33,6 +33,7 @@ class Crew(Protocol):
 class Brief:
     algorithm: Algorithm
     faults: Sequence[Fault]
+    describe_faults: Callable[[Sequence[Effect]], tuple[Injection, ...]]
     patience: float
     restarts: bool  # Whether blocks that die unplanned are started again.
     exact: bool

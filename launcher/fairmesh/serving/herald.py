@@ -28,6 +28,7 @@ class Herald:
         if news == self._announced:
             return False
         answer, improvable = board.answer(instance, revision.number, calm), calm and board.hurried
+        answer.facts["faults"] = self._brief.describe_faults(board.effects)
         conclude = partial(board.conclude, instance, answer, board.duals(), self._brief.exact)
         if not (result := await aside(conclude)):
             return False

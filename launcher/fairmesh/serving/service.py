@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import trio
@@ -20,6 +21,7 @@ from fairmesh.planning.preparing import Preparation, Setting, prepare
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Result
+from fairmesh.running.damage import injections
 from fairmesh.running.fleet import Fleet
 from fairmesh.serving.brief import Brief
 from fairmesh.serving.crew import Processes
@@ -168,6 +170,7 @@ def serve(
     brief = Brief(
         algorithm=prepared.algorithm,
         faults=layout.faults,
+        describe_faults=partial(injections, instance, prepared.plan, layout.blocks),
         patience=prepared.sites.patience,
         restarts=state is not None,
         exact=bool(exact),

@@ -37,7 +37,6 @@ class Steward:
         self.board = Board(roster, brief.algorithm)
         self._herald = Herald(self.board, brief)
         self._reviver = Reviver(self.board, brief, lambda: self._news.set())
-        self.effects: list[Effect] = []
         self._told: dict[int, Input] = {}  # What each block's coming states will be about.
         self._outdated: dict[int, Input] = {}  # And those that may be under way still.
         self._leaving: set[int] = set()
@@ -92,8 +91,7 @@ class Steward:
         if state.values is None:
             del self._told[state.block]
         else:
-            self.board.states[state.block] = state
-            self.board.down.pop(state.block, None)
+            self.board.note(state)
 
     async def _apply(self, block: int, values: dict[str, float]) -> None:
         if applier := self._brief.applier:
@@ -104,7 +102,7 @@ class Steward:
                 raise RunError(printable(str(error))) from error.__cause__
 
     def _note_effect(self, worker: int, effect: Effect) -> None:
-        self.effects.append(effect)
+        self.board.effects.append(effect)
         fault = self._brief.faults[effect.fault]
         if fault.kind in (Kind.CRASH, Kind.RESTART):
             self._fatal[effect.block] = fault
@@ -154,7 +152,7 @@ class Steward:
         self._leaving, self._delivered_at = set(), trio.current_time()
 
     async def _require_started(self) -> None:
-        if not self.board.states and not self.effects:
+        if not self.board.states and not self.board.effects:
             raise RunError(f"every agent was lost: {next(iter(self.board.down.values()), '')}")
         workers, inputs = self._roster.workers, self._roster.inputs
         pairs = {(workers[b], workers[peer]) for b in inputs for peer in inputs[b].block.peers}
