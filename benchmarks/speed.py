@@ -24,7 +24,7 @@ MPIRUN = [
     *("mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "tcp,self"),
     *("--mca", "btl_tcp_if_include", "lo", "--mca", "oob_tcp_if_include", "lo"),
 ]
-MESSAGES = 400_000  # Enough that starting up is lost in the difference of two runs.
+MESSAGES = 200_000  # Enough that starting up is lost in the difference of two runs.
 RIVALS_MESSAGES = 60_000  # They time their rounds themselves.
 FEW_ROUNDS = 10
 
@@ -83,7 +83,7 @@ class Benchmarks:
         )
         for rounds, seconds in zip(round_counts, mine, strict=True):
             work = f"{name}, balance to {reached[rounds]:.4f} in {rounds} rounds"
-            ratio = f"{theirs / seconds:.2g}× as fast"
+            ratio = f"{theirs / seconds:#.2g}× as fast"
             row(work, f"{seconds:.2f} s", f"HiGHS {fastest}: {theirs:.2f} s", ratio)
 
     def million(self):

@@ -25,7 +25,7 @@ from fairmesh_protocol.program import (
 )
 from fairmesh_protocol.settling import SETTLING_ROUNDS, settle
 from fairmesh_protocol.shares import Grant, Shares
-from fairmesh_protocol.wire import decode, encode, frame
+from fairmesh_protocol.wire import decoder, encode, frame
 
 
 def rounds_in_run(algorithm: Algorithm) -> int:
@@ -183,10 +183,11 @@ class Participant:
     def _open_round(self, exchange: Exchange) -> Send:
         self.round += 1
         self._exchange = exchange
-        self._awaited = {peer for peer, inbox in self._inboxes.items() if not inbox.payloads}
         encoded: dict[int, bytes] = {}  # By identity, so that a broadcast is encoded once.
         frames = {}
-        for peer in self._inboxes:
+        for peer, inbox in self._inboxes.items():
+            if not inbox.payloads:
+                self._awaited.add(peer)
             payload = exchange.payloads[peer]
             if (key := id(payload)) not in encoded:
                 encoded[key] = frame(Round.of(self.round, encode(payload)))
@@ -196,10 +197,10 @@ class Participant:
         return Send(frames)
 
     def _collect(self, exchange: Exchange) -> dict[int, object]:
-        heard = {}
+        heard, decode = {}, decoder(exchange.kind)
         for peer, inbox in list(self._inboxes.items()):
             try:
-                payload = decode(inbox.payloads.popleft(), exchange.kind)
+                payload = decode(inbox.payloads.popleft())
                 exchange.vet(peer, payload)
             except Violation as violation:
                 self.lose(peer, violation)

@@ -13,6 +13,8 @@ from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 
 PREFIX_BYTES = 4
+
+Packed = bytes | bytearray | msgspec.Raw
 _WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: np.dtype("<i8"), Floats: np.dtype("<f8")}
 
 
@@ -37,17 +39,25 @@ encode: Callable[[object], bytes] = msgspec.msgpack.Encoder(enc_hook=_pack_array
 
 
 @cache
-def _decoder(kind: Any) -> msgspec.msgpack.Decoder[Any]:
-    return msgspec.msgpack.Decoder(kind, dec_hook=_unpack_array)
+def decoder(kind: Any) -> Callable[[Packed], Any]:
+    """Gives the value of type `kind` that data holds. Anything else is the sender's violation.
+
+    Keep it for many messages: to look a type up takes as long as to decode a small one.
+    """
+    unpack = msgspec.msgpack.Decoder(kind, dec_hook=_unpack_array).decode
+
+    def blaming_sender(data: Packed) -> Any:
+        try:
+            return unpack(data)
+        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+            # The error may quote the sender, whose text must not reach a terminal as it is.
+            raise Violation(Offence.MALFORMED, ascii(str(error)[:200])[1:-1]) from None
+
+    return blaming_sender
 
 
-def decode(data: bytes | bytearray | msgspec.Raw, kind: Any) -> Any:
-    """The value of type `kind` that `data` holds. Anything else is the sender's violation."""
-    try:
-        return _decoder(kind).decode(data)
-    except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        # The error may quote the sender, whose text must not reach a terminal as it is.
-        raise Violation(Offence.MALFORMED, ascii(str(error)[:200])[1:-1]) from None
+def decode(data: Packed, kind: Any) -> Any:
+    return decoder(kind)(data)
 
 
 def frame(message: object, bytes_max: int = FRAME_BYTES_MAX) -> bytes:
@@ -74,14 +84,13 @@ class FrameReader:
 
     def next_frame(self, bytes_max: int) -> bytearray | None:
         """The next frame's body, or None until it is whole. Its prefix alone can condemn it."""
-        if len(self._buffer) < PREFIX_BYTES:
+        if (arrived := len(buffer := self._buffer)) < PREFIX_BYTES:
             return None
-        length = int.from_bytes(self._buffer[:PREFIX_BYTES])
+        length = int.from_bytes(buffer[:PREFIX_BYTES])
         if length > bytes_max:
             raise Violation(Offence.OVERSIZED, f"{length:,} bytes, where {bytes_max:,} are allowed")
-        end = PREFIX_BYTES + length
-        if len(self._buffer) < end:
+        if arrived < (end := PREFIX_BYTES + length):
             return None
-        body = self._buffer[PREFIX_BYTES:end]
-        del self._buffer[:end]
+        body = buffer[PREFIX_BYTES:end]
+        del buffer[:end]
         return body

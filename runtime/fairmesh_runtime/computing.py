@@ -32,7 +32,7 @@ class Pacemaker:
 
     @property
     def ready(self) -> bool:
-        return all(link.polled for link in self._links)
+        return Link.all_polled(self._links)
 
     def run(self, work: Work) -> None:
         if self._thread.ident is None:

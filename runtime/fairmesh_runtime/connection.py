@@ -7,7 +7,7 @@ from typing import Any
 import trio
 
 from fairmesh_protocol.limits import HANDSHAKE_BYTES_MAX
-from fairmesh_protocol.wire import FrameReader, decode
+from fairmesh_protocol.wire import FrameReader, decode, decoder
 from fairmesh_runtime.poller import Poller
 
 READ_BYTES = 2**16
@@ -107,7 +107,7 @@ class _Socket(Connection):
 
     async def listen(self, kind: Any, bytes_max: int, hear: Hear) -> None:
         descriptor, next_frame = self._socket.fileno(), self._frames.next_frame
-        over, errors = trio.Event(), list[Exception]()
+        over, errors, unpack = trio.Event(), list[Exception](), decoder(kind)
 
         def take_in(read: bool = True) -> None:
             try:
@@ -116,7 +116,7 @@ class _Socket(Connection):
                 if read:
                     self._feed(os.read(descriptor, READ_BYTES))
                 while (body := next_frame(bytes_max)) is not None:
-                    if hear(decode(body, kind)):
+                    if hear(unpack(body)):
                         return over.set()
             except BlockingIOError:
                 pass

@@ -5,7 +5,7 @@ a dead one would be taken for dead itself, and so would one that is busy with a 
 """
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -68,11 +68,14 @@ class Link:
         """Whether all that was queued has left, or never will."""
         return self.ended or not (self._unsent or self._writing)
 
-    @property
-    def polled(self) -> bool:
-        """Whether it needs no task to run until the next message has arrived."""
-        connection = self._connection
-        return self.ended or (bool(connection and connection.polled) and self.idle)
+    @staticmethod
+    def all_polled(links: Iterable["Link"]) -> bool:
+        """Whether they need no task to run until the next message has arrived."""
+        for link in links:
+            connection, sending = link._connection, link._unsent or link._writing
+            if not link.ended and (sending or not (connection and connection.polled)):
+                return False
+        return True
 
     async def wait_idle(self) -> None:
         pause = 0.001

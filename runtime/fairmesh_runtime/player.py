@@ -58,7 +58,7 @@ class Player:
                 self.work_done = 1.0
             else:
                 return True
-            if not self._may_go_on:
+            if not self._may_go_on():
                 await self._waiting.park()
             elif time.monotonic() < self._slice_ends and (self.alone or isinstance(step, Work)):
                 continue
@@ -67,7 +67,6 @@ class Player:
             self._slice_ends = time.monotonic() + SLICE_SECONDS
         return False
 
-    @property
     def _may_go_on(self) -> bool:
         return self.participant.ready or self._interrupted
 
@@ -76,12 +75,10 @@ class Player:
             return
         for peer, framed in step.frames.items():
             self.links[peer].send(framed)
-        if self.alone and not self._may_go_on and all(link.polled for link in self.links.values()):
+        if self.alone and not self._may_go_on() and Link.all_polled(self.links.values()):
             # Wait for the round outside Trio, whose wake-ups would cost more than the round does.
-            poller = Poller.current()
-            while not self._may_go_on and (left := self._slice_ends - time.monotonic()) > 0:
-                poller.poll(left)
+            Poller.current().read_until(self._may_go_on, self._slice_ends)
 
     def _wake_if_ready(self) -> None:
-        if self._waiting and self._may_go_on:
+        if self._waiting and self._may_go_on():
             self._waiting.unpark()

@@ -16,7 +16,7 @@ from fairmesh_protocol.agent import Addressed, Agent, agents_of
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import AgentError, Offence, Violation, require
 from fairmesh_protocol.program import Algorithm, Program, Proposal, Work, exchange
-from fairmesh_protocol.wire import decode
+from fairmesh_protocol.wire import decoder
 
 BATCH = 256  # Agents between two chances to report progress or be cancelled.
 DEPTH_MAX = 32
@@ -99,7 +99,7 @@ class _PostOffice:
                 recipient is None or recipient in self.agents
             ):
                 raise Violation(Offence.BEYOND_HORIZON, "a message that is not between neighbours")
-            _require_plain(decode(message, Any))
+            _require_plain(_decode_foreign(message))
         if len(letters) > 1 and len({letter[:2] for letter in letters}) < len(letters):
             raise Violation(Offence.REPEATED, "two messages from one agent to another")
 
@@ -194,6 +194,7 @@ def _plain_numpy(value: object) -> object:
 
 _encode = msgpack.Encoder(enc_hook=_plain_numpy).encode
 _decode = msgpack.Decoder().decode
+_decode_foreign = decoder(Any)
 
 
 def _pack(message: object) -> Raw:
