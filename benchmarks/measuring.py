@@ -19,6 +19,7 @@ class Cost(NamedTuple):
     cpu_seconds: float
     memory: int  # The highest sum of proportional set sizes, if it was watched.
     output: str
+    errors: str
 
 
 def measure(*command, watch_memory=False):
@@ -42,7 +43,7 @@ def measure(*command, watch_memory=False):
         errors.seek(0)
         if process.returncode:
             raise subprocess.SubprocessError(f"{command} failed:\n{errors.read()[-2000:]}")
-        return Cost(seconds, _children_cpu() - before, peak, output.read())
+        return Cost(seconds, _children_cpu() - before, peak, output.read(), errors.read())
 
 
 def medians(repeats, *trials):

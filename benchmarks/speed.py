@@ -18,14 +18,14 @@ from fairmesh import Instance, generate
 
 RIVALS = Path(__file__).parent / "rivals"
 FAIRMESH = Path(sys.executable).with_name("fairmesh")
-EXCHANGE = f"{RIVALS / 'exchange.py'}:exchange"
+EXCHANGE = RIVALS / "exchange.py"
 PEERS = ("disropt==0.1.9", "mango-agents==2.4.0", "mpi4py")
 MPIRUN = [
     *("mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "tcp,self"),
     *("--mca", "btl_tcp_if_include", "lo", "--mca", "oob_tcp_if_include", "lo"),
 ]
-MESSAGES = 200_000  # Enough that starting up is lost in the difference of two runs.
-RIVALS_MESSAGES = 60_000  # They time their rounds themselves.
+MESSAGES = 40_000
+RATE_REPEATS = 9  # Many short turns, since a shared machine's speed drifts within a minute.
 FEW_ROUNDS = 10
 
 
@@ -103,22 +103,30 @@ class Benchmarks:
         ratio = f"{theirs / ours:.1f}× as fast"
         row("averaging, R=2, 10,000 agents", f"{ours:.2f} s", f"linprog: {theirs:.1f} s", ratio)
 
-    def _our_rate(self, side, mode, algorithm):
-        rounds = MESSAGES // (4 * side**2)
-        flags = ("--mode", mode, "--algorithm", algorithm, "--no-exact", "--rounds")
-        few, many = (self.run(self.torus(side), *flags, FEW_ROUNDS + more) for more in (0, rounds))
-        return rounds * 4 * side**2 / (many.cpu_seconds - few.cpu_seconds)
+    def _play(self, side, mode, algorithm, rounds):
+        flags = ("--mode", mode, "--algorithm", algorithm, "--rounds", rounds, "--no-exact")
+        return self.run(self.torus(side), *flags)
 
     def _rates(self, side, mode, rivals):
         """Each rival is a command, to which the number of rounds is added."""
-        rounds = RIVALS_MESSAGES // (4 * side**2)
+        rounds = MESSAGES // (4 * side**2)
 
-        def rate(command):
-            return rounds * 4 * side**2 / float(measure(*command, rounds).output.split()[-1])
+        def exchange_seconds():
+            told = self._play(side, mode, f"{EXCHANGE}:timed_exchange", rounds + 1).errors
+            return sum(map(float, dict(map(str.split, told.splitlines())).values()))
 
-        exchange, balance, *theirs = self.medians(
-            *(partial(self._our_rate, side, mode, name) for name in (EXCHANGE, "balance")),
-            *(partial(rate, command) for command in rivals.values()),
+        def balance_seconds():
+            """It cannot time itself, so starting up is taken out as the cost of a short run."""
+            few, many = (self._play(side, mode, "balance", FEW_ROUNDS + n * rounds) for n in (0, 2))
+            return (many.cpu_seconds - few.cpu_seconds) / 2
+
+        def rival_seconds(command):
+            return float(measure(*command, rounds).output.split()[-1])
+
+        trials = [balance_seconds, exchange_seconds]
+        trials += [partial(rival_seconds, command) for command in rivals.values()]
+        balance, exchange, *theirs = (
+            rounds * 4 * side**2 / seconds for seconds in medians(RATE_REPEATS, *trials)
         )
         beside = ", ".join(f"{name}: {r:,.0f}" for name, r in zip(rivals, theirs, strict=True))
         for work, ours in (("Exchange", exchange), ("balance", balance)):
@@ -143,7 +151,7 @@ class Benchmarks:
             self._rates(side, "processes", rivals)
 
     def launch(self):
-        flags = ("--mode", "processes", "--algorithm", EXCHANGE, "--rounds")
+        flags = ("--mode", "processes", "--algorithm", f"{EXCHANGE}:exchange", "--rounds")
         mango = partial(measure, self.peers_python(), RIVALS / "on_mango.py", 64)
         contenders = [
             partial(self.run, self.torus(8), *flags),

@@ -1,6 +1,8 @@
 """The exchange that every runtime plays: one float to each of four neighbours on a torus."""
 
 import math
+import os
+import time
 
 
 def neighbours(agent, count):
@@ -19,4 +21,13 @@ def exchange(agent, rounds):
     value = agent.safe_value
     for _ in range(rounds):
         value = blend(value, (yield value).values())
+    return value
+
+
+def timed_exchange(agent, rounds):
+    """Tells its process and the CPU seconds that this spent on the rounds, as the rivals do."""
+    yield 0  # This opens the connections.
+    started = time.process_time()
+    value = yield from exchange(agent, rounds - 1)
+    os.write(2, f"{os.getpid()} {time.process_time() - started}\n".encode())
     return value
