@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,8 +6,10 @@ from msgspec.structs import replace
 
 import fairmesh
 from fairmesh import InputError, Instance, Result, RunError, generate
+from fairmesh.checking.certificates import prove
 from fairmesh.checking.checker import certified_bound, guaranteed_fractions
 from fairmesh.result import Certificate
+from fairmesh_protocol.program import Duals
 from fairmesh_protocol.shares import Shares
 from support.cases import UPLINK, instances
 from support.paper import Paper
@@ -118,3 +121,16 @@ def test_each_partys_guarantee_is_that_of_section_5_3(instance, radius):
         for k in instance.parties.names
     ]
     assert guaranteed_fractions(instance, replace(GOOD, radius=radius)) == pytest.approx(expected)
+
+
+def test_price_too_large_to_multiply_still_gives_a_tight_bound():
+    """Blocks of a service that report from different epochs have prices on different scales."""
+    instance = Instance.from_dict(
+        {
+            "version": 1,
+            "resources": {"link": {"capacity": 1e-6, "agents": {"a": 1}}},
+            "parties": {"user": {"agents": {"a": 3}}},
+        }
+    )
+    proof = prove(instance, Duals.of_one_party(np.array([0]), np.array([1e304])))
+    assert proof.bound == pytest.approx(3e-6)

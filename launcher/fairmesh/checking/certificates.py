@@ -37,8 +37,8 @@ def _tighten(instance: Instance, reported: Duals) -> Certificate:
     weights[reported.parties], prices[reported.resources] = reported.weights, reported.prices
     uses, members = resources.triplets, resources.members
     gains = parties.triplets.transposed_times(weights, parties.width)
-    costs = uses.transposed_times(prices, resources.width)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # A price that overflows is scaled to 0, and then raised.
+        costs = uses.transposed_times(prices, resources.width)
         shortfalls = np.divide(gains, costs, out=np.zeros(len(costs)), where=costs > 0)
     scalings = np.maximum.reduceat(shortfalls[members.items], members.starts[:-1])
     candidates = (covering_prices(uses, gains, prices * scalings.clip(max=s)) for s in SCALINGS_MAX)
