@@ -52,7 +52,8 @@ def _serve_as_rank(folder: Path, count: int) -> int:
         return 0
     ticket = _claim(folder, range(count) if rank is None else range(rank, rank + 1))
     if ticket is None and not folder.exists():
-        _say(f"cannot see {folder}. Start fairmesh in a folder that all nodes share")
+        remedy = "start fairmesh in a folder that all nodes share"
+        _say(f"cannot see {folder}. Unless the launcher has given up for another reason, {remedy}")
         return 1
     if ticket is None:  # Not a failure, for which the engine would end the other ranks.
         _say("another process has taken this rank already")
