@@ -124,13 +124,10 @@ def test_each_partys_guarantee_is_that_of_section_5_3(instance, radius):
 
 
 def test_price_too_large_to_multiply_still_gives_a_tight_bound():
-    """Blocks of a service that report from different epochs have prices on different scales."""
-    instance = Instance.from_dict(
-        {
-            "version": 1,
-            "resources": {"link": {"capacity": 1e-6, "agents": {"a": 1}}},
-            "parties": {"user": {"agents": {"a": 3}}},
-        }
+    """balance caps a price at e^700, which a large coefficient can still overflow."""
+    instance = Instance(
+        resources={"link": {"capacity": 1e-6, "agents": {"a": 1}}},
+        parties={"user": {"agents": {"a": 3}}},
     )
     proof = prove(instance, Duals.of_one_party(np.array([0]), np.array([1e304])))
     assert proof.bound == pytest.approx(3e-6)
