@@ -1,14 +1,22 @@
-"""Writing users' files, atomically."""
+"""Writing users' files, atomically wherever a file can be replaced."""
 
+import errno
 import os
+import re
 import secrets
 import shutil
+import stat
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from fairmesh.errors import InputError, blaming
 
 PathLike = str | os.PathLike[str]
+
+SYMLINKS_MAX = 40  # As many as Linux follows.
+# A file that is a mount point, as in a container, or whose folder is closed to us.
+_IRREPLACEABLE = {errno.EBUSY, errno.EROFS, errno.EACCES, errno.EPERM}
 
 
 def require_writable(path: PathLike, *inputs: PathLike) -> None:
@@ -17,11 +25,18 @@ def require_writable(path: PathLike, *inputs: PathLike) -> None:
     with blaming(path):
         if target.is_dir():
             raise InputError("is a folder. Name a file to write.")
-        if not _is_device(target) and any(_is_same(target, Path(read)) for read in inputs):
+        link = _descriptor_link(target)
+        if link and not (link.exists() and link.lstat().st_mode & stat.S_IWUSR):
+            raise InputError("is not open for writing. Redirect it with >, or name a file.")
+        if _is_device(target):
+            return
+        others = [Path(other) for other in inputs if not (link and _descriptor_link(Path(other)))]
+        if any(_is_same(target, other) for other in others):
             raise InputError(
                 "is also named as another file, which would be lost. Write to another file."
             )
-        if not _is_device(target) and not os.access(target.resolve().parent, os.W_OK | os.X_OK):
+        replaceable = os.access(target.resolve().parent, os.W_OK | os.X_OK)
+        if not (link or replaceable or os.access(target, os.W_OK)):
             raise InputError("its folder is missing or read-only. Create it, or write elsewhere.")
 
 
@@ -37,13 +52,16 @@ def make_private_folder(path: PathLike) -> Path:
 
 
 def write_text(path: PathLike, text: str, private: bool = False) -> None:
-    """Readers see the old file or the whole new one, whenever this is interrupted."""
+    """Where it can be replaced, readers see the old file or the whole new one, come what may."""
+    target, data = Path(path), text.encode()
     with blaming(path):
         try:
-            if _is_device(Path(path)):
-                Path(path).write_text(text, encoding="utf-8")
+            if link := _descriptor_link(target):
+                _append(link, data)
+            elif _is_device(target):
+                target.write_bytes(data)
             else:
-                _replace(Path(path).resolve(), text.encode(), private)
+                _replace_or_overwrite(target.resolve(), data, private)
         except OSError as error:
             raise InputError(f"cannot be written: {error.strerror}. Write elsewhere.") from None
 
@@ -55,18 +73,54 @@ def _is_same(one: Path, other: Path) -> bool:
 
 
 def _is_device(path: Path) -> bool:
-    """Such as /dev/stdout or a named pipe, which must be written to and never replaced."""
+    """Such as /dev/null or a named pipe, which must be written to and never replaced."""
     return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def _descriptor_link(path: Path) -> Path | None:
+    """The /proc/PID/fd/N to which a path such as /dev/stdout leads."""
+    for _ in range(SYMLINKS_MAX):
+        path = path.parent.resolve() / path.name
+        if re.fullmatch(r"/proc/\d+(/task/\d+)?/fd/\d+", str(path)):
+            return path
+        if not os.path.islink(path):  # noqa: PTH114 (Path's can raise)
+            return None
+        path = path.parent / path.readlink()
+    raise InputError("is a loop of symbolic links. Name another file.")
+
+
+def _append(link: Path, data: bytes) -> None:
+    """Our own descriptor is not opened anew, so that this and what we print stay in order."""
+    ours = link.is_relative_to(Path("/proc/self").resolve())
+    if sys.stdout:
+        sys.stdout.flush()
+    with os.fdopen(int(link.name), "wb", closefd=False) if ours else link.open("ab") as stream:
+        stream.write(data)
+
+
+def _replace_or_overwrite(target: Path, data: bytes, private: bool) -> None:
+    try:
+        _replace(target, data, private)
+    except OSError as error:
+        if error.errno not in _IRREPLACEABLE or not target.is_file():
+            raise
+        if private:
+            target.chmod(0o600)
+        _write_durably(target, data)
+
+
+def _write_durably(path: Path, data: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _replace(target: Path, data: bytes, private: bool) -> None:
     draft = target.with_name(f".fairmesh-{secrets.token_hex(8)}.tmp")
+    draft.touch(0o600 if private else 0o666, exist_ok=False)
     try:
-        draft.touch(0o600 if private else 0o666, exist_ok=False)
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        _write_durably(draft, data)
         if target.is_file() and not private:
             shutil.copymode(target, draft)
         draft.replace(target)
