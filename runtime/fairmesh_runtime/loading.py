@@ -1,8 +1,9 @@
-"""Finding a user's algorithm by its name, in the launcher and again in each spawner."""
+"""Finding a user's algorithm by its name, in the launcher and again in each worker."""
 
+import ast
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
 from importlib import import_module
@@ -14,6 +15,9 @@ from msgspec import Struct
 
 from fairmesh_protocol.agent import Agent
 from fairmesh_protocol.algorithms.per_agent import PerAgent
+
+# Importing these starts nothing that a fork would lose, so all workers can share one copy.
+SHARED_LIBRARIES = ("highspy", "networkx", "numpy", "scipy")
 
 
 def read_source(reference: str) -> bytes | None:
@@ -66,5 +70,21 @@ class Imported(PerAgent, frozen=True, dict=True):
         return with_rounds(self.code.function, self.rounds)
 
     def preload(self) -> None:
-        with suppress(Exception):  # Each worker will meet the error again, and can report it.
+        """Its libraries, but not its code: a fork would lose its threads and copy its seeds."""
+        for name in _imports(self.code.source or b""):
+            if name.partition(".")[0] in SHARED_LIBRARIES:
+                with suppress(Exception):  # It may name a function, or fail again in the worker.
+                    import_module(name)
+
+    def load(self) -> None:
+        with suppress(Exception, SystemExit):  # The first turn meets it again, and can report it.
             _ = self.function
+
+
+def _imports(source: bytes) -> Iterator[str]:
+    """The dotted names that the code imports at its top level."""
+    with suppress(SyntaxError):  # This host's Python may be older than the launcher's.
+        for node in ast.parse(source).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from (package + alias.name for alias in node.names)

@@ -2,6 +2,7 @@
 
 Its standard input is its lifeline. That closes however the launcher ends, even by SIGKILL, and
 the spawner then kills what it forked. It never runs Trio itself, because a fork inside Trio fails.
+Nor does it run users' code, whose threads, children and random state a fork would lose or copy.
 """
 
 import gc
@@ -20,6 +21,7 @@ from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.wire import FrameReader, decode, frame
 from fairmesh_runtime.control import Bootstrap, Exited, Respawn, Wake
 from fairmesh_runtime.journal import Journal
+from fairmesh_runtime.loading import Imported
 from fairmesh_runtime.worker import Worker
 
 STDIN, STDOUT, STDERR = 0, 1, 2
@@ -75,6 +77,9 @@ class Spawner:
                 os.kill(pid, signal.SIGKILL)
             for pid in self._pids.values():
                 os.waitpid(pid, 0)
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            with suppress(ProcessLookupError):  # What users' code started is in our group.
+                os.killpg(os.getpid(), signal.SIGTERM)
 
     def _read(self) -> bool:
         self._frames.feed(data := os.read(STDIN, 2**16))
@@ -89,10 +94,14 @@ class Spawner:
             os.dup2(os.open(os.devnull, os.O_RDONLY), STDIN)
             os.close(self._reports)
             signal.set_wakeup_fd(-1)
-            with suppress(OSError, AttributeError):  # Only Linux has these, and may forbid them.
+            with suppress(OSError):  # A sandbox may forbid it.
                 self._advise_scheduler(worker)
             for number in _SIGNALS:
                 signal.signal(number, signal.SIG_DFL)
+            if generator := sys.modules.get("numpy.random"):
+                generator.seed()  # Python reseeds its own after a fork, and numpy does not.
+            if isinstance(self._bootstrap.algorithm, Imported):
+                self._bootstrap.algorithm.load()
             trio.run(Worker(self._bootstrap, worker, self._journals.get(worker), reborn).run)
             status = 0
         except BaseException:
@@ -115,10 +124,13 @@ class Spawner:
         signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
         for number in _SIGNALS:
             signal.signal(number, lambda *_: None)
+        poll = select.poll()  # `select` takes no descriptor above 1,023, and journals are many.
+        for descriptor in (STDIN, signals):
+            poll.register(descriptor, select.POLLIN)
         while True:
             self._reap()
             self._obey()
-            readable, _, _ = select.select([STDIN, signals], [], [])
+            readable = dict(poll.poll())
             if STDIN in readable and not self._read():
                 return
             if signals in readable and set(os.read(signals, 2**16)) != {signal.SIGCHLD}:

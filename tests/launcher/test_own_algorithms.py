@@ -3,6 +3,7 @@ import sys
 
 import msgpack
 import numpy as np
+import psutil
 import pytest
 
 import fairmesh
@@ -10,6 +11,7 @@ from fairmesh import InputError, Instance, RunError
 from fairmesh.algorithms import choose_algorithm
 from fairmesh_protocol.errors import Offence
 from support.cases import NUDGE, ROOT, UPLINK, chain, packing
+from support.command import alive, wait_until
 from support.command import fairmesh as command
 from support.lockstep import Lockstep, forged
 
@@ -182,3 +184,37 @@ def test_turn_that_is_suddenly_long_is_not_taken_for_death(tmp_path):
     )
     result = fairmesh.run(chain(3), f"{tmp_path}/nap.py:nap", mode="processes", patience=4)
     assert result.status == "ok"
+
+
+def test_forked_agents_draw_their_own_random_numbers(write, tmp_path):
+    (tmp_path / "dice.py").write_text("import numpy\nRNG = numpy.random.default_rng()")
+    name = write(
+        "import random\nimport numpy.random\nfrom scipy import sparse\nimport dice\n"
+        "DRAWS = [numpy.random.random, random.random, random.Random().random, dice.RNG.random,\n"
+        "         numpy.random.RandomState().rand, numpy.random.default_rng().random]\n"
+        "def mine(agent, rounds=1):\n"
+        "    drawn = {draw() for draw in DRAWS}\n"
+        "    heard = yield list(drawn)\n"
+        "    return 0 if any(drawn & set(theirs) for theirs in heard.values()) else 0.25\n"
+    )
+    assert list(fairmesh.run(CHAIN, name, mode="processes").x.values()) == [0.25] * 4
+
+
+@pytest.mark.parametrize("mode", ["tasks", "processes"])
+def test_import_may_start_threads_and_processes_and_none_outlives_the_run(write, tmp_path, mode):
+    name = write(
+        "import multiprocessing, subprocess\n"
+        "from concurrent.futures import ThreadPoolExecutor\n"
+        "QUIET = {'stdout': subprocess.DEVNULL, 'stderr': subprocess.DEVNULL}\n"
+        "BRIEF, LASTING = (subprocess.Popen(['sleep', s], **QUIET) for s in ('0', '20'))\n"
+        "THREADS, PROCESSES = ThreadPoolExecutor(1), multiprocessing.Pool(1)\n"
+        "THREADS.submit(int).result()\n"
+        "def mine(agent):\n"
+        "    print(LASTING.pid, file=open('pids', 'a'), flush=True)\n"
+        "    return THREADS.submit(abs, -0.5).result() * PROCESSES.apply(abs, [-0.5])\n"
+    )
+    CHAIN.save(tmp_path / "chain.json")
+    done = command("run", "chain.json", "--algorithm", name, "--mode", mode, "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["omega"] == 0.25, done.stderr
+    pids = set(map(int, (tmp_path / "pids").read_text().split()))
+    wait_until(lambda: not alive(p for p in psutil.process_iter() if p.pid in pids), 5)
