@@ -58,7 +58,11 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'fairmesh' has no attribute {name!r}")
-    module = import_module(_HOMES.get(name, f"fairmesh.{name}"))
+    try:
+        module = import_module(_HOMES.get(name, f"fairmesh.{name}"))
+    except Exception:
+        import_module("fairmesh.system").require_linux()  # Others lack modules that we import.
+        raise
     return getattr(module, name) if name in _HOMES else module
 
 

@@ -22,6 +22,7 @@ from fairmesh.cli import (
 )
 from fairmesh.cli.status import Status, Stopped
 from fairmesh.errors import FairmeshError, InputError
+from fairmesh.system import require_linux
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -34,6 +35,7 @@ def fairmesh() -> None:
       0  complete and checked     2  bad input or usage
       1  the run or check failed  3  feasible, but degraded by faults
     """
+    require_linux()
 
 
 for _command in (

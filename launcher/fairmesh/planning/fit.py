@@ -1,5 +1,6 @@
 """Whether a run fits this machine, which is better known before it starts."""
 
+import math
 import os
 import re
 import resource
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fairmesh.errors import InputError
+from fairmesh.planning import cgroups
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.program import Algorithm
@@ -29,7 +31,7 @@ def descriptor_room() -> int:
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(len(os.sched_getaffinity(0)), cgroups.cpu_limit()))
 
 
 def require_descriptors(connections: int, what: str, remedy: str, hedge: str = "") -> None:
@@ -48,9 +50,10 @@ def require_processes(count: int, link_ends: int, what: str, remedy: str) -> Non
             f"{what} need about {needed / 2**30:.1f} GiB of memory, "
             f"and this machine has {memory / 2**30:.1f} to spare. {remedy}"
         )
-    allowed, _ = resource.getrlimit(resource.RLIMIT_NPROC)
-    if allowed != resource.RLIM_INFINITY and 2 * count > allowed:  # Each has a solver thread.
-        raise InputError(f"{what} would pass the limit of {allowed:,} (ulimit -u). {remedy}")
+    ulimit, _ = resource.getrlimit(resource.RLIMIT_NPROC)
+    for source, allowed in (("ulimit -u", ulimit), ("the cgroup's pids.max", cgroups.task_limit())):
+        if allowed != resource.RLIM_INFINITY and 2 * count > allowed:  # Each has a solver thread.
+            raise InputError(f"{what} would pass the limit of {allowed:,} ({source}). {remedy}")
 
 
 def require_radius(graph: Hypergraph, algorithm: Algorithm, cores: int) -> None:
@@ -68,15 +71,12 @@ def require_radius(graph: Hypergraph, algorithm: Algorithm, cores: int) -> None:
             )
 
 
-def _memory() -> int:
+def _memory() -> float:
     """What the kernel can spare, within any limit on our container."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path, pattern, unit in (
-        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
-        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
-    ):
-        with suppress(OSError):
-            limits += [int(found) * unit for found in re.findall(pattern, Path(path).read_text())]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroups.memory_limit()]
+    with suppress(OSError):
+        spare = re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())
+        limits += [int(kibibytes) * 1024 for kibibytes in spare]
     return min(limits)
 
 

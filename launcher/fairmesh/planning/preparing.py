@@ -11,6 +11,7 @@ from fairmesh.planning.reach import Reach, choose_reach
 from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.running.sites import Sites
+from fairmesh.system import require_linux
 from fairmesh_protocol.program import Algorithm
 
 
@@ -38,6 +39,7 @@ class Preparation:
 def prepare(
     instance: Instance, algorithm: Algorithm, setting: Setting, serving: bool = False
 ) -> Preparation:
+    require_linux()
     require_instance(instance)
     require_suited(algorithm := for_other_processes(algorithm), instance)
     reach = choose_reach(

@@ -19,6 +19,7 @@ _OPTIONS: dict[str, bool | int | float] = {
 
 # Tried in turn until one closes the gap. The first is the fastest, and nearly always enough.
 _METHODS = (("simplex", "off"), ("simplex", "on"), ("ipm", "on"), ("ipm", "off"))
+_ERROR = highspy.HighsStatus.kError
 
 
 class Solver:
@@ -49,7 +50,7 @@ class Solver:
         return min(solutions, key=lambda solution: solution.gap)
 
     def _set(self, option: str, value: bool | int | float | str) -> None:
-        if self._highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
+        if self._highs.setOptionValue(option, value) == _ERROR:
             raise LocalError(f"HiGHS refused the option {option} = {value}")
 
     def _run(self, form: StandardForm) -> bool:
@@ -74,8 +75,9 @@ class Solver:
             form.values,
             np.zeros(width, np.int32),
         )
-        return (
-            status != highspy.HighsStatus.kError
-            and self._highs.run() != highspy.HighsStatus.kError
-            and self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        )
+        # Each thread has one pool, sized by its first solve, and HiGHS refuses any other size.
+        # So drop the pool that other code left here, and leave none of ours behind.
+        self._highs.resetGlobalScheduler(True)
+        ran = status != _ERROR and self._highs.run() != _ERROR
+        self._highs.resetGlobalScheduler(True)
+        return ran and self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
