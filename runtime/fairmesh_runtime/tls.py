@@ -80,6 +80,7 @@ def _context(side: ssl._SSLMethod, identity: Identity) -> ssl.SSLContext:
     context = ssl.SSLContext(side)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.verify_mode = ssl.CERT_REQUIRED
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # Older device files have no key identifiers.
     context.load_verify_locations(cadata=identity.authority)
     # OpenSSL takes a key only from a file. This one is 0600 and has no name to be left behind.
     with tempfile.TemporaryFile(buffering=0) as file:

@@ -5,6 +5,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import pytest
 import trio
+from cryptography import x509
 
 from fairmesh.remote.authority import Authority
 from fairmesh_protocol.handshake import Credentials, Ends
@@ -95,6 +96,7 @@ async def test_only_mutual_tls_1_3_is_served(version, certified, served, tmp_pat
     identity = OURS.issue(0)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.load_verify_locations(cadata=identity.authority)
+    context.verify_flags |= ssl.VERIFY_X509_STRICT
     context.maximum_version = ssl.TLSVersion[version]
     if certified:
         (tmp_path / "pem").write_text(identity.certificate + identity.key)
@@ -126,3 +128,21 @@ async def test_silent_connection_is_closed_after_the_patience():
         await trio.open_tcp_stream(*address) as mute,
     ):
         assert await mute.receive_some() == b""
+
+
+async def test_certificates_of_the_first_release_still_serve(monkeypatch):
+    """Device files hold them. They have only these two extensions."""
+    add = x509.CertificateBuilder.add_extension
+
+    def add_as_then(draft, extension, critical):
+        then = isinstance(extension, x509.BasicConstraints | x509.SubjectAlternativeName)
+        return add(draft, extension, critical) if then else draft
+
+    monkeypatch.setattr(x509.CertificateBuilder, "add_extension", add_as_then)
+    authority = Authority()
+    identities = [authority.issue(site) for site in (0, 1)]
+    assert len(x509.load_pem_x509_certificate(identities[0].certificate.encode()).extensions) == 1
+    async with listening(identities[1]) as (address, callers):
+        connection, _ = await switchboard(identities[0]).dial(address, ENDS, 7)
+        await connection.close()
+    assert callers == [7]

@@ -11,12 +11,24 @@ from fairmesh_runtime.tls import Identity, site_name
 
 # Testbed nodes often have no true clock. A certificate is worthless once its deployment has ended.
 _ALWAYS = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
+_SIGNS_CERTIFICATES = x509.KeyUsage(
+    digital_signature=False,
+    content_commitment=False,
+    key_encipherment=False,
+    data_encipherment=False,
+    key_agreement=False,
+    key_cert_sign=True,
+    crl_sign=False,
+    encipher_only=False,
+    decipher_only=False,
+)
 
 
 class Authority:
     def __init__(self) -> None:
         self._key, self._name = Ed25519PrivateKey.generate(), f"fairmesh {secrets.token_hex(16)}"
-        self._certificate = self._sign(self._name, self._key, x509.BasicConstraints(True, 0))
+        roles = x509.BasicConstraints(True, 0), _SIGNS_CERTIFICATES
+        self._certificate = self._sign(self._name, self._key, *roles)
 
     def issue(self, site: int) -> Identity:
         key, name = Ed25519PrivateKey.generate(), site_name(site)
@@ -24,7 +36,7 @@ class Authority:
         private = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
         return Identity(self._certificate, certificate, private.decode())
 
-    def _sign(self, subject: str, key: Ed25519PrivateKey, role: x509.ExtensionType) -> str:
+    def _sign(self, subject: str, key: Ed25519PrivateKey, *roles: x509.ExtensionType) -> str:
         draft = x509.CertificateBuilder(
             _common_name(self._name),
             _common_name(subject),
@@ -32,8 +44,14 @@ class Authority:
             x509.random_serial_number(),
         )
         draft = draft.not_valid_before(_ALWAYS[0]).not_valid_after(_ALWAYS[1])
-        signed = draft.add_extension(role, critical=True).sign(self._key, None)
-        return signed.public_bytes(pem.Encoding.PEM).decode()
+        # RFC 5280 requires both identifiers, and a strict verifier holds us to that.
+        identifiers = (
+            x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
+        )
+        for extension in (*roles, *identifiers):
+            draft = draft.add_extension(extension, critical=extension in roles)
+        return draft.sign(self._key, None).public_bytes(pem.Encoding.PEM).decode()
 
 
 def _common_name(text: str) -> x509.Name:
