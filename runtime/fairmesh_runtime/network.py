@@ -10,6 +10,7 @@ import trio
 from fairmesh_runtime.connection import Disconnected, Gone
 
 OUT_OF_ROOM = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
+BACKLOG = 2**16 - 1  # The kernel lowers it to its own limit.
 
 Listener = trio.abc.Listener[trio.abc.Stream]
 
@@ -45,34 +46,36 @@ class Tcp:
         self._latecomers = latecomers
 
     async def listen(self, address: Address, port_count: int) -> tuple[Listener, Address]:
-        host, ports = _interface(address.host), range(address.port, address.port + port_count)
+        ports = range(address.port, address.port + port_count)
         for port in ports:
             try:
-                listener = (await trio.open_tcp_listeners(port, host=host))[0]
+                server = _open_server(_pinned(address.host), port)
             except OSError as error:
                 if error.errno != errno.EADDRINUSE:
                     raise
             else:
-                return listener, Address(address.host, listener.socket.getsockname()[1])
+                listener = trio.SocketListener(trio.socket.from_stdlib_socket(server))
+                return listener, Address(address.host, server.getsockname()[1])
         taken = f"ports {ports[0]} to {ports[-1]} are" if port_count > 1 else f"port {ports[0]} is"
         raise OSError(errno.EADDRINUSE, f"{taken} in use")
 
     async def connect(self, address: Address, site: int | None) -> trio.abc.Stream:
-        # trio.open_tcp_stream would hide the errno, which tells a refusal from a lack of files.
-        host = address.host if _is_numeric(address.host) else await _resolve(address.host)
-        call = trio.socket.socket(_family(host))
         try:
-            await call.connect((host, address.port))
-        except BaseException as error:
-            call.close()
-            # Elsewhere a refusal may come from a firewall, and be lifted again.
-            final = is_loopback(host) and not self._latecomers
-            if isinstance(error, ConnectionRefusedError) and final:
-                raise Gone("its process has ended") from None
-            if isinstance(error, OSError) and error.errno not in OUT_OF_ROOM:
-                raise Disconnected(str(error.strerror).rpartition(": ")[2].lower()) from None
-            raise
-        return trio.SocketStream(call)
+            return await trio.open_tcp_stream(_pinned(address.host), address.port)
+        except (socket.gaierror, UnicodeError):
+            raise Disconnected("its name has no address") from None
+        except OSError as error:
+            # One for each address of the name.
+            attempts = getattr(error.__cause__, "exceptions", [error])
+        for attempt in attempts:
+            if attempt.errno in OUT_OF_ROOM:
+                raise attempt
+        # Elsewhere a refusal may come from a firewall, and be lifted again.
+        final = is_loopback(address.host) and not self._latecomers
+        if final and attempts[0].errno == errno.ECONNREFUSED:
+            raise Gone("its process has ended")
+        causes = {str(attempt.strerror).rpartition(": ")[2].lower() for attempt in attempts}
+        raise Disconnected(", or ".join(sorted(causes)))
 
     async def identify(self, accepted: trio.abc.Stream) -> int | None:
         return None
@@ -99,21 +102,18 @@ def facing(address: Address) -> str:
         return str(trial.getsockname()[0])
 
 
-def _interface(advertised: str) -> str:
+def _open_server(advertised: str, port: int) -> socket.socket:
     """A name, or an address behind NAT, need not lead here from here. Then any interface may."""
-    if advertised == "localhost":
-        return LOOPBACK.host
-    if _is_numeric(advertised) and is_ours(advertised):
-        return advertised
-    return "::" if ":" in advertised else "0.0.0.0"
+    host, family, both = advertised, _family(advertised), False
+    if not (_is_numeric(host) and is_ours(host)):
+        both = socket.has_dualstack_ipv6()
+        host, family = "", socket.AF_INET6 if both else family
+    return socket.create_server((host, port), family=family, backlog=BACKLOG, dualstack_ipv6=both)
 
 
-async def _resolve(name: str) -> str:
-    try:
-        found = await trio.socket.getaddrinfo(name, 0, socket.AF_INET, socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        raise Disconnected("its name has no IPv4 address") from None
-    return str(found[0][4][0])
+def _pinned(host: str) -> str:
+    """Both ends must take localhost for the same one of its addresses."""
+    return LOOPBACK.host if host == "localhost" else host
 
 
 def _family(host: str) -> socket.AddressFamily:

@@ -1,5 +1,6 @@
 """The real ssh and sshd, joined by a pipe, which needs neither root nor a port."""
 
+import getpass
 import os
 import socket
 import subprocess
@@ -12,7 +13,7 @@ import pytest
 from fairmesh import Instance, serve
 from fairmesh_protocol.limits import RELEASE
 from support.cases import UPLINK
-from support.command import fairmesh
+from support.command import fairmesh, started, wait_until
 from support.remote import VALLEY, local_answer, require, result_of
 
 SSHD = "/usr/sbin/sshd"
@@ -140,3 +141,53 @@ def test_install_makes_the_venv_that_a_run_then_uses(hosts, tmp_path):
     )
     assert done.returncode == 0
     assert f"[a] {tmp_path}/home/.local/share/fairmesh/{RELEASE}/lib" in done.stderr
+
+
+def configure(tmp_path, settings):
+    (tmp_path / "ssh").write_text(f"{settings}\n{(tmp_path / 'ssh').read_text()}")
+
+
+def test_end_of_a_run_leaves_the_users_shared_session_alone(hosts, tmp_path):
+    configure(tmp_path, f"ControlMaster auto\nControlPath {tmp_path}/shared")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with started("serve", VALLEY, "--hosts", hosts("a"), "--json", **pipes) as service:
+        assert service.stdout.readline()
+        with subprocess.Popen(["ssh", "-F", tmp_path / "ssh", "a", "cat"], **pipes) as session:
+            print("before", file=session.stdin, flush=True)
+            assert session.stdout.readline() == "before\n"
+            service.terminate()
+            service.wait(60)
+            assert session.communicate("after", timeout=60)[0] == "after"
+
+
+def test_users_shared_connection_lets_a_run_in_and_outlasts_it(hosts, tmp_path):
+    configure(tmp_path, f"ControlMaster auto\nControlPath {tmp_path}/shared")
+    ssh = ["ssh", "-F", tmp_path / "ssh", "a"]
+    with subprocess.Popen([*ssh, "cat"], stdin=subprocess.PIPE):
+        wait_until((tmp_path / "shared").exists)
+        (tmp_path / "user.pub").unlink()  # As where each login needs a second factor.
+        assert result_of(fairmesh("run", VALLEY, "--hosts", hosts("a"), "--json"))["omega"] > 1
+        assert subprocess.run([*ssh, "true"], timeout=60).returncode == 0
+
+
+def test_settings_for_a_terminal_do_not_apply(hosts, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as holder:
+        configure(
+            tmp_path,
+            f"LocalForward 127.0.0.1:{holder.getsockname()[1]} 127.0.0.1:9\n"
+            f"ExitOnForwardFailure yes\nPermitLocalCommand yes\nLocalCommand touch {tmp_path}/ran\n"
+            "RemoteCommand tmux\nRequestTTY force\nSessionType none\nStdinNull yes\n"
+            "ForkAfterAuthentication yes",
+        )
+        done = fairmesh("run", VALLEY, "--hosts", hosts("a"), "--json")
+    assert result_of(done)["x"] == local_answer() and not (tmp_path / "ran").exists()
+
+
+def test_ipv6_address_reaches_ssh_however_it_is_written(hosts, tmp_path):
+    sshd = f"{SSHD} -i -f {tmp_path}/sshd -E {tmp_path}/log"
+    configure(tmp_path, f"ProxyCommand sh -c 'echo %h %p >>{tmp_path}/called; exec {sshd}'")
+    user = getpass.getuser()
+    file = hosts("ssh://[::1]", f"ssh://{user}@[::1]:2201", "[::1]:2202", f"{user}@::1")
+    assert result_of(fairmesh("run", VALLEY, "--hosts", file, "--json"))["x"] == local_answer()
+    called = sorted((tmp_path / "called").read_text().splitlines())
+    assert called == ["::1 22", "::1 22", "::1 2201", "::1 2202"]

@@ -11,7 +11,7 @@ import pytest
 from fairmesh import generate
 from support.cases import ROOT
 from support.command import COMMAND, alive, wait_until
-from support.remote import VALLEY, local_answer, require, result_of
+from support.remote import VALLEY, local_answer, require, result_of, with_names
 
 NODES = (1, 2, 3, 4)
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -84,6 +84,28 @@ def test_four_hosts_give_the_local_answer(bed, listen):
     assert result["x"] == local_answer(bed.instance)
     assert [len(agents) for agents in result["placement"]["hosts"].values()] == [36] * 4
     assert bed.strays() == []
+
+
+def test_hosts_work_over_ipv6(bed):
+    (hosts := bed.folder / "six").write_text(
+        "ssh://[fd77::101] ssh_config=ssh_config\nssh://root@[fd77::102]:22 ssh_config=ssh_config"
+    )
+    done = bed.fairmesh("run", VALLEY, "--hosts", hosts, "--listen", "fd77::1", "--json")
+    assert result_of(done)["x"] == local_answer()
+
+
+def test_devices_find_each_other_by_names_of_either_family(bed):
+    """The first address of "both" leads nowhere."""
+    names = "fd77::101 six\n10.77.0.102 four\nfd77::99 both\n10.77.0.103 both\nfd77::104 last"
+    prefix, folder = with_names(bed.folder, names), bed.folder / "named"
+    (hosts := bed.folder / "by-name").write_text("six\nfour\nboth\nlast")
+    assert bed.fairmesh("split", bed.instance, "--hosts", hosts, "--out", folder).returncode == 0
+    commands = [
+        bed.command("on", node, *prefix, *COMMAND, "agent", folder / f"{name}.json", "--wait", 60)
+        for node, name in enumerate(hosts.read_text().split(), 1)
+    ]
+    devices = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for command in commands]
+    assert [device.wait(100) for device in devices] == [0] * 4
 
 
 def test_jump_host_works(bed):

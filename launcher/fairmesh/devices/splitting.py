@@ -79,7 +79,7 @@ def save(files: Sequence[DeviceFile], folder: PathLike) -> list[Path]:
             raise InputError("is not empty. Name a new folder, or remove this one first.")
     paths, stems = [], set()
     for file in files:
-        stem = re.sub(r"[^\w.-]", "_", _machine(file.device), flags=re.ASCII)[:100]
+        stem = re.sub(r"[^\w.-]", "_", Host(file.device).login.machine, flags=re.ASCII)[:100]
         while stem.lower() in stems or stem.endswith(".out"):
             stem += f"-{file.id}"
         stems.add(stem.lower())
@@ -88,17 +88,11 @@ def save(files: Sequence[DeviceFile], folder: PathLike) -> list[Path]:
     return paths
 
 
-def _machine(name: str) -> str:
-    """The host's own name, without what is there for ssh."""
-    bare = name.removeprefix("ssh://").rpartition("@")[2]
-    return (re.sub(r":\d+$", "", bare) if name.startswith("ssh://") else bare).strip("[]")
-
-
 def _addresses(hosts: Sequence[Host]) -> list[Address]:
     """Devices that share an address take one port after another."""
     taken: dict[Address, None] = {}
     for host in hosts:
-        machine = host.address or _machine(host.name)
+        machine = host.address or host.login.machine
         choices = (Address(machine, port) for port in host.ports or USUAL_PORTS)
         if not (address := next((choice for choice in choices if choice not in taken), None)):
             raise InputError(

@@ -6,7 +6,8 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from fairmesh.errors import InputError, blaming, quote, require_count
 from fairmesh.files import PathLike
@@ -26,6 +27,12 @@ _ADDRESS = re.compile(r"\w[\w.-]*|[\da-fA-F.]*:[\da-fA-F.]*:[\da-fA-F:.]*(%[\w.-
 _TOML_LINE = re.compile(r"^\s*(\[\[|\[\w+\]\s*$|\w+\s*=)", re.MULTILINE)
 
 
+class Login(NamedTuple):
+    user: str  # With its @, or empty.
+    machine: str
+    port: str | None
+
+
 @dataclass(frozen=True)
 class Host:
     name: str
@@ -36,6 +43,16 @@ class Host:
     address: str | None = None
     agents: tuple[str, ...] = ()  # Patterns for the agents pinned here,
     resources: tuple[str, ...] = ()  # and for resources, all of whose agents are.
+
+    @property
+    def login(self) -> Login:
+        """The parts of its name."""
+        user, at, place = self.name.removeprefix("ssh://").rpartition("@")
+        found = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(?::(\d+))?", place)
+        machine, port = (found[1] or found[2], found[3]) if found else (place, None)
+        if self.name.startswith("ssh://"):
+            user, machine = unquote(user), machine.replace("%25", "%")
+        return Login(user + at, machine, port)
 
 
 def read_hosts(source: HostSource) -> list[Host]:

@@ -64,17 +64,20 @@ def _parse_listen(text: str) -> Address:
         host, port = text, "0"
     host = host.strip("[]")
     try:
-        found = ipaddress.ip_address(host if ":" in host else socket.gethostbyname(host))
-        address = Address(str(found), int(port))
+        entries = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        found, number = [ipaddress.ip_address(entry[4][0]) for entry in entries], int(port)
     except (ValueError, OSError):
         raise InputError(
             f"cannot listen on {quote(text)}. Give an address of this machine, "
             "with :PORT if you wish."
         ) from None
-    require_count("the port", address.port, 0, 65535)
-    if found.is_unspecified or not is_ours(address.host):
+    require_count("the port", number, 0, 65535)
+    ours = [ip for ip in found if not ip.is_unspecified and is_ours(str(ip))]
+    if not ours:
         raise InputError(
             f"cannot listen on {quote(text)}: agents call this address, so it must be one that "
             "this machine has. `ip address` lists them."
         )
-    return address
+    # A name may have several addresses. Take one that other machines can reach, if any.
+    best = min(ours, key=lambda ip: (ip.is_loopback or ip.is_link_local, ip.version))
+    return Address(str(best), number)

@@ -29,20 +29,37 @@ SSH_FAILED, NOT_INSTALLED = 255, 97  # Exit statuses.
 
 _INSTALL = "Run `fairmesh install` with this host file, or name another python in it"
 
+# These override the user's config, which is written for logins at a terminal.
+_OPTIONS = (
+    "BatchMode=yes",  # No one is there to answer a prompt for each of many hosts.
+    "ControlMaster=no",  # Use their shared connection, but never be it: it would end with us.
+    "ClearAllForwardings=yes",  # Their own session may hold those ports.
+    "PermitLocalCommand=no",
+    "IgnoreUnknown=*",  # An older ssh lacks the rest.
+    "RemoteCommand=none",
+    "SessionType=default",
+    "StdinNull=no",
+    "ForkAfterAuthentication=no",
+)
+
 
 def ssh_command(host: Host, script: str) -> list[str]:
     """The script is one line for sh, since the login shell could be any."""
     config = ["-F", host.ssh_config] if host.ssh_config else []
-    # No one is there to answer a prompt for each of many hosts.
-    return [
-        "ssh",
-        *config,
-        "-T",
-        "-o",
-        "BatchMode=yes",
-        host.name,
-        shlex.join(["sh", "-c", script]),
-    ]
+    options = [word for option in _OPTIONS for word in ("-o", option)]
+    return ["ssh", *config, "-T", *options, *_destination(host), shlex.join(["sh", "-c", script])]
+
+
+def _destination(host: Host) -> list[str]:
+    """ssh takes an IPv6 address only bare, and not in brackets or in a URI."""
+    user, machine, port = host.login
+    if ":" not in machine and "[" not in host.name:
+        return [host.name]
+    return [*(["-p", port] if port else []), "--", user + machine]
+
+
+def _trial(host: Host) -> str:
+    return f"`ssh {' '.join(_destination(host))} true`"
 
 
 def remote_path(path: str) -> str:
@@ -54,7 +71,7 @@ def explain_exit(host: Host, child: Child, status: int) -> str:
     words = child.last_words
     if status in (NOT_INSTALLED, OTHER_EDITION):
         return f"{words}. {_INSTALL}"
-    login = f"`ssh {host.name} true`"
+    login = _trial(host)
     if status != SSH_FAILED:
         return f"{words or 'it gave no reason'} (exit status {status})"
     if "key verification" in words.lower():
@@ -112,7 +129,7 @@ class Ssh:
             if login.cancelled_caught:
                 trouble = (
                     f"it did not answer in {self._wait:g} seconds. "
-                    f"See that `ssh {host.name} true` works, or raise --wait"
+                    f"See that {_trial(host)} works, or raise --wait"
                 )
             elif not deputy.arrival:
                 trouble = explain_exit(host, child, await child.wait())
