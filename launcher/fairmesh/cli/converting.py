@@ -62,14 +62,21 @@ def sensors(**options: Any) -> None:
 @import_.command()
 @_file
 @click.option(
-    "--demands", metavar="FILE", help="A table of source, target and amount, or a matrix."
+    "--demands",
+    metavar="FILE",
+    help="A table of source, target and amount, a matrix, or REPETITA's.",
 )
 @flags.count("--paths", "For each demand.  [default: 3, or all that are listed]", "K")
-@_amount("--capacity", "For links that have none.  [default: largest module, or the median]")
+@click.option(
+    "--capacity",
+    metavar="RATE",
+    help="For links that have none, such as 40 or 10Gbps.  [default: an estimate, or the median]",
+)
 @click.option("--duplex", is_flag=True, help="Give each direction of a link its whole capacity.")
+@click.option("--directed", is_flag=True, help="Read each link as one way, from source to target.")
 @_out
 def network(**options: Any) -> None:
-    """Fair bandwidth, from SNDlib, GraphML, GML or a table of links."""
+    """Fair bandwidth, from SNDlib, GraphML, GML, REPETITA, node-link JSON or a table."""
     _import("network", **options)
 
 
@@ -114,5 +121,7 @@ def _import(kind: str, path: str, out: str | None, **options: Any) -> None:
     given = {name: value for name, value in options.items() if value is not None}
     with display.showing_progress() as progress, display.showing_assumptions():
         progress("Importing", None)
+        if kind == "network":
+            given["progress"] = progress
         instance = getattr(importers, kind)(path, **given)
     display.hand_over(instance, out)

@@ -1,24 +1,40 @@
 """Tables of links and of demands."""
 
+import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import cycle
 
-from fairmesh.errors import InputError, assume, quote_some
-from fairmesh.importers.topology import RATE, Demand, Link, Topology, read_rate
-from fairmesh.reading.numbers import is_blank
+from fairmesh.errors import InputError, assume, quote, quote_some
+from fairmesh.importers.topology import Demand, Link, Topology
+from fairmesh.importers.units import (
+    Unit,
+    read_amount,
+    read_unit,
+    split_heading,
+    split_rate,
+    warn_of_unit,
+)
+from fairmesh.reading.numbers import Mark, is_blank
 from fairmesh.reading.sheet_reader import read_sheet
-from fairmesh.reading.sheets import Sheet
+from fairmesh.reading.sheets import Row, Sheet
 
 _ENDS = {
     "source": r"(source|src|from|origin|start|ingress)(_\w+)? (node|router|site)_?[a1] u a s",
     "target": r"(target|dst|dest|destination|to|end|egress)(_\w+)? (node|router|site)_?[b2] v b t",
 }
 _NAME = "name id (link|edge|demand)_?(name|id) link label"
-_CAPACITY = r"(\w+_)?(capacity|bandwidth|speed)(_\w+)? (cap|bw|rate)(_\w+)? [kmgt]bps"
-_LENGTH = r"(length|distance|cost|metric|weight|km)(_\w+)?"
+_MORE = r"(_(?!id|name|units?$|uom)\w+)?"
+_RATE = r"([kmgt]i?_?)?(bps|(b|bits?|bytes?)_(per_)?s(ec|econd)?)"
+_CAPACITY = rf"(\w+_)?(capacity|bandwidth|speed){_MORE} (link_)?(cap|bw|rate){_MORE} {_RATE}"
+_LENGTH = rf"(length|distance|cost|metric|weight|km){_MORE}"
 _AMOUNT = (
-    r"(demand|traffic|volume|value|amount|rate|bandwidth|flow|weight)(_(?!id|name)\w+)? [kmgt]bps"
+    rf"(demand|traffic|volume|value|amount|rate|bandwidth|flow|weight){_MORE} "
+    rf"(\w+_)?(demand|traffic|rate|bw|throughput){_MORE} {_RATE}"
 )
+_UNIT = r"(\w+_)?(capacity|bandwidth|speed|cap|bw|rate|demand|traffic|volume|value)_(units?|uom) units? uom"
+_Cell = tuple[float | None, Unit | None]
 
 
 def read_links(text: str) -> Topology:
@@ -28,10 +44,10 @@ def read_links(text: str) -> Topology:
     length = sheet.column(_LENGTH)
     if length is not None:
         assume(f"Column {sheet.title(length)} gives the lengths by which paths are chosen.")
-    columns = (_rates(sheet, capacity), sheet.numbers(length, read_rate))
+    columns = _column_rates(sheet, capacity, text), sheet.numbers(length, _read_length)
     links = [
-        Link(name, pair, limit, length=distance)
-        for (name, pair), limit, distance in zip(_labels(sheet, ends), *columns, strict=True)
+        Link(*label, *rate, length=distance)
+        for label, rate, distance in zip(_labels(sheet, ends), *columns, strict=True)
     ]
     _unify_spellings(links)
     return Topology(dict.fromkeys(node for link in links for node in link.ends), links)
@@ -40,22 +56,37 @@ def read_links(text: str) -> Topology:
 def read_demands(text: str, nodes: Collection[str]) -> list[Demand]:
     """A row for each demand, or a matrix with a row for each source."""
     sheet = read_sheet(text, {**_ENDS, "amount": _AMOUNT})
-    if sheet.header and sheet.width > 2 and set(sheet.header[1:]) <= set(nodes):
-        return [
-            Demand(None, (source, target), amount)
-            for column, target in enumerate(sheet.header[1:], 1)
-            for source, amount in zip(sheet.texts(0), _rates(sheet, column), strict=True)
-            if amount
-        ]
+    if matrix := _read_matrix(sheet, nodes, _title_unit(sheet, text)):
+        return matrix
     ends = _ends(sheet)
     column = _amount_column(sheet, ends, _AMOUNT, "demands", [])
     demands = []
-    for row, label, amount in zip(
-        sheet.rows, _labels(sheet, ends), _rates(sheet, column), strict=True
+    for row, label, (amount, own) in zip(
+        sheet.rows, _labels(sheet, ends), _column_rates(sheet, column, text), strict=True
     ):
         if amount is None and column is not None:
             raise InputError(f"{sheet.place(row)} has no amount. Give one, or remove the row.")
-        demands.append(Demand(*label, 1 if amount is None else amount))
+        demands.append(Demand(*label, 1 if amount is None else amount, own))
+    return demands
+
+
+def _read_matrix(sheet: Sheet, nodes: Collection[str], unit: Unit | None) -> list[Demand] | None:
+    known = {node.casefold() for node in nodes}
+    corner, *targets = header = sheet.header or sheet.rows[0].cells
+    if sheet.header is None:  # Nodes that are numbers make a header look like a row.
+        if corner.casefold() in known or not sheet.rows[1:]:
+            return None
+        sheet = replace(sheet, header=header, rows=sheet.rows[1:])
+    targets = [t if t.casefold() in known else split_heading(t)[0].strip(" ()[]") for t in targets]
+    if len(targets) < 2 or not known.issuperset(map(str.casefold, targets)):
+        return None
+    rates = _rates(sheet, range(1, sheet.width), split_heading(corner)[1] or unit)
+    pairs = [(source, target) for target in targets for source in sheet.texts(0)]
+    demands = [
+        Demand(None, p, rate, own) for p, (rate, own) in zip(pairs, rates, strict=True) if rate
+    ]
+    if not demands:
+        raise InputError("the matrix has no demand above 0. Give one.")
     return demands
 
 
@@ -74,7 +105,7 @@ def _unify_spellings(links: Sequence[Link]) -> None:
 def _ends(sheet: Sheet) -> tuple[int, int]:
     source, target = (sheet.column(pattern) for pattern in _ENDS.values())
     if source is None or target is None or source == target:
-        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT}")
+        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT} {_UNIT}")
         source, target = [c for c in range(sheet.width + 2) if c not in others][:2]
         if target >= sheet.width or (sheet.header is None and sheet.width > 3):
             raise InputError(
@@ -96,13 +127,67 @@ def _amount_column(
     return column
 
 
-def _rates(sheet: Sheet, column: int | None) -> list[float | None]:
-    if column is not None:
-        filled = [row for row in sheet.rows if not is_blank(row.cells[column])]
-        bare = [r for r in filled if not RATE.fullmatch(r.cells[column]) and r.cells[column] != "0"]
-        if bare and any(RATE.fullmatch(row.cells[column]) for row in filled):
-            raise InputError(f"{sheet.place(bare[0])} gives no unit, where others do. Add it.")
-    return sheet.numbers(column, read_rate)
+def _title_unit(sheet: Sheet, text: str) -> Unit | None:
+    """As in "Traffic in Mbps", on a line above the table."""
+    above = "\n".join(text.split("\n", sheet.rows[0].line)[: sheet.rows[0].line - 1])
+    found = re.findall(r"(?:\bin\s+|\bunits?\s*[:=]\s*|[(\[])([\w/]{3,})", above, re.IGNORECASE)
+    units = {split_heading(word)[1] for word in found if word not in "".join(sheet.header or ())}
+    units.discard(None)
+    return units.pop() if len(units) == 1 else None
+
+
+def _column_rates(sheet: Sheet, column: int | None, text: str) -> list[_Cell]:
+    if column is None:
+        return [(None, None)] * len(sheet.rows)
+    return _rates(sheet, [column], _title_unit(sheet, text))
+
+
+def _read_length(cell: str, mark: Mark | None) -> float:
+    number, unit = split_rate(cell)  # As in "2k".
+    return read_amount(number, mark) * (unit.bits if unit else 1)
+
+
+def _rates(sheet: Sheet, columns: Iterable[int], usual: Unit | None) -> list[_Cell]:
+    """Column by column. A cell's own unit comes first, then its row's, then its column's."""
+    stated = {column: _heading_unit(sheet, column) or usual for column in columns}
+    rows = [Row(line, list(cells)) for line, cells in sheet.rows]
+    units, row_units = [], _row_units(sheet)
+    for column, column_unit in stated.items():
+        for row, row_unit in zip(rows, row_units, strict=True):
+            row.cells[column], own = split_rate(row.cells[column])
+            units.append(own or row_unit or column_unit)
+    plain = replace(sheet, rows=rows)
+    amounts = [amount for column in stated for amount in plain.numbers(column, read_amount)]
+    rates = list(zip(amounts, units, strict=True))
+    bare = [row for row, (amount, unit) in zip(cycle(rows), rates) if amount and not unit]
+    if bare and any(units):
+        raise InputError(f"{sheet.place(bare[0])} gives no unit, where others do. Add it.")
+    return rates
+
+
+def _heading_unit(sheet: Sheet, column: int) -> Unit | None:
+    heading = sheet.header[column] if sheet.header else ""
+    unit = split_heading(heading)[1]
+    if not unit and (other := re.search(r"[(\[](\w+(/\w+|ps))[)\]]", heading)):
+        warn_of_unit(other[1])
+    return unit
+
+
+def _row_units(sheet: Sheet) -> list[Unit | None]:
+    column = sheet.column(_UNIT)
+    if column is None or sheet.is_numeric(column):
+        return [None] * len(sheet.rows)
+    units = {text: read_unit(text) for text in sheet.texts(column) if not is_blank(text)}
+    for row in sheet.rows:
+        if units.get(text := row.cells[column], True) is None:
+            if len(units) > 1:
+                raise InputError(
+                    f"{sheet.place(row)}: {quote(text)} is no unit of data rate. "
+                    "Use one such as Mbps or MB/s."
+                )
+            warn_of_unit(text)
+            break
+    return [units.get(text) for text in sheet.texts(column)]
 
 
 def _labels(sheet: Sheet, ends: tuple[int, int]) -> Iterator[tuple[str | None, tuple[str, str]]]:

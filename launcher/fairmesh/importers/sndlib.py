@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, blaming, quote
-from fairmesh.importers.topology import Demand, Link, Topology, read_rate
+from fairmesh.importers.topology import Demand, Link, Topology
+from fairmesh.importers.units import BITS, read_amount, read_rate, read_unit
 from fairmesh.reading.numbers import read_number
 from fairmesh.reading.text import line_of
 
+_ESTIMATES = "their largest module"
 _WORD = r"([^\s()]+)"
 _GROUP = r"\(([^()]*)\)"
 _ENDS = rf"{_WORD}\s*\(\s*{_WORD}\s+{_WORD}\s*\)"
@@ -27,7 +29,7 @@ def is_native(text: str) -> bool:
 
 def read_native(text: str) -> Topology:
     text = re.sub(r"#.*", "", text)
-    topology = Topology({}, [])
+    topology = Topology({}, [], estimates=_ESTIMATES)
     for (name, x, y), line in _entries(text, "NODES"):
         with blaming(line):
             topology.nodes[name] = _position(x, y)
@@ -36,13 +38,14 @@ def read_native(text: str) -> Topology:
             topology.links.append(_link(name, source, target, installed, modules.split()[::2]))
     for (name, source, target, amount, hops), line in _entries(text, "DEMANDS"):
         with blaming(line):
-            topology.demands.append(Demand(name, (source, target), read_rate(amount), _hops(hops)))
+            topology.demands.append(Demand(name, (source, target), *read_rate(amount), _hops(hops)))
     demands = {demand.name: demand for demand in topology.demands}
     for (name, paths), line in _entries(text, "ADMISSIBLE_PATHS"):
         if name not in demands:
             raise InputError(f"{line} has paths for {quote(name)}, which is no demand. Correct it.")
         demands[name].paths = {path: links.split() for path, links in _PATH.findall(paths)}
-    return topology
+    stated = re.search(r"^[ \t]*unit\s*=[ \t]*(\S+)", text, re.M | re.IGNORECASE)
+    return _in_unit(topology, stated[1] if stated else "")
 
 
 def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -62,7 +65,7 @@ def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
 
 
 def read_xml(root: Element) -> Topology:
-    topology = Topology({}, [])
+    topology = Topology({}, [], estimates=_ESTIMATES)
     for node in root.iter("node"):
         with blaming(f"node {quote(name := _id(node))}"):
             topology.nodes[name] = _position(_text(node, ".//x"), _text(node, ".//y"))
@@ -79,14 +82,27 @@ def read_xml(root: Element) -> Topology:
             }
             amount, hops = (_text(demand, tag) for tag in ("demandvalue", "maxpathlength"))
             topology.demands.append(
-                Demand(name, _ends(demand), read_rate(amount), _hops(hops), paths)
+                Demand(name, _ends(demand), *read_rate(amount), _hops(hops), paths)
             )
+    return _in_unit(topology, _text(root, "meta/unit"))
+
+
+def _in_unit(topology: Topology, stated: str) -> Topology:
+    """The META section may give one for the whole file, such as MBITPERSEC."""
+    unit = read_unit(stated)
+    items: list[Link | Demand] = [*topology.links, *topology.demands]
+    for item in items:
+        item.unit = item.unit or unit
     return topology
 
 
 def _link(name: str, source: str, target: str, installed: str, modules: list[str]) -> Link:
-    largest = max(map(read_rate, modules), default=0)
-    return Link(name, (source, target), read_rate(installed) or None, largest or None)
+    capacity, unit = read_rate(installed)
+    if capacity:
+        return Link(name, (source, target), capacity, unit)
+    rates = map(read_rate, modules)
+    largest, unit = max(rates, key=lambda r: r[0] * (r[1] or BITS).bits, default=(None, None))
+    return Link(name, (source, target), None, unit, largest)
 
 
 def _position(x: str | None, y: str | None) -> tuple[float, float] | None:
@@ -94,7 +110,7 @@ def _position(x: str | None, y: str | None) -> tuple[float, float] | None:
 
 
 def _hops(word: str) -> int | None:
-    return None if word.upper() in ("", "UNLIMITED") else int(read_rate(word)) or None
+    return None if word.upper() in ("", "UNLIMITED") else int(read_amount(word)) or None
 
 
 def _id(element: Element) -> str:

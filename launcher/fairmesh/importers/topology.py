@@ -1,14 +1,10 @@
 """A network of links and demands, as any of its file formats gives it."""
 
-import re
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from fairmesh.errors import InputError, printable
-from fairmesh.reading.numbers import Mark, read_number
-
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-RATE = re.compile(r"(.*?\d)\s*(?:([kmgt])|(?=b))(?:b|bps|bits?|b(?:it|its)?/s|b?e)?", re.IGNORECASE)
+from fairmesh.importers.units import Unit
 
 
 @dataclass
@@ -16,8 +12,15 @@ class Link:
     name: str | None
     ends: tuple[str, str]
     capacity: float | None
-    module: float | None = None  # The largest capacity that could be installed.
+    unit: Unit | None = None
+    estimate: float | None = None  # For lack of a capacity.
     length: float | None = None
+    directed: bool = False
+
+    @property
+    def span(self) -> tuple[str, ...]:
+        """The same for parallel links."""
+        return self.ends if self.directed else tuple(sorted(self.ends))
 
 
 @dataclass
@@ -25,6 +28,7 @@ class Demand:
     name: str | None
     ends: tuple[str, str]
     amount: float
+    unit: Unit | None = None
     hops_max: int | None = None
     paths: dict[str, list[str]] = field(default_factory=dict)  # Each is a list of links' names.
 
@@ -34,17 +38,8 @@ class Topology:
     nodes: dict[str, tuple[float, float] | None]
     links: list[Link]
     demands: list[Demand] = field(default_factory=list)
-    directed: bool = False
-
-
-def read_rate(cell: str, mark: Mark | None = ".") -> float:
-    """A number, or one with a unit such as Gbps, which gives bits a second."""
-    found = RATE.fullmatch(cell)
-    prefix = _PREFIXES[(found[2] or "").lower()] if found else 1
-    rate = read_number(found[1] if found else cell, mark) * prefix
-    if rate < 0:
-        raise InputError(f"{rate:g} is below 0. Correct it.")
-    return rate
+    ids: dict[str, str] = field(default_factory=dict)  # Each node's name, by its id in the file.
+    estimates: str = ""  # What the links' estimates are.
 
 
 def parse_xml(text: str) -> ElementTree.Element:

@@ -1,6 +1,10 @@
-"""Keeping names apart where a file repeats them."""
+"""Keeping names apart where a file repeats them, and noticing those that only look the same."""
 
+import unicodedata
+import warnings
 from collections.abc import Iterable
+
+from fairmesh.errors import NAMES_SHOWN, quote
 
 
 class Namer:
@@ -16,3 +20,26 @@ class Namer:
             name = f"{wanted}~{self._uses[wanted]}"
         self._uses[name] = 1
         return name
+
+
+def skeleton(name: str) -> str:
+    """Without case, width, invisible characters, extra spaces or a full stop at the end."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    visible = "".join(letter for letter in plain if unicodedata.category(letter) != "Cf")
+    return " ".join(visible.split()).rstrip(".。 ")
+
+
+def warn_of_lookalikes(what: str, names: Iterable[str]) -> None:
+    first: dict[str, str] = {}
+    pairs = [
+        f"{quote(twin)} and {quote(name)}"
+        for name in names
+        if (twin := first.setdefault(skeleton(name), name)).casefold() != name.casefold()
+    ]
+    if pairs:
+        more = f"; {len(pairs) - NAMES_SHOWN:,} more pairs" if pairs[NAMES_SHOWN:] else ""
+        warnings.warn(
+            f"some {what} look alike, and count as two: {'; '.join(pairs[:NAMES_SHOWN])}{more}. "
+            "If they are one, spell them the same.",
+            stacklevel=2,
+        )

@@ -38,7 +38,10 @@ def read_text(path: PathLike) -> str:
     if not text or text.isspace():
         raise InputError("the file is empty. Check that whatever wrote it has finished.")
     if "\0" in text:
-        raise InputError(f"line {line_of(text, text.index(chr(0)))} is not text. Check the path.")
+        raise InputError(
+            f"line {line_of(text, text.index(chr(0)))} has a NUL byte (0x00), which no text holds. "
+            "Remove it, or check that this is the right file."
+        )
     return text
 
 
@@ -66,6 +69,8 @@ def _read_bytes(path: PathLike) -> bytes:
 
 def _decode(data: bytes, path: PathLike) -> str:
     encoding = json.detect_encoding(data)
+    if encoding.endswith(("-le", "-be")) and data.count(0) < max(2, len(data) // 10):
+        encoding = "utf-8"  # One stray NUL near the start does not make it UTF-16.
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:

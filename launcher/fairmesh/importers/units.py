@@ -1,0 +1,86 @@
+"""Rates with units, such as 10 Gbps or 100 MiB/s, in a value or in the name of a column."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+from fairmesh.errors import InputError, quote
+from fairmesh.reading.numbers import Mark, read_number
+
+_PREFIX = r"(?P<prefix>[kmgtp]i?|kilo|mega|giga?|tera|peta|kibi|mebi|gibi|tebi|pebi)"
+_BASE = r"(?P<base>bits?|bytes?|octets?|b?e|b|o)"
+_TIME = r"(?P<time>s(?:ec(?:ond)?s?)?|min(?:ute)?|h(?:our|r)?|day)"
+_PER = r"(?:\s*/\s*|[\s_-]*(?:per|p)[\s_-]*|[\s_·]*(?=s))"
+_UNIT = rf"(?:{_PREFIX}[\s_-]?)?{_BASE}?(?:{_PER}{_TIME}(?:\^?-1|⁻¹)?)?"
+_WORD_START = r"(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z])))"
+_TIMES = r"(?:(?<=[(\[])[x×]?\s*(?P<times>[1-9]\d{0,11})\s*)?"
+_ALONE = re.compile(_UNIT, re.IGNORECASE)
+_IN_HEADING = re.compile(
+    rf"{_WORD_START}{_TIMES}{_UNIT}(?![^\W_]|\s*/|[\s_]+per(?![a-z]))", re.IGNORECASE
+)
+_SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
+
+
+class Unit(NamedTuple):
+    name: str
+    bits: float  # A second.
+    shared: bool = False  # Stated for a column or an attribute, and not after one number.
+
+
+BITS = Unit("bit/s", 1.0)
+Rate = tuple[float, Unit | None]
+
+
+def read_unit(text: str, shared: bool = True) -> Unit | None:
+    found = _ALONE.fullmatch(text)
+    is_rate = found and (found["prefix"] or (found["base"] or "e").lower() not in ("e", "be", "o"))
+    return _unit(found, shared) if found and is_rate else None
+
+
+def split_heading(heading: str) -> tuple[str, Unit | None]:
+    """Each of "bw (Gbps)", "bw_gbps" and "bwGbps" gives what is left of the name, and the unit."""
+    for found in _IN_HEADING.finditer(heading):
+        before, after = heading[: found.start()], heading[found.end() :]
+        base, bracketed = found["base"] or "", before.endswith(("(", "["))
+        # A lone letter, as in "capacity_b", is more likely part of the name.
+        is_plain = base and (found["prefix"] or found["time"] or len(base) > 2)
+        if read_unit(found[0].lstrip("x×0123456789 ")) and (
+            is_plain or (bracketed and after.startswith((")", "]")))
+        ):
+            return f"{before} {after}", _unit(found, True, int(found["times"] or 1))
+    return heading, None
+
+
+def split_rate(text: str) -> tuple[str, Unit | None]:
+    """The number as it is written, and the unit that follows it."""
+    found = re.fullmatch(r"(.*?[\d.])\s*([^\W\d].{0,30})", text)
+    unit = found and read_unit(found[2], shared=False)
+    return (found[1], unit) if found and unit else (text, None)
+
+
+def read_rate(text: str, unit: Unit | None = None) -> Rate:
+    """The unit applies unless the text has its own."""
+    number, own = split_rate(text)
+    return read_amount(number), own or unit
+
+
+def read_amount(text: str, mark: Mark | None = ".") -> float:
+    amount = read_number(text, mark)
+    if amount < 0:
+        raise InputError(f"{amount:g} is below 0. Correct it.")
+    return amount
+
+
+def warn_of_unit(text: str) -> None:
+    message = f"{quote(text)} is no unit of data rate, such as Mbps, so it is ignored."
+    warnings.warn(message, stacklevel=1)
+
+
+def _unit(found: re.Match[str], shared: bool, times: int = 1) -> Unit:
+    prefix, base = (found["prefix"] or "").lower(), found["base"] or ""
+    power = "kmgtp".index(prefix[0]) + 1 if prefix else 0
+    is_binary = prefix[1:] == "i" or prefix.endswith("bi")
+    # In "MBPS" the capital B tells nothing, and network people mean bits.
+    is_bytes = base.lower().startswith(("by", "o")) or (base == "B" and "BPS" not in found[0])
+    bits = times * (1024 if is_binary else 1000) ** power * (8 if is_bytes else 1)
+    return Unit(found[0].strip(), bits / _SECONDS[(found["time"] or "s")[0].lower()], shared)
