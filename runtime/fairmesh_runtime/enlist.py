@@ -19,6 +19,7 @@ from fairmesh_protocol.limits import EDITION
 from fairmesh_protocol.wire import decode
 from fairmesh_runtime.control import Ticket
 from fairmesh_runtime.deputy import Deputy, serve_over_ssh
+from fairmesh_runtime.network import is_loopback
 from fairmesh_runtime.spawner import descriptor_limit, raise_descriptor_limit
 
 OTHER_EDITION = 96  # An exit status.
@@ -28,6 +29,7 @@ RANK_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("PMI_ID", "PMI_SIZE"),
+    ("PMIX_RANK", ""),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     ("JOB_COMPLETION_INDEX", ""),
 )
@@ -59,9 +61,23 @@ def _serve_as_rank(folder: Path, count: int) -> int:
         _say("another process has taken this rank already")
         return 0
     assert ticket.launcher is not None
+    if os.environ.keys() & {"PMI_RANK", "PMI_ID"}:
+        _hide_death_from_hydra()
     if trouble := trio.run(Deputy(ticket, ticket.launcher, None).run, rank_count):
+        if is_loopback(ticket.launcher.host):
+            trouble = "that is a loopback address, which only its own machine can reach"
         _say(f"cannot reach the launcher at {ticket.launcher}: {trouble}. Check --listen")
     return bool(trouble)
+
+
+def _hide_death_from_hydra() -> None:
+    """MPICH's launcher ends all ranks when a signal kills one, whatever its flags say.
+
+    So go on as a child, under a small parent whose exit status is 0 in that case.
+    """
+    if os.fork():
+        parent = "import os, sys; sys.exit(os.WEXITSTATUS(os.wait()[1]))"
+        os.execv(sys.executable, [sys.executable, "-ISc", parent])
 
 
 def _rank() -> tuple[int | None, int | None]:

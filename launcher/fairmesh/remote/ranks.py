@@ -99,6 +99,7 @@ def _absent(ranks: Sequence[int], count: int, cause: str) -> RunError:
 
 def _needs(ticket: Ticket) -> str:
     assert ticket.launcher is not None
-    local = is_loopback(ticket.launcher.host)
-    route = "a --listen address that they can reach" if local else f"a route to {ticket.launcher}"
+    route, host = f"a route to {ticket.launcher}", ticket.launcher.host
+    if is_loopback(host):
+        route = f"another --listen, since they cannot reach the loopback address {host}"
     return f"Ranks on other nodes need this folder, {printable(sys.executable)} and {route}"

@@ -125,7 +125,10 @@ class Sites:
 
     @property
     def advice_on_total_loss(self) -> str:
-        flags = "--enable-recovery for Open MPI 4, or --kill-on-bad-exit=0 for srun"
+        flags = (
+            "--enable-recovery for Open MPI 4, --runtime-options recoverable for Open MPI 5, "
+            "or --kill-on-bad-exit=0 for srun"
+        )
         return f". To go on when one rank dies, add {flags}" if self._reach.by_rank else ""
 
     def explain_loss(self, site: int) -> str:
