@@ -1,8 +1,11 @@
+import logging
 import warnings
 
 import highspy
+import numpy as np
 import pytest
 from hypothesis import given
+from scipy.optimize import linprog
 
 import fairmesh
 from fairmesh import InputError, Instance, importers
@@ -50,6 +53,20 @@ def load(tmp_path):
         (model("max w", "cap: x <= 9\nn: x - w >= 0", "bounds\n w <= 2"), 2),
         (model("max x", "cap: 2 x + y <= 9\nr: x + y >= 0"), 4.5),
         (model("max x + ONE_VAR_CONSTANT", "c: x <= 3\nk: ONE_VAR_CONSTANT = 1"), 3),
+        (model("max 3x+2y", "c:x+2y<=10\nd:-x>=-4"), 18),
+        (model("max x + y", "c: x + 2 y + 3 <= 10"), 7),
+        (model("max 4 + x", "c: -1e-1 + x\n - 2 <= 1e+1\n -x >= -20\n -x >= -30"), 12.1),
+        (model("max x + y", "c: 0 <= 2 x + y <= 7"), 7),
+        (model("max x + y", "c: 7 >= 2 x + y >= -inf"), 7),
+        (model("max x", "c: 2 x + s = 9", "bounds\n s >= 1"), 4),
+        (model("max w", "c: x <= 9\nn: x - 3 w - s = 0"), 3),
+        (model("max x", "c: x + 0 y <= 9\nr: x >= 0", "bounds\n x free\n unused free"), 9),
+        (model("max w", "cap: x <= 9\nn: x - w >= 0", "bounds\n w = 2"), 2),
+        (model("max w", "cap: x <= 9\nn: x - w >= 0", "bounds\n w >= 2"), 9),
+        (model("max gen + bin", "c: gen+2bin <= 8", "bounds\n gen <= 2\n bin >= 0"), 5),
+        (PULP.replace("OBJ 3", "OBJ -3").replace("OBJ 2", "OBJ -2"), 18),
+        (PULP.replace("    y ", "    name "), 18),
+        (PULP.replace("BOUNDS", "RANGES\n    RNG cap 10\nBOUNDS"), 18),
     ],
 )
 def test_optimum_worked_by_hand(load, text, omega):
@@ -80,11 +97,87 @@ def test_integers_are_relaxed_aloud(load):
         (model("max x", "c: x + [ y ^ 2 ] <= 1"), "cannot read"),
         (PULP.replace("OBJ 2", "cop 2"), '"cop"'),
         ("hello", "HiGHS"),
+        (model("min w", "c: x <= 1\nn: x - w >= 0"), 'term in "w" is a cost'),
+        (model("max w", "c: x <= 1\nn: x - w >= 0", "bounds\n w = 2"), '"w" .* cannot reach'),
+        (model("max w", "c: x <= 9\nn: x - w = 2"), 'row "n" has the constant 2'),
+        (model("max x + y", "band: 1 <= x + y <= 2"), 'row "band" sets a minimum'),
+        (model("max f[a]", "c: f[a] f[b] <= 1"), r"line 3: .*f\[b\]"),
+        (model("max multi-objectives\n a: Priority=1\n x", "c: x <= 1"), "several objectives"),
+        (PULP.replace("BOUNDS", "RANGES\n    RNG cap 3\nBOUNDS"), 'row "cap" sets a minimum'),
+        (PULP.replace("ROWS", "OBJSENSE\n    UP\nROWS"), 'OBJSENSE is "UP"'),
+        (PULP.replace("ROWS", "OBJSENSE MIN\nROWS"), 'term in "x" is a cost'),
+        (PULP.replace("ROWS", "OBJNAME OBK\nROWS"), 'OBJNAME is "OBK".*mean "OBJ"'),
+        (PULP.replace("RHS\n", "    x  cap 1\nRHS\n"), 'same name "x"'),
     ],
 )
 def test_other_model_is_refused_with_the_row_or_term(load, text, culprit):
     with pytest.raises(InputError, match=f"model: .*{culprit}"):
         load(text)
+
+
+@pytest.mark.parametrize(
+    "sense",
+    ["OBJSENSE MAX", "OBJSENSE    MAXIMIZE", "objsense\tmaximise", "OBJSENSE\n* why\n\n  MAX"],
+)
+@pytest.mark.parametrize("before", ["NAME", "ROWS", "ENDATA"])
+def test_sense_is_read_in_each_form_and_place(load, sense, before):
+    text = PULP.removeprefix("*SENSE:Maximize\n").replace(before, f"{sense}\n{before}")
+    assert fairmesh.solve(load(text), "exact").omega == pytest.approx(18)
+
+
+@pytest.mark.parametrize(
+    ("section", "row", "omega"),
+    [("", "OBJ", 18), ("OBJNAME alt\n", "alt", 35), ("OBJNAME\n    alt\n", "alt", 35)],
+)
+def test_objective_is_the_named_row_or_else_the_first(load, caplog, section, row, omega):
+    text = PULP.replace("ROWS", f"{section}ROWS").replace("COLUMNS", " N  alt\nCOLUMNS")
+    with caplog.at_level(logging.INFO, "fairmesh"):
+        instance = load(text.replace("RHS\n", "    y  alt 7\nRHS\n"))
+    assert fairmesh.solve(instance, "exact").omega == pytest.approx(omega)
+    assert f'objective is row "{row}"' in caplog.text
+
+
+@pytest.mark.parametrize(
+    "name", ["f[a,1]", "f[a-b,-1]", "f[a, b]", "f[1][x:y]", "f[[1],2].in", "f(a->b)", "é[1e-3]"]
+)
+def test_indexed_name_is_kept(load, name):
+    instance = load(model(f"max 2{name}+y", f"{name}:{name}+y<=3 \\ a[", f"bounds\n{name}<=1"))
+    assert set(instance.agents) == {name, "y"} and name in instance.resources.names
+    assert fairmesh.solve(instance, "exact").omega == pytest.approx(4)
+
+
+def test_equalities_are_relaxed_aloud(load, caplog):
+    with caplog.at_level(logging.INFO, "fairmesh"):
+        instance = load(model("max w", "c: a + b <= 12\nup: a - w = 0\ndown: 2 w - b = 0"))
+    assert fairmesh.solve(instance, "exact").omega == pytest.approx(4)
+    assert 'leaves the optimum alone: "up", "down"' in caplog.text
+
+
+@pytest.mark.parametrize("row", ["2 a - w = 0", "0 <= 2 a - w <= 1"])
+def test_equality_that_lowers_the_optimum_is_refused(load, row):
+    """Relaxed, a = w = 6. As written, 2 a ≤ w + 1 ≤ a + 1."""
+    with pytest.raises(InputError, match=r'row "twice" .* lowers the optimum'):
+        load(model("max w", f"c: a <= 6\nonce: a - w >= 0\ntwice: {row}"))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_equalities_are_accepted_exactly_when_relaxing_them_changes_nothing(load, seed):
+    rng = np.random.default_rng(seed)
+    uses = np.append(rng.integers(1, 4, 4), 0)
+    gains = np.column_stack([np.eye(3, 4) + rng.choice([0, 0, 3], (3, 4)), [-1] * 3])
+    goal = [0, 0, 0, 0, -1]
+    exact = -linprog(goal, [uses], [10], gains, [0] * 3).fun
+    relaxed = -linprog(goal, [uses, *-gains], [10, 0, 0, 0]).fun
+
+    def terms(row):
+        return " ".join(f"{value:+g} {name}" for value, name in zip(row, "abcdw", strict=True))
+
+    text = model("max w", f"{terms(uses)} <= 10\n" + "".join(f"{terms(g)} = 0\n" for g in gains))
+    if exact == pytest.approx(relaxed):
+        assert fairmesh.solve(load(text), "exact").omega == pytest.approx(exact)
+    else:
+        with pytest.raises(InputError, match="lowers the optimum"):
+            load(text)
 
 
 @given(instance=instances())

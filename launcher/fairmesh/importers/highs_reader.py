@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from fairmesh.errors import InputError, assume, printable, quote
+from fairmesh.importers.dialects import CONSTANT, Source, reword
 from fairmesh.reading.names import Namer
 from fairmesh_protocol.arrays import Floats
 
@@ -39,18 +40,12 @@ class Model:
 
 
 def read_model(text: str) -> Model:
-    is_mps = re.search(r"^\s*ROWS\s*$", text, re.MULTILINE | re.IGNORECASE)
-    highs = _load(text.replace("\xa0", " "), "mps" if is_mps else "lp")
+    source = reword(text)
+    highs = _load(source)
     lp = highs.getLp()
-    columns = list(map(Namer(), lp.col_names_ or [f"x{n}" for n in range(lp.num_col_)]))
-    rows = list(map(Namer(), lp.row_names_ or [f"r{n}" for n in range(lp.num_row_)]))
+    columns = source.restore(lp.col_names_)
+    rows = list(map(Namer(), source.restore(lp.row_names_)))
     _require_linear(highs, columns)
-    maximise = lp.sense_ == highspy.ObjSense.kMaximize
-    if not maximise and re.search(r"^\*\s*SENSE\s*:\s*Max", text, re.MULTILINE | re.IGNORECASE):
-        assume("The comment *SENSE:Maximize means that the objective is maximised.")
-        maximise = True
-    elif not maximise and np.min(lp.col_cost_, initial=0) < 0:
-        assume("The objective is minimised, so ω is its negative.")
     kinds = dict(zip(columns, lp.integrality_, strict=False))
     for name, kind in kinds.items():
         if kind in (highspy.HighsVarType.kSemiContinuous, highspy.HighsVarType.kSemiInteger):
@@ -61,10 +56,10 @@ def read_model(text: str) -> Model:
         np.array(entries.index_, int),
         np.array(entries.start_),
     )
-    return Model(
+    model = Model(
         columns,
         rows,
-        np.array(lp.col_cost_) * (1 if maximise else -1),
+        np.array(lp.col_cost_),
         csr_array(csc_array(arrays, shape=(lp.num_row_, lp.num_col_))),
         np.array(lp.col_lower_),
         np.array(lp.col_upper_),
@@ -73,30 +68,54 @@ def read_model(text: str) -> Model:
         [name for name, kind in kinds.items() if kind != highspy.HighsVarType.kContinuous],
         lp.offset_,
     )
+    for row, name in enumerate(lp.row_names_):
+        if name in source.ranges:
+            comparison, side = source.ranges[name]
+            (model.row_lower if comparison == "<" else model.row_upper)[row] = side
+    if CONSTANT in columns:
+        model.lower[columns.index(CONSTANT)] = model.upper[columns.index(CONSTANT)] = 1
+    if lp.sense_ != highspy.ObjSense.kMaximize and not _is_maximised(source, model):
+        model.gains *= -1
+    return model
 
 
-def _load(text: str, suffix: str) -> highspy.Highs:
+def _is_maximised(source: Source, model: Model) -> bool:
+    if source.maximise:
+        return True
+    costs = model.gains[model.lower < model.upper]
+    negated = np.any(costs < 0) and not np.any(costs > 0)
+    # PuLP 4 negates the objective below this comment, and earlier versions do not.
+    marked = re.search(r"(?im)^ *\* *SENSE *: *Max", source.text)
+    if marked and source.maximise is None and not negated:
+        assume("The comment *SENSE:Maximize means that the objective is maximised.")
+        return True
+    if negated:
+        assume("The objective is minimised, so ω is its negative.")
+    return False
+
+
+def _load(source: Source) -> highspy.Highs:
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
     with tempfile.TemporaryDirectory() as folder:
         # HiGHS goes by the suffix, and knows no byte-order mark.
-        copy, log = Path(folder, f"model.{suffix}"), Path(folder, "log")
-        copy.write_text(text + "\n", "utf-8")
+        copy, log = Path(folder, f"model.{source.format.lower()}"), Path(folder, "log")
+        copy.write_text(source.text + "\n", "utf-8")
         highs.setOptionValue("log_file", str(log))
         status = highs.readModel(str(copy))
         highs.setOptionValue("log_file", "")
-        said = log.read_text("utf-8", "replace")
+        (said,) = source.restore([log.read_text("utf-8", "replace")])
     complaints = re.findall(
         r"^(ERROR|WARNING): *(.*)(?:\n *--> .*?:(\d+):\d+$)?", said, re.MULTILINE
     )
     failed = status == highspy.HighsStatus.kError
     for level, complaint, line in complaints:
         # HiGHS goes on without what it cannot place, which would be another model.
-        if level == "ERROR" if failed else "ignored" in complaint:
+        if level == "ERROR" if failed else re.search("ignored|same name", complaint):
             place = f"line {line}: " if line else ""
             raise InputError(
-                f"{place}HiGHS cannot read all of this {suffix.upper()} model: "
+                f"{place}HiGHS cannot read all of this {source.format} model: "
                 f"{printable(complaint.replace(str(copy), 'it')[:300])}. Correct it."
             )
     if failed or not highs.getNumCol():

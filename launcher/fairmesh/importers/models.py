@@ -8,7 +8,9 @@ import numpy as np
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
+from fairmesh.importers.dialects import CONSTANT
 from fairmesh.importers.highs_reader import Model, read_model
+from fairmesh.importers.relaxation import require_same_optimum
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.names import Namer
 from fairmesh.reading.text import read_text
@@ -16,6 +18,7 @@ from fairmesh.reading.text import read_text
 Terms = dict[str, float]
 Limit = tuple[str, Terms, float]  # A name, and terms whose sum is at most a number.
 
+_WRITERS_CONSTANTS = (CONSTANT, "Constant", "__dummy")
 _FORMS = (
     "A row must limit a sum of terms that are 0 or more, or hold the objective below such a sum"
 )
@@ -31,14 +34,19 @@ def lp(path: PathLike) -> Instance:
             for name, gain in zip(model.columns, model.gains.tolist(), strict=True)
             if gain and name not in constants
         }
+        if len(gains) < 2:
+            _require_gains(gains)  # Or a wrong sense would be blamed on a party's row.
+        constants |= _absorb_slacks(model, gains)
         limits = list(_limits(model, constants))
         level = _level(gains, limits)
-        resources, parties = _sort_rows(limits, level, gains)
-        _require_from_zero(model, {*constants, level or ""}, level)
+        resources, parties = _sort_rows(model, limits, level, gains)
+        _require_from_zero(model, limits, gains, level)
         _require_gains(gains)
         if level is None:
             parties = {"objective": {"agents": gains}}
         instance = Instance(*_without_the_idle(resources, parties))
+        if level is not None:
+            require_same_optimum(model, level, parties)
     if model.integers:
         relaxed = quote_some(model.integers)
         warnings.warn(
@@ -53,15 +61,36 @@ def lp(path: PathLike) -> Instance:
     return instance
 
 
-def _constants(model: Model) -> dict[str, float]:
-    """Variables that a bound fixes, and the one with which Pyomo writes a constant."""
-    fixed = {
-        model.columns[c]: float(model.lower[c]) for c in np.flatnonzero(model.lower == model.upper)
-    }
-    if "ONE_VAR_CONSTANT" in model.columns:
-        fixed["ONE_VAR_CONSTANT"] = 1
-    leave_out("variables that are fixed", [name for name in fixed if name != "ONE_VAR_CONSTANT"])
-    return fixed
+def _constants(model: Model) -> Terms:
+    """Variables that a bound fixes, unless one is the whole objective."""
+    fixed = model.lower == model.upper
+    if np.count_nonzero(model.gains) == 1:
+        fixed &= (model.gains == 0) | (model.upper == 0)
+    constants = {model.columns[c]: float(model.lower[c]) for c in np.flatnonzero(fixed)}
+    leave_out("variables that are fixed", [n for n in constants if n not in _WRITERS_CONSTANTS])
+    return constants
+
+
+def _absorb_slacks(model: Model, gains: Terms) -> Terms:
+    """Turn an equation with a slack, as Gurobi writes a range, into the range and a slack of 0."""
+    by_column, slacks = model.matrix.tocsc(), []
+    lone = (np.diff(by_column.indptr) == 1) & (model.gains == 0) & (model.lower < model.upper)
+    level = model.columns.index(next(iter(gains))) if len(gains) == 1 else None
+    for column in np.flatnonzero(lone)[::-1]:
+        entry = by_column.indptr[column]
+        row, factor = by_column.indices[entry], by_column.data[entry]
+        if model.row_lower[row] != model.row_upper[row]:
+            continue
+        if level is not None and factor * model.matrix[row, level] < 0 and not model.row_upper[row]:
+            continue  # It serves a party.
+        least, most = sorted((factor * model.lower[column], factor * model.upper[column]))
+        model.row_lower[row] -= most
+        model.row_upper[row] -= least
+        model.lower[column] = model.upper[column] = 0
+        slacks.append(model.columns[column])
+    if slacks:
+        assume(f"Variables that only take up an equation's slack are gone: {quote_some(slacks)}.")
+    return dict.fromkeys(slacks, 0)
 
 
 def _limits(model: Model, constants: Terms) -> Iterator[Limit]:
@@ -76,8 +105,6 @@ def _limits(model: Model, constants: Terms) -> Iterator[Limit]:
             terms.pop(fixed) * constants[fixed] for fixed in terms.keys() & constants.keys()
         )
         lower, upper = float(model.row_lower[row]) - shift, float(model.row_upper[row]) - shift
-        if lower == upper and terms and (upper or min(terms.values()) < 0 < max(terms.values())):
-            raise InputError(f"row {quote(name)} is an equation. {_FORMS}.")
         if upper < np.inf:
             yield name, terms, upper
         if lower > -np.inf:
@@ -100,22 +127,29 @@ def _level(gains: Terms, limits: list[Limit]) -> str | None:
 
 
 def _sort_rows(
-    limits: list[Limit], level: str | None, gains: Terms
+    model: Model, limits: list[Limit], level: str | None, gains: Terms
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    resources, parties = {}, {}
+    resources, parties, others = {}, {}, []
     for name, terms, limit in limits:
-        row, positive = f"row {quote(name)}", [v for v, value in terms.items() if value > 0]
-        if not positive and limit >= 0:
-            continue  # It always holds.
-        if level and positive == [level] and len(terms) > 1:
+        if level and len(terms) > 1 and [v for v, value in terms.items() if value > 0] == [level]:
             if limit:
                 raise InputError(
-                    f"{row} has the constant {abs(limit):g} beside {quote(level)}. {_FORMS}."
+                    f"row {quote(name)} has the constant {abs(limit):g} beside {quote(level)}. "
+                    f"{_FORMS}."
                 )
             members = {variable: -value for variable, value in terms.items() if variable != level}
             parties[name] = {"demand": terms[level] / gains[level], "agents": members}
-            continue
-        if not positive or limit < 0:
+        else:
+            others.append((name, terms, limit))
+    equations = {model.rows[row] for row in np.flatnonzero(model.row_lower == model.row_upper)}
+    # A party's other side, if it has one, is left to require_same_optimum.
+    for name, terms, limit in [other for other in others if other[0] not in parties]:
+        row, signs = f"row {quote(name)}", {value > 0 for value in terms.values()}
+        if True not in signs and limit >= 0:
+            continue  # It always holds.
+        if name in equations and (limit or len(signs) > 1):
+            raise InputError(f"{row} is an equation. {_FORMS}.")
+        if True not in signs or limit < 0:
             raise InputError(f"{row} sets a minimum, or cannot be met. {_FORMS}.")
         for variable, value in terms.items():
             if value < 0 or (variable == level and len(terms) > 1):
@@ -128,9 +162,12 @@ def _sort_rows(
     return resources, parties
 
 
-def _require_from_zero(model: Model, exempt: set[str], level: str | None) -> None:
+def _require_from_zero(model: Model, limits: list[Limit], gains: Terms, level: str | None) -> None:
+    used = set(gains).union(*(terms for _, terms, _ in limits)) - {level}
+    alone = [terms for _, terms, limit in limits if len(terms) == 1 and not limit]
+    floored = {variable for terms in alone for variable, value in terms.items() if value < 0}
     for name, lower in zip(model.columns, model.lower.tolist(), strict=True):
-        if (lower and name not in exempt) or (lower > 0 and name == level):
+        if name in used and (lower > 0 or (lower < 0 and name not in floored)):
             raise InputError(
                 f"variable {quote(name)} has the lower bound {lower:g}. Let it start at 0."
             )
@@ -138,7 +175,7 @@ def _require_from_zero(model: Model, exempt: set[str], level: str | None) -> Non
 
 def _require_gains(gains: Terms) -> None:
     if not gains:
-        raise InputError("the objective is empty. Give one to maximise.")
+        raise InputError("the objective is empty, or all of it is fixed. Give one to maximise.")
     for variable, gain in gains.items():
         if gain < 0:
             raise InputError(
