@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from fairmesh_protocol.arrays import Floats, Ints, group_sums
+from fairmesh.importers import sphere
+from fairmesh_protocol.arrays import Floats, Ints, group_sums, positions_by_label
 
 CLUSTERING_STEPS = 10
 
@@ -21,13 +22,20 @@ def cluster(places: Floats, count: int) -> Ints:
             cut = len(some) * half // parts
             pending += [(order[:cut], first, half), (order[cut:], first + half, parts - half)]
     for _ in range(CLUSTERING_STEPS):
-        nearest = np.asarray(KDTree(means(labels, places)).query(places)[1], np.int64)
+        nearest = np.asarray(KDTree(_means(labels, places)).query(places)[1], np.int64)
         kept = np.isin(labels, np.setdiff1d(labels, nearest))  # Or a cluster would be left empty.
         if len(np.unique(moved := np.where(kept, labels, nearest))) == count:
             labels = moved
     return labels
 
 
-def means(labels: Ints, at: Floats) -> Floats:
+def centres(labels: Ints, at: Floats, geographic: bool) -> Floats:
+    if not geographic:
+        return _means(labels, at)
+    clusters = positions_by_label(labels).values()
+    return np.array([sphere.middle(at[some], lambda flat: flat.mean(axis=0)) for some in clusters])
+
+
+def _means(labels: Ints, at: Floats) -> Floats:
     sizes = np.bincount(labels)
     return np.column_stack([group_sums(labels, axis, len(sizes)) / sizes for axis in at.T])

@@ -1,21 +1,37 @@
-"""Positions in JSON or GeoJSON, turned into the table that they stand for."""
+"""Positions in JSON, turned into the table that they stand for."""
 
-import json
+import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
-from fairmesh.errors import InputError, assume, blaming
-from fairmesh.reading.documents import as_float
+from fairmesh.errors import InputError, assume, blaming, quote_some
+from fairmesh.importers.geojson import coordinate, is_geojson, lowered, read_geojson
+from fairmesh.reading.names import Namer
 from fairmesh.reading.sheets import Row, Sheet
 from fairmesh.reading.syntax import parse_json
 
 Item = Mapping[str, Any] | list[Any]
+Path = tuple[str, ...]
+
+_NODE_LISTS = ("sensors", "nodes", "motes", "devices", "points", "positions", "coordinates")
+_OTHER_LISTS = ("links", "edges", "bbox", "bounds")
+_PLACE = re.compile(r"^(x|lat|pos|loc|coord|geo|gps|easting)|_(x|lat)")
 
 
-def read_json_points(text: str) -> Sheet:
-    items = _items(_parse(text))
+def read_json_points(text: str, latitude_first: bool) -> tuple[Sheet, list[str]]:
+    """The table, and the site of each row. `latitude_first` is for GeoJSON in the wrong order."""
+    items: list[Item] = []
+    sites, namer = [], Namer()
+    try:
+        groups = list(_groups(_parse(text), ()))
+    except RecursionError:
+        raise InputError("it is nested absurdly deep. Check that it is the right file.") from None
+    for path, group in groups:
+        if group and is_geojson(group[0]):
+            group = list(read_geojson(group, latitude_first))
+        items += group
+        sites += [namer("/".join(path))] * len(group)
     if not items:
         raise InputError("it lists no positions. Give a list of [x, y], of objects, or GeoJSON.")
     if all(isinstance(item, list) for item in items):
@@ -28,7 +44,7 @@ def read_json_points(text: str) -> Sheet:
         records = [_record(item) for item in items]
         header = list({key: None for record in records for key in record})
         table = [[_cell(record.get(key)) for key in header] for record in records]
-    return Sheet(header, [Row(n, cells) for n, cells in enumerate(table, 1)], None, "item")
+    return Sheet(header, [Row(n, cells) for n, cells in enumerate(table, 1)], None, "item"), sites
 
 
 def _parse(text: str) -> Any:
@@ -43,30 +59,82 @@ def _parse(text: str) -> Any:
     return documents
 
 
-def _items(document: Any) -> list[Item]:
-    if isinstance(document, dict):
-        fields = _lowered(document)
-        if "coordinates" in fields or "geometry" in fields:
-            return _features([document], None)
-        if isinstance(fields.get("features"), list):
-            return _features(fields["features"], fields.get("crs"))
-        lists = {k: v for k, v in fields.items() if v and isinstance(v, list)}
-        nested = [key for key, value in lists.items() if isinstance(value[0], list | dict)]
-        if nested:
-            key = next((k for k in nested if k in ("sensors", "nodes")), nested[0])
-            assume(f"The positions are the list {json.dumps(key[:80])}.")
-            return _items(lists[key])
-        if lists.keys() & {"x", "lat", "latitude"}:  # One list for each column.
-            return [dict(zip(lists, row, strict=True)) for row in _rows_of(lists)]
-        inner = next(iter(document.values())) if len(document) == 1 else None
-        if any(isinstance(value, list | dict) for value in _lowered(inner).values()):
-            return _items(inner)
-        return [{"id": k, "at": v} for k, v in document.items() if isinstance(v, list | dict)]
-    if not isinstance(document, list) or not all(isinstance(i, list | dict) for i in document):
-        return []
-    if document and isinstance(document[0], dict) and "geometry" in _lowered(document[0]):
-        return _features(document, None)
-    return document
+def _groups(value: Any, path: Path) -> Iterator[tuple[Path, list[Item]]]:
+    """Each list of points, with the names of the sites that it lies in."""
+    if is_geojson(value):
+        yield path, [value]
+    elif isinstance(value, dict):
+        yield from _groups_in_object(value, path)
+    elif isinstance(value, list) and len(_children(value)) == len(value):
+        points = []
+        for number, item in enumerate(value, 1):
+            if is_geojson(item) or not _holds_points(item):
+                points.append(item)
+            else:
+                yield from _groups(item, (*path, _site_name(item) or f"site {number}"))
+        yield path, points
+
+
+def _groups_in_object(value: dict[str, Any], path: Path) -> Iterator[tuple[Path, list[Item]]]:
+    inner = {key: v for key, v in _children(value).items() if key.lower() not in _OTHER_LISTS}
+    tables = [key for key, v in inner.items() if isinstance(v, list) and _children(v)]
+    sites = [key for key, v in inner.items() if _holds_points(v)]
+    named = [k for name in _NODE_LISTS for k in tables + sites if k.strip().lower() == name]
+    if len(sites) > 1 and not named:
+        for key in sites:
+            yield from _groups(inner[key], (*path, key))
+    elif chosen := (named or sites or tables)[:1]:
+        if not path:
+            assume(f"The positions are those in {quote_some(chosen)}.")
+        yield from _groups(inner[chosen[0]], path)
+    elif columns := _columns(value):
+        yield path, [dict(zip(columns, row, strict=True)) for row in _rows_of(columns)]
+    elif len(value) == 1 and _children(wrapped := next(iter(value.values()))):
+        yield from _groups(wrapped, path)
+    else:
+        yield path, [(lowered(v) or {"at": v}) | {"id": key} for key, v in _children(value).items()]
+
+
+def _children(value: object) -> dict[str, Any]:
+    """The lists and objects in a list or an object."""
+    if not isinstance(value, list | dict):
+        return {}
+    pairs = enumerate(value) if isinstance(value, list) else value.items()
+    return {str(key): child for key, child in pairs if isinstance(child, list | dict)}
+
+
+def _is_point(value: object) -> bool:
+    if isinstance(value, list):
+        numbers = sum(not math.isnan(coordinate(part)) for part in _flat(value))
+        return numbers > 1 and len(_children(value)) < min(2, len(value))
+    places = [v for key, v in lowered(value).items() if _PLACE.search(key)]
+    return not _columns(value) and any(
+        _is_point(v) or not math.isnan(coordinate(v)) for v in places
+    )
+
+
+def _holds_points(value: object) -> bool:
+    """Whether it is a site or a list of points, and not one point or something else."""
+    if is_geojson(value):
+        return "features" in lowered(value)
+    if _is_point(value):  # A site may have a position of its own.
+        return any(_holds_points(lowered(value).get(name)) for name in ("sensors", "nodes"))
+    children = [v for key, v in _children(value).items() if key.lower() not in _OTHER_LISTS]
+    points = [v for v in children if _is_point(v) or is_geojson(v) or "x" in _record(v)]
+    is_list = bool(points) if isinstance(value, list) else 1 < len(points) == len(lowered(value))
+    return is_list or bool(_columns(value)) or any(map(_holds_points, children))
+
+
+def _site_name(site: Item) -> str:
+    fields = lowered(site)
+    names = [fields.get(key) for key in ("site", "name", "id")]
+    return next(filter(None, map(_cell, [*names, *fields.values()])), "")
+
+
+def _columns(value: object) -> dict[str, list[Any]]:
+    """The lists of an object that has one for each column, or else nothing."""
+    lists = {key: v for key, v in lowered(value).items() if v and isinstance(v, list)}
+    return lists if lists.keys() & {"x", "lat", "latitude"} else {}
 
 
 def _rows_of(columns: Mapping[str, list[Any]]) -> Iterator[tuple[Any, ...]]:
@@ -75,63 +143,13 @@ def _rows_of(columns: Mapping[str, list[Any]]) -> Iterator[tuple[Any, ...]]:
     return zip(*columns.values(), strict=True)
 
 
-def _features(features: list[Any], crs: object) -> list[Item]:
-    system = json.dumps(crs)
-    planar = crs is not None and not any(
-        code in system for code in ("CRS84", "4326", "4269", "4258")
-    )
-    items: list[tuple[dict[str, Any], list[float]]] = []
-    for feature in features:
-        fields = _lowered(feature)
-        facts = {"id": fields.get("id"), **_lowered(fields.get("properties"))}
-        points = _points(_lowered(fields.get("geometry", feature)))
-        items += [(facts, point) for point in points or [[]]]
-    # Many tools write projected coordinates and do not say so.
-    planar |= any(abs(point[0]) > 360 or abs(point[1]) > 360 for _, point in items if point)
-    axes = ("x", "y", "z") if planar else ("longitude", "latitude")
-    rivals = ("x", "y", "z", "lat", "lon", "lng", "long", "latitude", "longitude")
-    return [
-        dict.fromkeys(axes[:2])
-        | {
-            key: value
-            for key, value in facts.items()
-            if not any(w in rivals for w in key.split("_"))
-        }
-        | dict(zip(axes, point, strict=False))
-        for facts, point in items
-    ]
-
-
-def _points(geometry: Mapping[str, Any]) -> list[list[float]]:
-    """Each point of a geometry, or the middle of a line or a polygon."""
-    layer = [geometry.get("coordinates")]
-    while any(isinstance(part, list) and part and isinstance(part[0], list) for part in layer):
-        layer = [inner for part in layer if isinstance(part, list) for inner in part]
-    points = [list(map(_coordinate, p[:3])) for p in layer if isinstance(p, list) and len(p) > 1]
-    if not points or str(geometry.get("type")).lower().endswith("point"):
-        return points
-    corners = np.array([point[:2] for point in points])
-    return [((corners.min(axis=0) + corners.max(axis=0)) / 2).tolist()]
-
-
-def _coordinate(value: object) -> float:
-    try:
-        return float(value) if isinstance(value, str) else as_float(value)
-    except ValueError:
-        return np.nan
-
-
-def _lowered(value: object) -> dict[str, Any]:
-    return {k.strip().lower(): v for k, v in value.items()} if isinstance(value, dict) else {}
-
-
 def _record(item: Item) -> dict[str, Any]:
     """An object's own values, and those of the objects and pairs in it."""
     record: dict[str, Any] = {}
-    for key, value in _lowered(item).items():
+    for key, value in lowered(item).items():
         if isinstance(value, dict):
-            record = _lowered(value) | record
-        elif isinstance(value, list) and len(value) in (2, 3):
+            record = lowered(value) | record
+        elif isinstance(value, list) and len(value) in (2, 3) and not _children(value):
             axes = ("lat", "lon") if key.startswith("lat") else ("x", "y", "z")
             record = dict(zip(axes, value, strict=False)) | record
         else:

@@ -10,8 +10,10 @@ from scipy.spatial import KDTree
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
 from fairmesh.files import PathLike
-from fairmesh.importers.clustering import cluster, means
+from fairmesh.importers import sphere
+from fairmesh.importers.clustering import centres, cluster
 from fairmesh.importers.points import COORDINATES, Points, read_points
+from fairmesh.importers.sites import join_sites, separate_sites
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.reading.names import Namer
@@ -53,28 +55,35 @@ def sensors(
         raise InputError(
             f"there are no coordinates {quote(str(coordinates))}. Use {', '.join(COORDINATES)}."
         )
-    nodes = read_points(path, columns, coordinates)
-    with blaming(path):
+    everywhere = read_points(path, columns, coordinates)
+    given_relays = _read_places(everywhere, "relay", relays, coordinates)
+    given_areas = _read_places(everywhere, "area", areas, coordinates)
+
+    def build(nodes: Points, site: str | None) -> Instance:
         nodes, marked = _part_relays(nodes)
         batteries = nodes.amounts(_BATTERY, battery)
-    usual_count = math.ceil(len(nodes.names) / SENSORS_PER_RELAY)
-    masts = marked if marked and relays is None else _sites(nodes, "relay", relays, usual_count)
-    spots = _sites(nodes, "area", areas, None)
-    relay_battery = relay_battery or SENSORS_PER_RELAY * float(np.median(batteries))
-    with blaming(path):
-        reach, lengths, radio_range = _radio_links(nodes, masts, radio_range, links)
+        usual_count = math.ceil(len(nodes.names) / SENSORS_PER_RELAY)
+        chosen_relays = marked if given_relays is None else given_relays
+        masts = _places(nodes, site, "relay", chosen_relays, usual_count)
+        spots = _places(nodes, site, "area", given_areas, None)
+        mast_battery = relay_battery or SENSORS_PER_RELAY * float(np.median(batteries))
+        reach, lengths, usual_range = _radio_links(nodes, masts, radio_range, links)
         watchers = _watchers(nodes, spots, sensing_range)
-        mast_batteries = masts.amounts(_BATTERY, relay_battery)
+        mast_batteries = masts.amounts(_BATTERY, mast_battery)
         rates = spots.amounts("rate demand", 1)
         assume(
             f"Unless a column says otherwise, a sensor's battery holds {battery:g} and a relay's "
-            f"{relay_battery:g}. Sending a unit of data over a distance d takes "
-            f"1 + (d / {radio_range:.4g})², and relaying it takes 1."
+            f"{mast_battery:g}. Sending a unit of data over a distance d takes "
+            f"1 + (d / {usual_range:.4g})², and relaying it takes 1."
         )
-        costs = 1 + (lengths / radio_range) ** 2
-        instance = _assemble(
+        costs = 1 + (lengths / usual_range) ** 2
+        return _assemble(
             nodes, masts, spots, reach, watchers, costs, batteries, mast_batteries, rates
         )
+
+    with blaming(path):
+        sites = separate_sites(everywhere)
+        instance = join_sites(sites, build) if sites else build(everywhere, None)
     assume("ω is the lifetime: for how many periods every area can send its unit of data.")
     return instance
 
@@ -91,24 +100,42 @@ def _part_relays(nodes: Points) -> tuple[Points, Points | None]:
     return nodes, None
 
 
-def _sites(nodes: Points, noun: str, given: int | PathLike | None, usual: int | None) -> Points:
-    """Relays or areas: from a file, at the centres of clusters, or else at every sensor."""
-    if isinstance(given, str | os.PathLike):
-        sites = read_points(given, coordinates=None if nodes.geographic else "planar")
-        if sites.geographic != nodes.geographic:
-            with blaming(given):
-                raise InputError("the sensors are in degrees. Call these columns lat and lon.")
-        return sites
+def _read_places(
+    nodes: Points, noun: str, given: int | PathLike | None, coordinates: str | None
+) -> int | Points | None:
+    """A number of relays or areas, or those of a file, in the sensors' kind of coordinates."""
+    if given is None:
+        return None
+    if not isinstance(given, str | os.PathLike):
+        require_count(f"the number of {noun}s", given, 1, COEFFICIENTS_MAX)
+        return given
+    places = read_points(given, None, None if nodes.geographic else "planar", coordinates)
+    if places.geographic != nodes.geographic:
+        with blaming(given):
+            raise InputError("the sensors are in degrees. Call these columns lat and lon.")
+    return places
+
+
+def _places(
+    nodes: Points, site: str | None, noun: str, given: int | Points | None, usual: int | None
+) -> Points:
+    """Relays or areas: as given, at the centres of clusters, or else at every sensor."""
+    if isinstance(given, Points):
+        if site is not None and site not in given.sites:
+            raise InputError(
+                f"no {noun} is listed for it. Give the {noun}s as JSON that is nested by the "
+                "same sites, or give their number."
+            )
+        return given if site is None else given.in_site(site)
     places, firsts = np.unique(nodes.in_space, axis=0, return_index=True)
     if given is None and usual is None:
         assume(f"There is an {noun} at each of the {len(places):,} places that have a sensor.")
         return Points([nodes.names[n] for n in firsts], nodes.at[firsts], nodes.geographic)
-    count = usual if given is None else given
-    require_count(f"the number of {noun}s", count, 1, COEFFICIENTS_MAX)
-    clusters = cluster(places, min(count or 1, len(places)))
-    centres = means(clusters, nodes.at[firsts])
-    assume(f"There are {len(centres):,} {noun}s, each in the middle of a cluster of sensors.")
-    return Points([str(n + 1) for n in range(len(centres))], centres, nodes.geographic)
+    clusters = cluster(places, min(given or usual or 1, len(places)))
+    at = centres(clusters, nodes.at[firsts], nodes.geographic)
+    assume(f"There are {len(at):,} {noun}s, each in the middle of a cluster of sensors.")
+    prefix = "" if site is None else f"{site}/"
+    return Points([f"{prefix}{n + 1}" for n in range(len(at))], at, nodes.geographic)
 
 
 def _distances(start: Floats, targets: Floats, rank: int) -> Floats:
@@ -194,6 +221,8 @@ def _assemble(
     leave_out("areas that no connected sensor watches, whose lifetime would be 0", unwatched)
     if not parties:
         raise InputError("no area has a sensor that reaches a relay. Raise the ranges.")
+    ends_at = np.vstack([nodes.at[reach.row_of, :2], masts.at[reach.items, :2]])
+    start, end = np.split(sphere.unwrapped(ends_at) if nodes.geographic else ends_at, 2)
     # A third of the way along, so that sensors that share a place do not hide each other's links.
-    at = (2 * nodes.at[reach.row_of, :2] + masts.at[reach.items, :2]) / 3
+    at = (2 * start + end) / 3
     return Instance(resources, parties, dict(zip(agents, at.tolist(), strict=True)))

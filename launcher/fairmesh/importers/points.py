@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress, zip_longest
 
 import numpy as np
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
+from fairmesh.importers import sphere
 from fairmesh.importers.json_points import read_json_points
 from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
@@ -17,7 +19,6 @@ from fairmesh.reading.syntax import is_json
 from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Floats, Mask
 
-EARTH_METRES = 6_371_008.8
 COORDINATES = ("planar", "latlon", "lonlat")
 
 
@@ -43,20 +44,22 @@ class Points:
     at: Floats  # A row for each point: x, y and perhaps z, or longitude and latitude.
     geographic: bool
     sheet: Sheet | None = None  # With a row for each point, for its other columns.
+    sites: Sequence[str] = ()  # The site of each point, where JSON is nested by site.
 
     @property
     def in_space(self) -> Floats:
         """Three coordinates between which distances are true. The Earth's are in metres."""
-        if not self.geographic:
-            return np.pad(self.at, ((0, 0), (0, 3 - self.at.shape[1])))
-        lon, lat = np.radians(self.at).T
-        direction = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        return np.column_stack([EARTH_METRES * part for part in direction])
+        if self.geographic:
+            return sphere.in_metres(self.at)
+        return np.pad(self.at, ((0, 0), (0, 3 - self.at.shape[1])))
 
     def only(self, wanted: Mask) -> "Points":
-        names = [name for name, keep in zip(self.names, wanted, strict=True) if keep]
+        names, sites = (list(compress(texts, wanted)) for texts in (self.names, self.sites))
         sheet = self.sheet.only(wanted) if self.sheet else None
-        return replace(self, names=names, at=self.at[wanted], sheet=sheet)
+        return Points(names, self.at[wanted], self.geographic, sheet, sites)
+
+    def in_site(self, site: str) -> "Points":
+        return self.only(np.array([own == site for own in self.sites], bool))
 
     def amounts(self, pattern: str, default: float) -> Floats:
         """A column of numbers above 0, with the default in every gap."""
@@ -74,18 +77,27 @@ class Points:
 
 
 def read_points(
-    path: PathLike, columns: Sequence[str] | None = None, coordinates: str | None = None
+    path: PathLike,
+    columns: Sequence[str] | None = None,
+    coordinates: str | None = None,
+    unless_named: str | None = None,
 ) -> Points:
+    """`coordinates` overrules the columns' names, and `unless_named` only replaces a guess."""
     with blaming(path):
         text = read_text(path)
-        sheet = read_json_points(text) if is_json(text, path) else read_sheet(text, _ROLES)
-        axes, coordinates_named = _chosen_axes(sheet, columns) if columns else _axes(sheet)
+        if is_json(text, path):
+            sheet, sites = read_json_points(text, coordinates == "latlon" and not columns)
+        else:
+            sheet, sites = read_sheet(text, _ROLES), []
+        axes, named = _chosen_axes(sheet, columns) if columns else _axes(sheet)
+        if coordinates == "lonlat" and named and not columns:
+            axes.sort()  # As the file has them.
         numbers = [sheet.numbers(axis, _read_degrees) for axis in axes]
         at = np.array(numbers, float).T
         at[:, 2:] = np.nan_to_num(at[:, 2:])
-        kind = coordinates or coordinates_named or _guess_coordinates(sheet, axes, at)
+        kind = coordinates or named or unless_named or _guess_coordinates(sheet, axes, at)
         ordered = at if kind == "planar" else at[:, :2] if kind == "lonlat" else at[:, 1::-1]
-        points = Points(_names(sheet, axes), ordered, kind != "planar", sheet)
+        points = Points(_names(sheet, axes, sites), ordered, kind != "planar", sheet, sites)
         meaning = {"planar": "x, y, z", "latlon": "latitude, longitude"}.get(
             kind, "longitude, latitude"
         )
@@ -158,21 +170,30 @@ def _guess_coordinates(sheet: Sheet, axes: Sequence[int], at: Floats) -> str:
     known = at[~np.isnan(at).any(axis=1) & at[:, :2].any(axis=1), :2]
     if len(known) < 2:
         return "planar"
-    far, spread = np.abs(known).max(axis=0), np.ptp(known, axis=0)
+    far = np.abs(known).max(axis=0)
+    spread = np.ptp(sphere.unwrapped(known if far[1] <= 90 else known[:, ::-1]), axis=0)
     precise = np.mean(np.round(known, 3) != known) > 0.5
     if not (precise and far.max() <= 180 and far.min() <= 90 and 5 * spread.max() < far.max()):
         return "planar"
     assume("The coordinates look like degrees. If they are not, add --coordinates planar.")
     longitude_first = far[0] > 90 or (far[1] <= 90 and axes[0] in sheet.find(_ROLES["x"]))
-    return "lonlat" if longitude_first else "latlon"
+    kind, other = ("lonlat", "latlon") if longitude_first else ("latlon", "lonlat")
+    if far.max() <= 90:
+        latitude, longitude = map(sheet.title, axes[1::-1] if longitude_first else axes[:2])
+        assume(
+            f"Column {longitude} is taken as the longitude and {latitude} as the latitude, but "
+            f"the numbers fit either way. To swap them, add --coordinates {other}."
+        )
+    return kind
 
 
-def _names(sheet: Sheet, axes: Sequence[int]) -> list[str]:
+def _names(sheet: Sheet, axes: Sequence[int], sites: Sequence[str]) -> list[str]:
     before = [column for column in reversed(range(min(axes))) if column not in axes]
     named = [column for column in sheet.find(_ROLES["id"]) if column not in axes]
     others = [c for c in range(sheet.width) if c not in axes and not sheet.is_numeric(c)]
     choices = [*named, *before, *others]
-    distinct = {c: len({t for t in sheet.texts(c) if not is_blank(t)}) for c in choices}
+    placed = {c: list(zip_longest(sites, sheet.texts(c))) for c in choices}
+    distinct = {c: len({(site, t) for site, t in placed[c] if not is_blank(t)}) for c in choices}
     best = next((c for c in choices if distinct[c] > 0.9 * len(sheet.rows)), None)
     if best is None and named and 2 * distinct[named[0]] > len(sheet.rows):
         best = named[0]
@@ -182,6 +203,8 @@ def _names(sheet: Sheet, axes: Sequence[int]) -> list[str]:
     given = [
         text or sheet.place(row) for text, row in zip(sheet.texts(best), sheet.rows, strict=True)
     ]
+    if len(set(sheet.texts(best))) < distinct[best]:  # Sites use the same names.
+        given = [f"{site}/{name}" for site, name in zip(sites, given, strict=True)]
     names = list(map(Namer(), given))
     repeats = [name for name, text in zip(names, given, strict=True) if name != text]
     renamed = f" Repeated ones became {quote_some(repeats)}." if repeats else ""
