@@ -51,6 +51,7 @@ def test_lifetime_worked_by_hand(write):
         {name: [x, y] for name, x, y in SQUARE},
         {name: {"position": {"x": x, "y": y}, "size": [1, 1]} for name, x, y in SQUARE},
         {"edges": [[0, 1], [1, 2]], "spots": [list(point) for point in SQUARE]},
+        {"gateways": [[1, 1], [2, 2]], "spots": [list(point) for point in SQUARE]},
         {"coordinates": [list(point) for point in SQUARE]},
         [{"id": n, "x": x, "y": y, "sensors": [{"kind": "heat"}]} for n, x, y in SQUARE],
         dict(zip(("id", "x", "y"), zip(*SQUARE, strict=True), strict=True)),
@@ -153,6 +154,11 @@ def test_features_keep_their_names_and_those_with_no_place_are_named(write):
         assert read_points(write(collection(*unplaced, pair))).names == ["pair", "pair~2"]
 
 
+def test_one_feature_without_a_name_does_not_cost_the_others_theirs(write):
+    features = [feature(name, "Point", [7, 45]) for name in ("a", None, "c")]
+    assert read_points(write(collection(*features))).names == ["a", "item 2", "c"]
+
+
 def test_polygon_around_a_pole_is_at_the_pole(write):
     ring = [[lon, -89.9] for lon in (-180, -90, 0, 90, 180)] + [[180, -90], [-180, -90]]
     assert read_points(write(feature("cap", "Polygon", [ring]))).at[0, 1] == pytest.approx(-90)
@@ -242,6 +248,13 @@ def test_sites_side_by_side_share_one_network(write):
     west, east = nodes(2), [n | {"id": f"e{n['id']}"} for n in nodes(2, east=9)]
     nested = importers.sensors(write({"farm": {"west": west, "east": east}}))
     assert nested.to_dict() == importers.sensors(write(west + east)).to_dict()
+
+
+def test_site_of_one_node_is_kept_and_an_empty_one_is_named(write):
+    keyed = {"barn": {"a": [0, 0], "b": [2, 1]}, "shed": {"c": [1, 1]}}
+    assert read_points(write(keyed)).names == ["a", "b", "c"]
+    with pytest.warns(UserWarning, match='no position: "shed"'):
+        read_points(write([{"id": "barn", "nodes": nodes(2)}, {"id": "shed", "nodes": []}]))
 
 
 def test_relays_of_overlapping_sites_must_say_which_site_they_are_in(write):

@@ -14,7 +14,9 @@ from fairmesh.reading.syntax import parse_json
 Item = Mapping[str, Any] | list[Any]
 Path = tuple[str, ...]
 
-_NODE_LISTS = ("sensors", "nodes", "motes", "devices", "points", "positions", "coordinates")
+_NODE_LISTS = ("sensors", "nodes", "motes", "devices", "stations")
+_POINT_LISTS = (*_NODE_LISTS, "points", "positions", "coordinates")
+_NOT_SITES = ("relays", "gateways", "areas")
 _OTHER_LISTS = ("links", "edges", "bbox", "bounds")
 _PLACE = re.compile(r"^(x|lat|pos|loc|coord|geo|gps|easting)|_(x|lat)")
 
@@ -22,16 +24,15 @@ _PLACE = re.compile(r"^(x|lat|pos|loc|coord|geo|gps|easting)|_(x|lat)")
 def read_json_points(text: str, latitude_first: bool) -> tuple[Sheet, list[str]]:
     """The table, and the site of each row. `latitude_first` is for GeoJSON in the wrong order."""
     items: list[Item] = []
-    sites, namer = [], Namer()
+    sites: list[str] = []
+    namer = Namer()
     try:
-        groups = list(_groups(_parse(text), ()))
+        for path, group in _groups(_parse(text), ()):
+            is_map = group and is_geojson(group[0])
+            items += read_geojson(group, latitude_first) if is_map else group
+            sites += [namer("/".join(path))] * (len(items) - len(sites))
     except RecursionError:
         raise InputError("it is nested absurdly deep. Check that it is the right file.") from None
-    for path, group in groups:
-        if group and is_geojson(group[0]):
-            group = list(read_geojson(group, latitude_first))
-        items += group
-        sites += [namer("/".join(path))] * len(group)
     if not items:
         raise InputError("it lists no positions. Give a list of [x, y], of objects, or GeoJSON.")
     if all(isinstance(item, list) for item in items):
@@ -79,7 +80,10 @@ def _groups_in_object(value: dict[str, Any], path: Path) -> Iterator[tuple[Path,
     inner = {key: v for key, v in _children(value).items() if key.lower() not in _OTHER_LISTS}
     tables = [key for key, v in inner.items() if isinstance(v, list) and _children(v)]
     sites = [key for key, v in inner.items() if _holds_points(v)]
-    named = [k for name in _NODE_LISTS for k in tables + sites if k.strip().lower() == name]
+    named = [k for name in _POINT_LISTS for k in tables + sites if k.strip().lower() == name]
+    sites = [key for key in sites if key.lower() not in _NOT_SITES] or sites
+    if any(isinstance(inner[key], dict) for key in sites):  # A site may have just one node.
+        sites += [k for k, v in inner.items() if k not in sites and _is_lone_node(v)]
     if len(sites) > 1 and not named:
         for key in sites:
             yield from _groups(inner[key], (*path, key))
@@ -118,11 +122,15 @@ def _holds_points(value: object) -> bool:
     if is_geojson(value):
         return "features" in lowered(value)
     if _is_point(value):  # A site may have a position of its own.
-        return any(_holds_points(lowered(value).get(name)) for name in ("sensors", "nodes"))
+        return any(_holds_points(lowered(value).get(name)) for name in _NODE_LISTS)
     children = [v for key, v in _children(value).items() if key.lower() not in _OTHER_LISTS]
     points = [v for v in children if _is_point(v) or is_geojson(v) or "x" in _record(v)]
     is_list = bool(points) if isinstance(value, list) else 1 < len(points) == len(lowered(value))
     return is_list or bool(_columns(value)) or any(map(_holds_points, children))
+
+
+def _is_lone_node(value: object) -> bool:
+    return [_is_point(child) for child in lowered(value).values()] == [True]
 
 
 def _site_name(site: Item) -> str:

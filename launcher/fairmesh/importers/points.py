@@ -195,8 +195,8 @@ def _names(sheet: Sheet, axes: Sequence[int], sites: Sequence[str]) -> list[str]
     placed = {c: list(zip_longest(sites, sheet.texts(c))) for c in choices}
     distinct = {c: len({(site, t) for site, t in placed[c] if not is_blank(t)}) for c in choices}
     best = next((c for c in choices if distinct[c] > 0.9 * len(sheet.rows)), None)
-    if best is None and named and 2 * distinct[named[0]] > len(sheet.rows):
-        best = named[0]
+    if best is None:
+        best = next((c for c in named if 2 * distinct[c] > len(sheet.rows)), None)
     if best is None:
         assume("No column holds names, so the points are numbered from 1.")
         return [str(number + 1) for number in range(len(sheet.rows))]
