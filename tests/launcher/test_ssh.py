@@ -147,12 +147,15 @@ def configure(tmp_path, settings):
     (tmp_path / "ssh").write_text(f"{settings}\n{(tmp_path / 'ssh').read_text()}")
 
 
-def test_end_of_a_run_leaves_the_users_shared_session_alone(hosts, tmp_path):
-    configure(tmp_path, f"ControlMaster auto\nControlPath {tmp_path}/shared")
+@pytest.mark.parametrize("shared", ["a", "jump"])
+def test_end_of_a_run_leaves_the_users_shared_session_alone(hosts, tmp_path, shared):
+    jump = f"Host a\n ProxyCommand ssh -F {tmp_path}/ssh jump {SSHD} -i -f {tmp_path}/sshd"
+    configure(tmp_path, jump * (shared == "jump"))
+    configure(tmp_path, f"ControlMaster auto\nControlPath {tmp_path}/%h")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with started("serve", VALLEY, "--hosts", hosts("a"), "--json", **pipes) as service:
         assert service.stdout.readline()
-        with subprocess.Popen(["ssh", "-F", tmp_path / "ssh", "a", "cat"], **pipes) as session:
+        with subprocess.Popen(["ssh", "-F", tmp_path / "ssh", shared, "cat"], **pipes) as session:
             print("before", file=session.stdin, flush=True)
             assert session.stdout.readline() == "before\n"
             service.terminate()

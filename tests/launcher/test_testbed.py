@@ -108,13 +108,18 @@ def test_devices_find_each_other_by_names_of_either_family(bed):
     assert [device.wait(100) for device in devices] == [0] * 4
 
 
-def test_jump_host_works(bed):
+def test_jump_host_works_and_is_not_shared(bed):
+    """A master would still be there at the end, since this config has it persist."""
     config = bed.folder / "jumping"
-    config.write_text(f"Include {bed.folder}/ssh_config\nHost node2 node3\n ProxyJump node1\n")
+    config.write_text(
+        f"ControlMaster auto\nControlPersist 60\nControlPath {bed.folder}/master-%n\n"
+        f"Include {bed.folder}/ssh_config\nHost node2 node3\n ProxyJump node1\n"
+    )
     (hosts := bed.folder / "behind").write_text(
         "node2 ssh_config=jumping\nnode3 ssh_config=jumping"
     )
     assert result_of(bed.fairmesh("run", VALLEY, "--hosts", hosts, "--json"))["x"] == local_answer()
+    assert list(bed.folder.glob("master-*")) == []
 
 
 def test_host_cut_off_in_mid_run_leaves_a_feasible_result_and_no_process(bed):

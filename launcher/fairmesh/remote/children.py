@@ -3,7 +3,7 @@
 import os
 import signal
 import subprocess
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 
 import trio
@@ -65,7 +65,9 @@ class Child:
 
 
 @asynccontextmanager
-async def running(command: Sequence[str], label: str, piped: bool) -> AsyncIterator[Child]:
+async def running(
+    command: Sequence[str], label: str, piped: bool, env: Mapping[str, str] | None = None
+) -> AsyncIterator[Child]:
     """If `piped`, its standard input and output are the caller's to use."""
     try:
         process = await trio.lowlevel.open_process(
@@ -73,6 +75,7 @@ async def running(command: Sequence[str], label: str, piped: bool) -> AsyncItera
             stdin=subprocess.PIPE if piped else subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE if piped else subprocess.STDOUT,
+            env=env,
             start_new_session=True,
         )
     except (OSError, ValueError) as error:

@@ -16,14 +16,13 @@ from fairmesh.errors import InputError, RunError, blaming
 from fairmesh.files import PathLike
 from fairmesh.planning.hosts import Host
 from fairmesh.progress import Progress
-from fairmesh.remote.children import running
 from fairmesh.remote.ssh import (
     LOGINS_AT_ONCE,
     VENV,
     complain,
     explain_exit,
     remote_path,
-    ssh_command,
+    running_on,
 )
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.limits import RELEASE
@@ -62,7 +61,7 @@ async def _install_on(host: Host, parcel: bytes, installer_bytes: int) -> str | 
         'python=$(command -v "$named") && test -x "$python" || python=python3; '
         f'exec "$python" -I -c {loader} "$named" {remote_path(VENV)} >&2'
     )
-    async with running(ssh_command(host, script), host.name, piped=True) as child:
+    async with running_on(host, script) as child:
         assert child.process.stdin is not None
         with trio.move_on_after(INSTALL_SECONDS_MAX):
             with suppress(trio.BrokenResourceError):  # Its exit status will say why.

@@ -1,9 +1,11 @@
 """Starting a deputy on each host with the system's ssh, as the user has set it up."""
 
+import os
 import shlex
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
+from pathlib import Path
 
 import trio
 from msgspec.structs import replace
@@ -28,6 +30,7 @@ HOSTS_NAMED = 10
 SSH_FAILED, NOT_INSTALLED = 255, 97  # Exit statuses.
 
 _INSTALL = "Run `fairmesh install` with this host file, or name another python in it"
+_PROXY_SHELL = Path(__file__).with_name("proxy-shell")
 
 # These override the user's config, which is written for logins at a terminal.
 _OPTIONS = (
@@ -43,11 +46,16 @@ _OPTIONS = (
 )
 
 
-def ssh_command(host: Host, script: str) -> list[str]:
+def running_on(host: Host, script: str) -> AbstractAsyncContextManager[Child]:
     """The script is one line for sh, since the login shell could be any."""
     config = ["-F", host.ssh_config] if host.ssh_config else []
     options = [word for option in _OPTIONS for word in ("-o", option)]
-    return ["ssh", *config, "-T", *options, *_destination(host), shlex.join(["sh", "-c", script])]
+    remote = shlex.join(["sh", "-c", script])
+    command = ["ssh", *config, "-T", *options, *_destination(host), remote]
+    env = dict(os.environ)
+    if os.access(_PROXY_SHELL, os.X_OK):
+        env.update(SHELL=str(_PROXY_SHELL), FAIRMESH_SHELL=env.get("SHELL") or "/bin/sh")
+    return running(command, host.name, piped=True, env=env)
 
 
 def _destination(host: Host) -> list[str]:
@@ -120,7 +128,7 @@ class Ssh:
         """Counts as started, with any trouble, once the deputy has arrived or never will."""
         trouble: str | None = None
         async with (
-            running(ssh_command(host, _enlisting(host)), host.name, piped=True) as child,
+            running_on(host, _enlisting(host)) as child,
             trio.open_nursery() as nursery,
         ):
             nursery.start_soon(_converse, child, ticket)
