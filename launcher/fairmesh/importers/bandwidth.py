@@ -1,6 +1,7 @@
 """Fair bandwidth allocation: an agent is the traffic of one demand on one of its paths."""
 
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -84,7 +85,7 @@ def _read(text: str) -> Topology:
         topology = graphs.read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
     elif sndlib.is_native(text):
         topology = sndlib.read_native(text)
-    elif text.lstrip().startswith(("{", "[")):
+    elif re.match(r"\s*((```|//|#).*\n\s*)*+[{\[]", text):  # JSON, even if a comment spoils it.
         topology = graphs.read_node_link(text)
     elif repetita.is_repetita(text):
         topology = repetita.read_graph(text)
@@ -109,7 +110,7 @@ def _read_demands(text: str, topology: Topology) -> list[Demand]:
             for demand in demands:
                 demand.ends = topology.ids[demand.ends[0]], topology.ids[demand.ends[1]]
     if not demands:
-        raise InputError("it has no demands. Add some, or leave out --demands.")
+        raise InputError("it has no demands above 0. Add some, or leave out --demands.")
     return demands
 
 
@@ -215,6 +216,6 @@ def _assemble(topology: Topology, routes: Routes, duplex: bool, progress: Progre
     leave_out("demands that are 0 or go nowhere", empty)
     leave_out("demands that have no path, which would make ω 0", cut_off)
     if not parties:
-        raise InputError("no demand has a path. Check the links and the demands.")
+        raise InputError("no demand has a path. Check the links, their directions and the demands.")
     progress("Building the instance", None)
     return Instance(resources, parties, positions)

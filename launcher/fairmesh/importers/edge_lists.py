@@ -16,8 +16,8 @@ from fairmesh.importers.units import (
     split_rate,
     warn_of_unit,
 )
-from fairmesh.reading.numbers import Mark, is_blank
-from fairmesh.reading.sheet_reader import read_sheet
+from fairmesh.reading.numbers import Mark, is_blank, readings
+from fairmesh.reading.sheet_reader import Vocabulary, read_sheet
 from fairmesh.reading.sheets import Row, Sheet
 
 _ENDS = {
@@ -33,12 +33,13 @@ _AMOUNT = (
     rf"(demand|traffic|volume|value|amount|rate|bandwidth|flow|weight){_MORE} "
     rf"(\w+_)?(demand|traffic|rate|bw|throughput){_MORE} {_RATE}"
 )
-_UNIT = r"(\w+_)?(capacity|bandwidth|speed|cap|bw|rate|demand|traffic|volume|value)_(units?|uom) units? uom"
+_UNIT = r"(\w+_)?(capacity|bandwidth|speed|bw|rate|demand|traffic|value)_units? units? uom"
+_NO_TARGET = r"(grand_)?totals? sum id index "  # The last choice is a column with no name.
 _Cell = tuple[float | None, Unit | None]
 
 
 def read_links(text: str) -> Topology:
-    sheet = read_sheet(text, {**_ENDS, "capacity": _CAPACITY})
+    sheet = _read_sheet(text, {"capacity": _CAPACITY})
     ends = _ends(sheet)
     capacity = _amount_column(sheet, ends, _CAPACITY, "capacities", sheet.find(_LENGTH))
     length = sheet.column(_LENGTH)
@@ -55,8 +56,8 @@ def read_links(text: str) -> Topology:
 
 def read_demands(text: str, nodes: Collection[str]) -> list[Demand]:
     """A row for each demand, or a matrix with a row for each source."""
-    sheet = read_sheet(text, {**_ENDS, "amount": _AMOUNT})
-    if matrix := _read_matrix(sheet, nodes, _title_unit(sheet, text)):
+    sheet = _read_sheet(text, {"amount": _AMOUNT})
+    if (matrix := _read_matrix(sheet, nodes, _title_unit(sheet, text))) is not None:
         return matrix
     ends = _ends(sheet)
     column = _amount_column(sheet, ends, _AMOUNT, "demands", [])
@@ -70,24 +71,40 @@ def read_demands(text: str, nodes: Collection[str]) -> list[Demand]:
     return demands
 
 
+def _read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
+    """A row of units under the header becomes part of it."""
+    sheet = read_sheet(text, {**_ENDS, **vocabulary})
+    first, *rest = sheet.rows
+    units = [cell.strip("()[]") for cell in first.cells]
+    if sheet.header and rest and sum(map(is_blank, units[:3])) > 1 and any(map(read_unit, units)):
+        header = [f"{name} ({unit})" for name, unit in zip(sheet.header, units, strict=True)]
+        return replace(sheet, header=header, rows=rest)
+    return sheet
+
+
 def _read_matrix(sheet: Sheet, nodes: Collection[str], unit: Unit | None) -> list[Demand] | None:
     known = {node.casefold() for node in nodes}
-    corner, *targets = header = sheet.header or sheet.rows[0].cells
+    header = sheet.header or sheet.rows[0].cells
     if sheet.header is None:  # Nodes that are numbers make a header look like a row.
-        if corner.casefold() in known or not sheet.rows[1:]:
+        if header[0].casefold() in known or readings(header[0]) or not sheet.rows[1:]:
             return None
         sheet = replace(sheet, header=header, rows=sheet.rows[1:])
-    targets = [t if t.casefold() in known else split_heading(t)[0].strip(" ()[]") for t in targets]
-    if len(targets) < 2 or not known.issuperset(map(str.casefold, targets)):
+    names = [n if n.casefold() in known else split_heading(n)[0].strip(" ()[]") for n in header]
+    others = [column for column, name in enumerate(names) if name.casefold() not in known]
+    sources = [c for c in others if known.intersection(map(str.casefold, sheet.texts(c)))]
+    if not sources or sheet.width - len(others) < 2:
         return None
-    rates = _rates(sheet, range(1, sheet.width), split_heading(corner)[1] or unit)
-    pairs = [(source, target) for target in targets for source in sheet.texts(0)]
-    demands = [
-        Demand(None, p, rate, own) for p, (rate, own) in zip(pairs, rates, strict=True) if rate
+    # A column of numbers under an unknown name is a misspelt node, which is reported later.
+    skipped = {sources[0], *(c for c in others if not sheet.is_numeric(c))}
+    skipped.update(set(others).intersection(sheet.find(_NO_TARGET)))
+    columns = [column for column in range(sheet.width) if column not in skipped]
+    rates = _rates(sheet, columns, split_heading(header[sources[0]])[1] or unit)
+    pairs = [(source, names[column]) for column in columns for source in sheet.texts(sources[0])]
+    return [
+        Demand(None, pair, rate, own)
+        for pair, (rate, own) in zip(pairs, rates, strict=True)
+        if rate
     ]
-    if not demands:
-        raise InputError("the matrix has no demand above 0. Give one.")
-    return demands
 
 
 def _unify_spellings(links: Sequence[Link]) -> None:
@@ -105,7 +122,7 @@ def _unify_spellings(links: Sequence[Link]) -> None:
 def _ends(sheet: Sheet) -> tuple[int, int]:
     source, target = (sheet.column(pattern) for pattern in _ENDS.values())
     if source is None or target is None or source == target:
-        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT} {_UNIT}")
+        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT} {_UNIT} {_LENGTH}")
         source, target = [c for c in range(sheet.width + 2) if c not in others][:2]
         if target >= sheet.width or (sheet.header is None and sheet.width > 3):
             raise InputError(
@@ -130,7 +147,7 @@ def _amount_column(
 def _title_unit(sheet: Sheet, text: str) -> Unit | None:
     """As in "Traffic in Mbps", on a line above the table."""
     above = "\n".join(text.split("\n", sheet.rows[0].line)[: sheet.rows[0].line - 1])
-    found = re.findall(r"(?:\bin\s+|\bunits?\s*[:=]\s*|[(\[])([\w/]{3,})", above, re.IGNORECASE)
+    found = re.findall(r"(?:\bin\s+|\bunits?\s*[:=]\s*|[(\[])([a-z][\w/]+)", above, re.IGNORECASE)
     units = {split_heading(word)[1] for word in found if word not in "".join(sheet.header or ())}
     units.discard(None)
     return units.pop() if len(units) == 1 else None

@@ -21,7 +21,7 @@ _GmlList = list[tuple[str, Any]]
 
 
 def is_gml(text: str) -> bool:
-    return bool(re.search(r"(^|\s)graph\s*\[", text, re.IGNORECASE))
+    return bool(re.search(r"(^|\s)graph\s*\[", text))
 
 
 def read_gml(text: str) -> Topology:

@@ -12,12 +12,12 @@ _BASE = r"(?P<base>bits?|bytes?|octets?|b?e|b|o)"
 _TIME = r"(?P<time>s(?:ec(?:ond)?s?)?|min(?:ute)?|h(?:our|r)?|day)"
 _PER = r"(?:\s*/\s*|[\s_-]*(?:per|p)[\s_-]*|[\s_·]*(?=s))"
 _UNIT = rf"(?:{_PREFIX}[\s_-]?)?{_BASE}?(?:{_PER}{_TIME}(?:\^?-1|⁻¹)?)?"
-_WORD_START = r"(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z])))"
-_TIMES = r"(?:(?<=[(\[])[x×]?\s*(?P<times>[1-9]\d{0,11})\s*)?"
+_WORD_START = r"(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z]))|(?=[kmgt]bps))"
+_FACTOR = r"(?:(?<=[(\[])[x×]?\s*(?:10\^(?P<power>\d\d?)|(?P<factor>[1-9]\d{0,11}))\s*)?"
+# "GB per month" is no rate that we know, but "Gbps per direction" is.
+_WORD_END = r"(?![^\W_])(?(time)|(?!\s*/|[\s_]+per(?![a-z])))"
 _ALONE = re.compile(_UNIT, re.IGNORECASE)
-_IN_HEADING = re.compile(
-    rf"{_WORD_START}{_TIMES}{_UNIT}(?![^\W_]|\s*/|[\s_]+per(?![a-z]))", re.IGNORECASE
-)
+_IN_HEADING = re.compile(f"{_WORD_START}{_FACTOR}(?P<unit>{_UNIT}){_WORD_END}", re.IGNORECASE)
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
 
 
@@ -33,21 +33,30 @@ Rate = tuple[float, Unit | None]
 
 def read_unit(text: str, shared: bool = True) -> Unit | None:
     found = _ALONE.fullmatch(text)
-    is_rate = found and (found["prefix"] or (found["base"] or "e").lower() not in ("e", "be", "o"))
-    return _unit(found, shared) if found and is_rate else None
+    if not found or (shared and text in ("m", "g", "t")):  # Metres, grams and tonnes.
+        return None
+    prefix, base = (found["prefix"] or "").lower(), found["base"] or ""
+    if not prefix and base.lower() in ("", "e", "be"):
+        return None
+    power = "kmgtp".index(prefix[0]) + 1 if prefix else 0
+    is_binary = prefix[1:] == "i" or prefix.endswith("bi")
+    # In "MBPS" the capital B tells nothing, and network people mean bits.
+    is_bytes = base.lower().startswith(("by", "o")) or (base == "B" and "BPS" not in text)
+    bits = (1024 if is_binary else 1000) ** power * (8 if is_bytes else 1)
+    return Unit(text.strip(), bits / _SECONDS[(found["time"] or "s").casefold()[0]], shared)
 
 
 def split_heading(heading: str) -> tuple[str, Unit | None]:
     """Each of "bw (Gbps)", "bw_gbps" and "bwGbps" gives what is left of the name, and the unit."""
     for found in _IN_HEADING.finditer(heading):
         before, after = heading[: found.start()], heading[found.end() :]
-        base, bracketed = found["base"] or "", before.endswith(("(", "["))
-        # A lone letter, as in "capacity_b", is more likely part of the name.
-        is_plain = base and (found["prefix"] or found["time"] or len(base) > 2)
-        if read_unit(found[0].lstrip("x×0123456789 ")) and (
-            is_plain or (bracketed and after.startswith((")", "]")))
-        ):
-            return f"{before} {after}", _unit(found, True, int(found["times"] or 1))
+        base = (found["base"] or "").lower()
+        # Outside brackets, a word as in "capacity_b" or "demand_to" is part of the name.
+        is_clear = (base and found["time"]) or len(base) > 2 or (found["prefix"] and "b" in base)
+        is_bracketed = before.endswith(("(", "[")) and after.startswith((")", "]"))
+        if (is_clear or is_bracketed) and (unit := read_unit(found["unit"])):
+            factor = int(found["factor"] or 10 ** int(found["power"] or 0))
+            return f"{before} {after}", Unit(found[0].strip(), factor * unit.bits, True)
     return heading, None
 
 
@@ -74,13 +83,3 @@ def read_amount(text: str, mark: Mark | None = ".") -> float:
 def warn_of_unit(text: str) -> None:
     message = f"{quote(text)} is no unit of data rate, such as Mbps, so it is ignored."
     warnings.warn(message, stacklevel=1)
-
-
-def _unit(found: re.Match[str], shared: bool, times: int = 1) -> Unit:
-    prefix, base = (found["prefix"] or "").lower(), found["base"] or ""
-    power = "kmgtp".index(prefix[0]) + 1 if prefix else 0
-    is_binary = prefix[1:] == "i" or prefix.endswith("bi")
-    # In "MBPS" the capital B tells nothing, and network people mean bits.
-    is_bytes = base.lower().startswith(("by", "o")) or (base == "B" and "BPS" not in found[0])
-    bits = times * (1024 if is_binary else 1000) ** power * (8 if is_bytes else 1)
-    return Unit(found[0].strip(), bits / _SECONDS[(found["time"] or "s")[0].lower()], shared)
