@@ -12,6 +12,8 @@ NAMES_SHOWN = 5
 NAMES_COMPARED = 10_000
 
 log = logging.getLogger("fairmesh")
+# A service warns here, since `warnings` would hide a repeat, and remember every text for ever.
+service_log = log.getChild("service")
 
 
 class FairmeshError(Exception):

@@ -106,6 +106,7 @@ class Result(Struct, frozen=True, kw_only=True):
     revision: int | None = None
     settled: bool | None = None
     solves: int | None = None
+    stuck: tuple[str, ...] = ()
 
     @classmethod
     def from_dict(cls, document: object) -> "Result":
@@ -137,7 +138,7 @@ class Result(Struct, frozen=True, kw_only=True):
 
     def _fields(self) -> dict[str, Any]:
         fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
-        for key in ("revision", "settled", "solves") if self.revision is None else ():
+        for key in ("revision", "settled", "solves", "stuck") if self.revision is None else ():
             del fields[key]
         return fields
 

@@ -92,6 +92,7 @@ def damage_facts(result: Result) -> dict[str, str]:
             f"{quote_some(agents)}: {printable(cause)}" for cause, agents in lost_by_cause.items()
         ],
         "Restarted": [quote_some(result.restarted)] if result.restarted else [],
+        "Stuck": [f"the callback of {quote_some(result.stuck)}"] if result.stuck else [],
         "Cut off": _cuts(result.cuts),
         "Hurt": [
             f"{quote(party)} gets {harm.benefit:.4g} in place of {harm.fault_free:.4g} "

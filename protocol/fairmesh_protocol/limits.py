@@ -1,6 +1,6 @@
 """The versions and the protocol's bounds, together so that their relations can be seen."""
 
-RELEASE = "0.1.0"
+RELEASE = "0.2.0"
 PROTOCOL_VERSION = 1
 # What a launcher and its hosts must have in common: control links are not part of the protocol.
 EDITION = f"{RELEASE}/{PROTOCOL_VERSION}"

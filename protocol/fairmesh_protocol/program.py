@@ -34,7 +34,11 @@ class Work(Struct, frozen=True):
     overdue: Callable[[], LocalError] | None = None
 
 
-Program: TypeAlias = Generator[Exchange | Work, Any, T]
+class Publish(Struct, frozen=True):
+    """Values have fallen, and must be in force before the program grants what that frees."""
+
+
+Program: TypeAlias = Generator[Exchange | Work | Publish, Any, T]
 
 
 def exchange(

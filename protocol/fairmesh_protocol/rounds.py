@@ -19,6 +19,7 @@ from fairmesh_protocol.program import (
     Exchange,
     Program,
     Proposal,
+    Publish,
     Sample,
     Work,
     sampling_stride,
@@ -100,10 +101,6 @@ class Participant:
     def ready(self) -> bool:
         return not self._awaited
 
-    @property
-    def settling(self) -> bool:
-        return self.round > self._last_round - SETTLING_ROUNDS
-
     def receive(self, peer: int, message: Round) -> None:
         """Take in a peer's message, or raise the rule that it breaks."""
         inbox = self._inboxes.get(peer)
@@ -139,7 +136,7 @@ class Participant:
     def has_heard_all(self, peer: int) -> bool:
         return peer in self._inboxes and self._inboxes[peer].last_round == self._last_round
 
-    def advance(self) -> Send | Work | None:
+    def advance(self) -> Send | Work | Publish | None:
         assert self.ready, "a round cannot end while a peer is still to be heard"
         heard = self._collect(self._exchange) if self._exchange else None
         self._exchange = None
@@ -147,7 +144,7 @@ class Participant:
             step = self._program.send(heard)
         except StopIteration:
             return None
-        return step if isinstance(step, Work) else self._open_round(step)
+        return self._open_round(step) if isinstance(step, Exchange) else step
 
     def outcome(self) -> Outcome:
         return Outcome(

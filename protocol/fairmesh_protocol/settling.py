@@ -17,7 +17,7 @@ from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.messages import Payload
-from fairmesh_protocol.program import Program, exchange
+from fairmesh_protocol.program import Program, Publish, exchange
 from fairmesh_protocol.shares import Grant, Shares, Transfers
 
 SETTLING_ROUNDS = 2
@@ -61,7 +61,9 @@ def settle(shares: Shares, proposed: Floats) -> Program[None]:
     if lost := [peer for peer in block.peers if peer not in heard]:
         shares.want(np.where(_left_alone(block, lost), block.safe_values, proposed))
 
-    given = shares.give(match(rows.members, needed, held))
+    outgoing = shares.withdraw(match(rows.members, needed, held))
+    yield Publish()
+    given = shares.give(outgoing)
     granted = {peer: given.get(peer, []) for peer in block.peers}
     for grants in (yield from exchange(granted, list[Grant], vet_grants)).values():
         shares.take(grants)

@@ -10,11 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh_protocol.arrays import (
-    Floats,
-    Ints,
-    positions_by_label,
-)
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, positions_by_label
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import LocalError, Offence, require
 from fairmesh_protocol.limits import EVEN_SHARE
@@ -40,6 +36,9 @@ class Transfers(NamedTuple):
     takers: Ints
     amounts: Ints
 
+    def where(self, chosen: Mask) -> "Transfers":
+        return Transfers(*(column[chosen] for column in self))
+
 
 class Shares:
     """What a block's agents hold of each resource, and the values that this allows them."""
@@ -53,6 +52,8 @@ class Shares:
         self.wanted = block.safe_values
         self._seal = zlib.crc32(self.wanted.tobytes())
         self._totals: dict[tuple[int, int, int], int] = {}
+        self.stuck = NO_INTS  # Agents whose value is not known to be in force. They give nothing.
+        self.frozen = NO_INTS  # Resources that an agent which has left may still be using.
 
     @classmethod
     def restored(cls, block: Block, statement: Statement | None) -> "Shares":
@@ -101,12 +102,18 @@ class Shares:
         # That can overdraw the resource by one part in EVEN_SHARE at the most.
         self.needed[rows.own_slots] = even_shares * EVEN_SHARE
 
-    def give(self, transfers: Transfers) -> dict[int, list[Grant]]:
-        """Part with our side of the transfers, and only then return the grants for each peer."""
+    def withdraw(self, transfers: Transfers) -> Transfers:
+        """Lower the shares of our givers, and return their transfers. No one has gained yet."""
+        ours = transfers.where(self._rows.homes[transfers.givers] == self.block.id)
+        np.subtract.at(self.held, ours.givers, ours.amounts)
+        return ours
+
+    def give(self, withdrawn: Transfers) -> dict[int, list[Grant]]:
+        """Pass on what was withdrawn, and return the grants for each peer."""
         rows = self._rows
-        ours = rows.homes[transfers.givers] == self.block.id
-        givers, takers, amounts = (column[ours] for column in transfers)
-        np.subtract.at(self.held, givers, amounts)
+        stuck = np.isin(rows.members.items[withdrawn.givers], self.stuck)
+        np.add.at(self.held, withdrawn.givers[stuck], withdrawn.amounts[stuck])
+        givers, takers, amounts = withdrawn.where(~stuck)
         grants: dict[int, list[Grant]] = {}
         for home, chosen in positions_by_label(rows.homes[takers]).items():
             if home == self.block.id:

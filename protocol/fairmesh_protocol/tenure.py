@@ -72,9 +72,8 @@ def carry_over(before: Holdings, told: Input) -> Shares:
     )
     founded = np.isin(rows.ids[rows.own_rows], told.founded)
     shares.held[rows.own_slots] = np.where(founded, EVEN_SHARE, kept)
-    shares.want(
-        look_up(now.agents, before.agents, before.values, 0.0) if told.revision else now.values
-    )
+    if told.revision or len(before.agents):
+        shares.want(look_up(now.agents, before.agents, before.values, 0.0))
     return shares
 
 
@@ -120,7 +119,8 @@ def recount(shares: Shares, lives: Mapping[int, int]) -> Program[None]:
     members, starts = rows.members, rows.members.starts[:-1]
     homes = np.array(sorted(lives))
     met = look_up(rows.homes, homes, np.array([lives[home] for home in homes.tolist()]), INCOMPLETE)
-    all_met = np.minimum.reduceat(met, starts) > INCOMPLETE
+    met[np.isin(members.items, shares.stuck)] = INCOMPLETE  # It may use more than it holds.
+    all_met = (np.minimum.reduceat(met, starts) > INCOMPLETE) & ~np.isin(rows.ids, shares.frozen)
     ours = np.where(all_met, np.add.reduceat(met, starts), INCOMPLETE)[members.row_of]
     held, company = shares.held.copy(), np.where(rows.homes == block.id, ours, INCOMPLETE)
 

@@ -2,11 +2,12 @@
 
 import fcntl
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Literal, TypeVar
+from typing import IO, Final, Literal, TypeVar
 
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import LocalError, Violation
@@ -16,6 +17,7 @@ from fairmesh_protocol.shares import Shares, Statement
 from fairmesh_protocol.tenure import Holdings
 from fairmesh_protocol.wire import decode, encode
 
+JOURNAL_VERSION: Final = 2
 _CHECKSUM_BYTES = 4
 
 T = TypeVar("T")
@@ -24,8 +26,8 @@ T = TypeVar("T")
 class Entry(Payload, frozen=True):
     """What a service keeps in its state folder."""
 
-    version: Literal[1]
-    run: bytes
+    version: Literal[1, 2]  # In version 1, the id did not outlast the launcher.
+    service: bytes
     holdings: Holdings
 
 
@@ -39,13 +41,20 @@ class Journal:
     def write(self, entry: Statement | Entry) -> None:
         body = encode(entry)
         if body != self._written:
-            self._file.seek(0)
-            self._file.write(zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body)
-            self._file.truncate()
-            self._file.flush()
-            if self._durable:
-                os.fsync(self._file.fileno())
-            self._written = body
+            try:
+                self._overwrite(zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body)
+                self._written = body
+            except OSError:  # A full disk still has room for a journal that holds nothing.
+                self._overwrite(b"")
+                self._written = b""
+
+    def _overwrite(self, data: bytes) -> None:
+        self._file.seek(0)
+        while data:
+            data = data[self._file.write(data) :]
+        self._file.truncate()
+        if self._durable:
+            os.fsync(self._file.fileno())
 
     def read(self, kind: type[T]) -> T | None:
         self._file.seek(0)
@@ -63,6 +72,12 @@ def journal_path(folder: str, block: int) -> Path:
     return Path(folder).expanduser() / f"block-{block}.journal"
 
 
+def journal_paths(folder: Path) -> dict[int, Path]:
+    """Those that there are, by block."""
+    found = (re.fullmatch(r"block-(\d+)\.journal", path.name) for path in folder.iterdir())
+    return {int(name[1]): folder / name[0] for name in found if name}
+
+
 @contextmanager
 def open_journal(folder: str, block: int) -> Iterator[Journal]:
     """Raises BlockingIOError while another life of the block has it."""
@@ -72,7 +87,7 @@ def open_journal(folder: str, block: int) -> Iterator[Journal]:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise LocalError(f"cannot keep {path}: {error.strerror}. Name another --state") from None
-    with os.fdopen(descriptor, "r+b") as file:
+    with os.fdopen(descriptor, "r+b", buffering=0) as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         yield Journal(file, durable=True)
 

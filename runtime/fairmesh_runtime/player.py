@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from fairmesh_protocol.program import Work
+from fairmesh_protocol.program import Publish, Work
 from fairmesh_protocol.rounds import Participant, Send
 from fairmesh_runtime.connection import Frames, Gone
 from fairmesh_runtime.link import Link
@@ -28,10 +28,13 @@ class Player:
 
     @property
     def _interrupted(self) -> bool:
-        """A hook for subclasses, like the three below."""
+        """A hook for subclasses, like the four below."""
         return False
 
     async def _before_sending(self) -> None:
+        pass
+
+    async def _before_granting(self) -> None:
         pass
 
     def _after_step(self) -> None:
@@ -56,6 +59,9 @@ class Player:
                 self.work_done = step.fraction_done
                 await compute(step)
                 self.work_done = 1.0
+            elif isinstance(step, Publish):
+                await self._before_granting()
+                continue
             else:
                 return True
             if not self._may_go_on():

@@ -1,12 +1,13 @@
-"""Files as a release wrote them must open whole in every later one. Never edit those in `1`."""
+"""Files as a release wrote them must open whole in every later one. Never edit them."""
 
 import json
+import shutil
 from io import BytesIO
 from pathlib import Path
 
 import pytest
 
-from fairmesh import Instance, Result, check
+from fairmesh import Instance, Result, check, serve
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.gathering import read_result
 from fairmesh.planning.hosts import Host, read_hosts
@@ -50,3 +51,12 @@ def test_device_file_and_outputs_open():
 def test_journal_opens():
     entry = Journal(BytesIO((STORED / "block-0.journal").read_bytes())).read(Entry)
     assert list(entry.holdings.values) == [pytest.approx(10 / 3)]
+
+
+def test_state_folder_resumes_with_its_patch_and_its_shares(tmp_path):
+    stored, calls = STORED.with_name("2"), []
+    state = shutil.copytree(stored / "state", tmp_path / "state")
+    with serve(PAIR, mode="tasks", state=state, on_value=lambda *call: calls.append(call)) as again:
+        assert again.result.revision == 1
+        assert check(again.instance, last := Result.load(stored / "served-result.json")).passed
+    assert dict(calls[:3]) == last.x == pytest.approx(dict.fromkeys("abc", 1), rel=0.01)

@@ -17,6 +17,8 @@ from fairmesh_protocol.shares import Shares
 from fairmesh_runtime import injection
 from fairmesh_runtime.faults import Kind
 from fairmesh_runtime.link import Link
+from fairmesh_runtime.player import Player
+from fairmesh_runtime.serving.tenant import Tenant
 from support.cases import NUDGE
 
 
@@ -158,7 +160,7 @@ def never_recount(monkeypatch):
 
 
 def publish_only_after_granting(monkeypatch):
-    monkeypatch.setattr(rounds.Participant, "settling", False)
+    monkeypatch.setattr(Tenant, "_before_granting", Player._before_granting)
 
 
 @pytest.mark.parametrize(

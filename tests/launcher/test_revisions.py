@@ -6,6 +6,7 @@ from fairmesh import InputError, Instance
 from fairmesh.planning.modes import lay_out
 from fairmesh.planning.plans import Plan
 from fairmesh.planning.reach import Reach
+from fairmesh.serving.membership import Membership
 from fairmesh.serving.revisions import Revision, merge
 from fairmesh.serving.roster import Roster
 from fairmesh_protocol.algorithms import Safe
@@ -71,7 +72,8 @@ def test_bad_patch_is_refused_with_its_cause(patch, complaint):
 )
 def test_patch_reaches_only_the_agents_whose_input_it_changes(patch, told, left):
     first = Revision.first(chain(9))
-    roster = Roster(lay_out(first.instance, "tasks", None, Safe(), Plan(), Reach()), Safe(), True)
+    layout = lay_out(first.instance, "tasks", None, Safe(), Plan(), Reach())
+    roster = Roster(layout, Safe(), True, Membership.new(first.instance, layout))
     roster.revise(first.instance, 0, ())
     changed, leaving = roster.revise(first.patched(patch).instance, 1, ())
     assert ([each.block.id for each in changed], leaving) == (told, left)

@@ -15,7 +15,7 @@ GIVER = lone_blocks(chain(2))[0]
 def journal_after_giving_half():
     shares, file = Shares(GIVER), BytesIO()
     Journal(file).write(shares.statement())
-    shares.give(Transfers(*np.array([[0], [1], [EVEN_SHARE // 2]])))
+    shares.give(shares.withdraw(Transfers(*np.array([[0], [1], [EVEN_SHARE // 2]]))))
     Journal(file).write(shares.statement())
     return file.getvalue()
 

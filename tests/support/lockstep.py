@@ -6,7 +6,7 @@ from fairmesh.planning.blocks import cut_blocks
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.messages import Round
-from fairmesh_protocol.program import Work
+from fairmesh_protocol.program import Publish, Work
 from fairmesh_protocol.rounds import Participant
 from fairmesh_protocol.wire import PREFIX_BYTES, decode, encode
 
@@ -26,8 +26,9 @@ def forged(number, payload):
 
 
 def advance(participant):
-    while isinstance(step := participant.advance(), Work):
-        step.task()
+    while isinstance(step := participant.advance(), Work | Publish):
+        if isinstance(step, Work):
+            step.task()
     return step
 
 

@@ -69,9 +69,9 @@ class _House(House):
             file.truncate(random.randrange(len(file.getvalue()) + 1))
         yield Journal(file)
 
-    async def _publish(self, told: Input, state: orders.State) -> None:
+    async def _put_in_force(self, told: Input, state: orders.State) -> None:
         self.crew.meter.read(told, state, self.crew.is_up)
-        await super()._publish(told, state)
+        await super()._put_in_force(told, state)
 
 
 class SimulatedCrew:
@@ -115,7 +115,7 @@ class SimulatedCrew:
 
     async def _keep_house(self, worker: int, task_status: trio.TaskStatus[None]) -> None:
         simulation, brief = self.simulation, self._brief
-        terms = orders.Terms(None, None, guarded=bool(brief.applier), real_signals=False)
+        terms = orders.Terms(None, b"", None, guarded=bool(brief.on_value), real_signals=False)
         switchboard = simulation.switchboard()
         house = _House(terms, switchboard, brief.algorithm, brief.patience, simulation.compute)
         self.houses[worker], house.crew = house, self
@@ -129,7 +129,7 @@ class SimulatedCrew:
         async def report(states: orders.States) -> None:
             await simulation.lag()
             await self._steward.hear(worker, states)
-            await self.send(worker, orders.Noted())
+            await self._steward.send(worker, orders.Noted())
 
         async with (
             simulation.listening(switchboard) as self.addresses[worker],

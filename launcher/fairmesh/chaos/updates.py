@@ -20,13 +20,13 @@ from fairmesh.planning.reach import Reach
 from fairmesh.result import Result
 from fairmesh.running.damage import injections
 from fairmesh.serving.brief import Brief
+from fairmesh.serving.membership import Membership
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster
 from fairmesh.serving.steward import Steward
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.faults import Kind
-from fairmesh_runtime.serving.callbacks import Applier
 from fairmesh_runtime.simulator import LONG_SOLVE, Simulation
 
 PATCHES_MAX = 6
@@ -64,11 +64,12 @@ class _Rehearsal:
             patience=schedule.patience,
             restarts=False,
             exact=False,
-            applier=Applier(lambda agent, value: None) if guarded else None,
+            on_value=(lambda agent, value: None) if guarded else None,
             on_result=self._note,
             aside=self._compute,
         )
-        roster = Roster(layout, algorithm, named=guarded)
+        roster = Roster(layout, algorithm, guarded, Membership.new(instance, layout))
+        roster.revise(instance, 0, ())
         self.steward = Steward(Revision.first(instance), roster, self._brief)
         self.result: Result | None = None
         self._last_news = 0.0

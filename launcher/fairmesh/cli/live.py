@@ -1,5 +1,6 @@
 """How a service's results are shown: as lines of JSON or of text, or as a view that is redrawn."""
 
+import logging
 import math
 import os
 import sys
@@ -15,7 +16,7 @@ from rich.segment import ControlType
 from rich.table import Table
 from rich.text import Text
 
-from fairmesh.errors import RunError
+from fairmesh.errors import RunError, service_log
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Result
 from fairmesh.wording import damage_facts
@@ -30,12 +31,19 @@ class Lines:
 
     def __init__(self, as_json: bool) -> None:
         self._stream, self._render = sys.stdout, _json if as_json else _line
+        self._failure: OSError | None = None
 
     def show(self, result: Result) -> None:
         try:
             print(self._render(result), file=self._stream, flush=True)
         except OSError as error:
-            raise RunError(f"cannot write to standard output: {error.strerror}") from None
+            self._failure = error
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())  # Or exit would fail.
+
+    def require_open(self) -> None:
+        if self._failure:
+            cause = self._failure.strerror
+            raise RunError(f"the service has stopped, as standard output takes no more: {cause}.")
 
     def note_typed(self, line: bytes) -> None:
         pass
@@ -52,6 +60,9 @@ class View:
         if result.settled:
             self._trend.append(result.omega)
         self._live.update(_view(result, self._trend), refresh=True)
+
+    def require_open(self) -> None:
+        """A terminal that closes sends SIGHUP."""
 
     def note_typed(self, line: bytes) -> None:
         """Its echo has moved the cursor down, where the next redrawing would leave rows behind."""
@@ -70,6 +81,16 @@ def showing_results(as_json: bool) -> Iterator[Lines | View]:
     else:
         with Live(Text("Starting agents"), console=console, auto_refresh=False) as live:
             yield View(live)
+
+
+@contextmanager
+def showing_warnings() -> Iterator[None]:
+    service_log.addHandler(handler := logging.StreamHandler())
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    try:
+        yield
+    finally:
+        service_log.removeHandler(handler)
 
 
 def _figures(result: Result) -> dict[str, str]:

@@ -16,7 +16,7 @@ import click
 
 from fairmesh.cli import flags
 from fairmesh.cli.status import Stopped
-from fairmesh.errors import FairmeshError, InputError
+from fairmesh.errors import FairmeshError, InputError, service_log
 
 if TYPE_CHECKING:
     from fairmesh import Instance, Result, Service
@@ -28,7 +28,12 @@ WATCH_SECONDS = 0.2
 @click.command()
 @flags.instance
 @flags.deployment
-@click.option("--state", metavar="FOLDER", help="Keep journals here, and restart agents that die.")
+@click.option(
+    "--state",
+    metavar="FOLDER",
+    help="Keep patches and shares here, to go on after a restart. Agents that die are restarted.",
+)
+@click.option("--fresh", is_flag=True, help="Drop the patches that --state has kept.")
 @click.option(
     "--on-value",
     metavar="FILE.py:NAME",
@@ -46,25 +51,31 @@ def serve(
     The line {"retire": ["NAME"]} removes an agent, dead or alive. SIGTERM or Ctrl-C stops it.
     """
     import fairmesh
-    from fairmesh.cli.live import showing_results
+    from fairmesh.cli.live import showing_results, showing_warnings
 
     flags.require_outputs(instance_path, options, out, report)
     instance = fairmesh.Instance.load(instance_path)
     last: list[tuple[Result, Instance]] = []
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As it is under nohup.
+        signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGTERM))
     try:
         # Users' code may print, and --json must stay clean.
-        with showing_results(as_json) as screen, redirect_stdout(sys.stderr):
+        with showing_results(as_json) as screen, redirect_stdout(sys.stderr), showing_warnings():
 
             def on_result(result: "Result", of: "Instance") -> None:
                 last[:] = [(result, of)]
-                if out is not None:
-                    result.save(out)
+                try:
+                    if out is not None:
+                        result.save(out)
+                except InputError as error:  # A full disk is no reason to stop enforcing.
+                    service_log.warning("%s", error)
                 screen.show(result)
 
             with fairmesh.serve(instance, on_result=on_result, **options) as service:
                 feed = partial(_feed, service, screen.note_typed)
                 threading.Thread(target=feed, daemon=True).start()
                 while service.result:  # It raises if the service has failed.
+                    screen.require_open()
                     time.sleep(WATCH_SECONDS)
     except Stopped as stopped:
         if last and report is not None:
@@ -87,7 +98,8 @@ def _feed(service: "Service", note_typed: Callable[[bytes], None]) -> None:
                 _obey(service, parse_json(text))
         except (InputError, UnicodeDecodeError) as error:
             cause = error if isinstance(error, InputError) else "it is not UTF-8. Convert it."
-            print(f"Refused the patch on line {number}: {cause}", file=sys.stderr, flush=True)
+            with suppress(OSError):  # Later patches count even if no one reads this.
+                print(f"Refused the patch on line {number}: {cause}", file=sys.stderr, flush=True)
         except FairmeshError:
             return  # The main thread will tell.
 

@@ -1,7 +1,6 @@
 """The launcher's worker processes, wherever they are: their control links, and their deaths."""
 
 import signal
-from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -55,7 +54,7 @@ class Fleet:
     ) -> AsyncIterator[None]:
         """`first` has the site of each worker to begin with. Errors come out as one RunError."""
         raise_descriptor_limit(descriptor_limit())
-        crews: dict[int, list[int]] = defaultdict(list)
+        crews: dict[int, list[int]] = {site: [] for site in range(len(self.sites.hosts))}
         for worker, site in first.items():
             crews[site].append(worker)
             self._expect(worker, site)

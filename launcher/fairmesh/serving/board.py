@@ -76,7 +76,9 @@ class Board:
         self._earlier = {block: state.effort for block, state in self.states.items()}
         self._returned = set()
 
-    def answer(self, instance: Instance, revision: int, settled: bool) -> Answer:
+    def answer(
+        self, instance: Instance, revision: int, settled: bool, stuck: tuple[str, ...]
+    ) -> Answer:
         """Quick, so that nothing changes meanwhile."""
         x, spent = np.zeros(len(instance.agents)), [(0, 0, 0, 0)]
         for block, state in self.states.items():
@@ -85,8 +87,9 @@ class Board:
             spent.append(tuple(np.subtract(astuple(state.effort), astuple(earlier)).tolist()))
         rounds, messages, size, solves = zip(*spent, strict=True)
         lost = {instance.agents[v]: why for b, why in self.down.items() for v in self._places(b)}
+        degraded = self.down or (settled and (stuck or not self.whole))
         facts: dict[str, Any] = {
-            "status": "ok" if not self.down and (self.whole or not settled) else "degraded",
+            "status": "degraded" if degraded else "ok",
             **algorithm_facts(self.algorithm),
             "mode": self.roster.mode,
             "processes": len({self.roster.workers[block] for block in self.states}),
@@ -100,6 +103,7 @@ class Board:
             ),
             "revision": revision,
             "settled": settled,
+            "stuck": stuck,
         }
         if settled:
             facts["cuts"] = tuple(self._describe_cut(instance, *cut) for cut in self._cuts())

@@ -1,16 +1,17 @@
 """What a steward is given to work with, whether for real or in the simulator."""
 
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from fairmesh.result import Injection, Result
 from fairmesh.serving.revisions import Revision
+from fairmesh.serving.store import Store
 from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.faults import Effect, Fault
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.serving import orders
-from fairmesh_runtime.serving.callbacks import Applier
+from fairmesh_runtime.serving.callbacks import Offload, OnValue
 
 
 class Crew(Protocol):
@@ -37,6 +38,7 @@ class Brief:
     patience: float
     restarts: bool  # Whether blocks that die unplanned are started again.
     exact: bool
-    applier: Applier | None
+    on_value: OnValue | None  # Unless it runs beside the agents.
     on_result: Callable[[Result, Revision], None]
-    aside: Callable[[Callable[[], Any]], Awaitable[Any]]  # For work that takes long.
+    aside: Offload  # For work that takes long.
+    store: Store | None = None

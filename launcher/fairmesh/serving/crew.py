@@ -88,7 +88,7 @@ class Processes:
                         await self._steward.hear(worker, orders.States([], effects))
                     case orders.States():
                         await self._steward.hear(worker, report)
-                        await self.send(worker, orders.Noted())
+                        await self._steward.send(worker, orders.Noted())
                     case control.Failed(_, _, reason):
                         failure = self._fleet.blame(site, printable(reason))
                         if worker in self.addresses or not self._established:
@@ -100,7 +100,7 @@ class Processes:
             with inlet:
                 cause = await self._fleet.employ(worker, site, self._terms, hear) or "it left"
         if self.addresses.pop(worker, None):
-            await self._steward.hear_of_end(worker, cause)
+            self._steward.hear_of_end(worker, cause)
         else:
             task_status.started(obstacle or cause)
         del self._buried[worker]

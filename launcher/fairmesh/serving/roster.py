@@ -1,9 +1,9 @@
 """Who is where in a service. Ids and homes last, so that a change stays where it is made."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain
 
 import numpy as np
 from msgspec import structs
@@ -14,74 +14,67 @@ from fairmesh.planning.placement import pinning_host
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
+from fairmesh.serving.membership import Membership, Register
 from fairmesh_protocol.algorithms.per_agent import PerAgent
-from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, among, look_up, pair_keys
+from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, look_up, pair_keys
 from fairmesh_protocol.block import Block, Names, Rows
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.tenure import Input
 from fairmesh_protocol.wire import encode
 
 
-class _Register:
-    """An id is never given out twice, even for the same name."""
-
-    def __init__(self) -> None:
-        self._by_name: dict[Hashable, int] = {}
-        self._next = count()
-        self.ids = NO_INTS  # In the instance's order.
-
-    def renew(self, names: Sequence[Hashable]) -> None:
-        known = self._by_name
-        self._by_name = {name: known[name] if name in known else next(self._next) for name in names}
-        self.ids = np.fromiter(self._by_name.values(), np.int64, len(names))
-        self.order = self.ids.argsort()
-        self.ascending = self.ids[self.order]
-
-    def places(self, ids: Ints) -> Ints:
-        """Where these are in the instance, or −1."""
-        return look_up(ids, self.ascending, self.order, -1)
-
-
 class Roster:
-    def __init__(self, layout: Layout, algorithm: Algorithm, named: bool) -> None:
+    def __init__(
+        self, layout: Layout, algorithm: Algorithm, named: bool, members: Membership
+    ) -> None:
+        """`named` says that there is a callback, which needs names and must hear of leavers."""
         self.mode, self._hosts, self._algorithm = layout.mode, layout.hosts, algorithm
-        self._named = named or isinstance(algorithm, PerAgent)
-        self.agents, self.resources, self.parties = _Register(), _Register(), _Register()
-        self.inputs: dict[int, Input] = {}  # By block, as is the next.
-        self.workers = {block.id: n for n, crew in enumerate(layout.workers) for block in crew}
-        self.sites = {n: layout.site_of(crew[0]) for n, crew in enumerate(layout.workers)}
-        self._new_blocks, self._new_workers = count(len(layout.blocks)), count(len(layout.workers))
-        self._homes = np.empty(len(layout.sites), np.int64)  # By agent, in order of id.
-        for block in layout.blocks:
-            self._homes[block.agents] = block.id
-        self._homed = np.arange(len(self._homes))
-        self._slots = self._tenures = NO_INTS
+        self._has_callback, self._named = named, named or isinstance(algorithm, PerAgent)
+        self.members, self.workers, self.sites = members, members.workers, members.sites
+        self.parties = Register()
+        self.inputs: dict[int, Input] = {}  # By block.
+
+    @property
+    def agents(self) -> Register:
+        return self.members.agents
+
+    @property
+    def resources(self) -> Register:
+        return self.members.resources
 
     def revise(
         self, instance: Instance, revision: int, down: Collection[int]
     ) -> tuple[list[Input], list[int]]:
         """The inputs that have changed, and the blocks that have no agent left."""
-        gains, old_resources = seen_parties(instance, self._algorithm), self.resources.ids
-        self.agents.renew(instance.agents)
-        self.resources.renew(instance.resources.names)
-        if self._algorithm.oblivious:
-            members = [instance.agents[v] for v in gains.members.items.tolist()]
-            self.parties.renew(list(zip(gains.names, members, strict=True)))
+        members, gains = self.members, seen_parties(instance, self._algorithm)
+        if self._has_callback:
+            members.note_leavers(instance.agents)
         else:
-            self.parties.renew(gains.names)
-        self._house_newcomers(instance, down)
-        founded = np.setdiff1d(self.resources.ids, old_resources)
+            members.leavers = {}
+        first_new = members.resources.given
+        members.agents = members.agents.renewed(instance.agents)
+        members.resources = members.resources.renewed(instance.resources.names)
+        parties: Sequence[object] = gains.names
+        if self._algorithm.oblivious:
+            served = [instance.agents[v] for v in gains.members.items.tolist()]
+            parties = list(zip(gains.names, served, strict=True))
+        self.parties = self.parties.renewed(parties)
+        homes = self._house_newcomers(instance, down)
         before, inputs, changed = self.inputs, {}, []
-        for block in self._cut(instance, gains, revision):
+        for block in self._cut(instance, gains, revision, homes):
             rows = block.resources
             slots = pair_keys(rows.ids[rows.members.row_of], rows.members.items)
-            tenures = look_up(slots, self._slots, self._tenures, 0)
+            tenures = look_up(slots, members.slots, members.tenures, 0)
             if (told := before.get(block.id)) is None or not _same(told, block, tenures):
-                told = Input(revision, block, tenures, rows.ids[among(rows.ids, founded)])
+                told = Input(revision, block, tenures, rows.ids[rows.ids >= first_new])
                 changed.append(told)
             inputs[block.id] = told
         self.inputs = inputs
         return changed, sorted(before.keys() - self.inputs.keys())
+
+    def forget_founding(self) -> None:
+        """Whatever even shares were handed out at a resource's founding may have moved since."""
+        self.inputs = {b: structs.replace(told, founded=NO_INTS) for b, told in self.inputs.items()}
 
     def peers_of(self, blocks: Iterable[int]) -> set[int]:
         inputs = filter(None, map(self.inputs.get, blocks))
@@ -93,17 +86,18 @@ class Roster:
             grouped[self.workers[block]].append(block)
         return grouped
 
-    def release(self, blocks: Collection[int]) -> list[int]:
-        """Forget blocks that have left. Returns the workers that are no longer needed."""
-        emptied = [self.workers.pop(block) for block in blocks]
-        dismissed = emptied if self.mode == "processes" else []
-        for worker in dismissed:
+    def release(self, needed: Collection[int] = ()) -> list[int]:
+        """Forget the blocks that have left. Returns the workers that have nothing more to do."""
+        for block in self.workers.keys() - self.inputs.keys():
+            del self.workers[block]
+        idle = sorted(self.sites.keys() - {*self.workers.values(), *needed})
+        for worker in idle:
             del self.sites[worker]
-        return dismissed
+        return idle
 
-    def _house_newcomers(self, instance: Instance, down: Collection[int]) -> None:
+    def _house_newcomers(self, instance: Instance, down: Collection[int]) -> Ints:
         """Each joins its neighbours, or else any block, on the host that pins it if one does."""
-        homes = look_up(self.agents.ids, self._homed, self._homes, -1)
+        homes = np.array([self.members.homes.get(agent, -1) for agent in instance.agents])
         if newcomers := np.flatnonzero(homes < 0).tolist():
             graph = Hypergraph(instance, self._algorithm.oblivious)
         for agent in newcomers:
@@ -116,36 +110,35 @@ class Roster:
             options = chain((home for home, _ in near if home >= 0), self.workers)
             fitting = (b for b in options if b not in down and site in (None, self._site_of(b)))
             homes[agent] = self._house(next(fitting, None), site or 0)
-        self._homed, self._homes = self.agents.ascending, homes[self.agents.order]
+        self.members.homes = dict(zip(instance.agents, homes.tolist(), strict=True))
+        return homes
 
     def _house(self, beside: int | None, fallback_site: int) -> int:
         if self.mode == "workers" and beside is not None:
             return beside
         if self.mode == "processes" or beside is None:
-            worker = next(self._new_workers)
-            self.sites[worker] = fallback_site if beside is None else self._site_of(beside)
-        else:
-            worker = self.workers[beside]
-        self.workers[block := next(self._new_blocks)] = worker
-        return block
+            site = fallback_site if beside is None else self._site_of(beside)
+            return self.members.new_block(self.members.new_worker(site))
+        return self.members.new_block(self.workers[beside])
 
     def _site_of(self, block: int) -> int:
         return self.sites[self.workers[block]]
 
-    def _cut(self, instance: Instance, gains: Table, revision: int) -> list[Block]:
+    def _cut(self, instance: Instance, gains: Table, revision: int, homes: Ints) -> list[Block]:
         """Cut with everything in order of id, and then put the ids in place of the ranks."""
         agent_ids, ranks = self.agents.ascending, self.agents.order.argsort()
         uses = _reordered(instance.resources, self.resources.order, ranks)
         members = uses.members
         slots = pair_keys(self.resources.ascending[members.row_of], agent_ids[members.items])
-        self._slots, self._tenures = slots, look_up(slots, self._slots, self._tenures, revision)
-        block_ids, homes = np.unique(self._homes, return_inverse=True)
+        self.members.tenures = look_up(slots, self.members.slots, self.members.tenures, revision)
+        self.members.slots = slots
+        block_ids, homes = np.unique(homes[self.agents.order], return_inverse=True)
         names = [instance.agents[v] for v in self.agents.order.tolist()] if self._named else ()
         blocks = cut_tables(
             names, uses, _reordered(gains, self.parties.order, ranks), homes, self._named
         )
 
-        def relabelled(rows: Rows, register: _Register) -> Rows:
+        def relabelled(rows: Rows, register: Register) -> Rows:
             members = Ragged(rows.members.starts, agent_ids[rows.members.items])
             return Rows(
                 register.ascending[rows.ids], members, block_ids[rows.homes], rows.coefficients

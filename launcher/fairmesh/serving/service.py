@@ -1,19 +1,25 @@
 """A service as a program sees it. It runs on a thread of its own, under any event loop or none."""
 
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import trio
 
-from fairmesh.algorithms import AlgorithmName, choose_algorithm, find_function, require_suited
-from fairmesh.errors import InputError, RunError
-from fairmesh.files import PathLike, make_private_folder
+from fairmesh.algorithms import (
+    AlgorithmName,
+    choose_algorithm,
+    find_function,
+    ignore,
+    require_suited,
+)
+from fairmesh.errors import NAMES_SHOWN, InputError, RunError, service_log
+from fairmesh.files import PathLike
 from fairmesh.planning import fit
 from fairmesh.planning.hosts import HostSource
 from fairmesh.planning.plans import PlanSource
@@ -25,12 +31,14 @@ from fairmesh.running.damage import injections
 from fairmesh.running.fleet import Fleet
 from fairmesh.serving.brief import Brief
 from fairmesh.serving.crew import Processes
+from fairmesh.serving.resuming import open_store, resume
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.roster import Roster
 from fairmesh.serving.steward import Steward
-from fairmesh.threads import aside
+from fairmesh.serving.store import Store
+from fairmesh.threads import first_of
 from fairmesh_protocol.errors import first_error
-from fairmesh_runtime.serving.callbacks import Applier, OnValue
+from fairmesh_runtime.serving.callbacks import OnValue, on_own_thread
 from fairmesh_runtime.serving.orders import Terms
 
 WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when this one wakes.
@@ -39,12 +47,12 @@ WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when
 class Service:
     """What `serve` yields. Any thread may use it, and a callback may do anything but wait."""
 
-    def __init__(self, instance: Instance, prepared: Preparation) -> None:
-        self._latest, self._prepared = Revision.first(instance), prepared
+    def __init__(self, revision: Revision, prepared: Preparation, store: Store | None) -> None:
+        self._latest, self._prepared, self._store = revision, prepared, store
         self._result: Result | None = None
         self._ended: BaseException | None = None
         self._patching, self._changed = threading.RLock(), threading.Condition()
-        self._scope = trio.CancelScope()
+        self._closing, self._stopping = False, trio.Event()
         self._offer: Callable[[Revision], None] | None = None
         self._token: trio.lowlevel.TrioToken | None = None
 
@@ -62,13 +70,24 @@ class Service:
         """Apply a JSON Merge Patch and return its revision. A bad one raises InputError."""
         with self._patching:
             self._require_running()
+            if self._closing:
+                raise RunError("the service has stopped.")
             revision = self._latest.patched(patch)
             self._require_fitting(revision.instance)
+            if self._store:
+                self._store.accept(revision)
+            doubts = list(islice(self._latest.doubts(revision), NAMES_SHOWN + 1))
             self._latest = revision
             assert self._token is not None and self._offer is not None
             with suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(self._offer, revision)
-            return revision.number
+        for doubt in doubts[:NAMES_SHOWN]:
+            service_log.warning("revision %d: %s", revision.number, doubt)
+        if doubts[NAMES_SHOWN:]:
+            service_log.warning(
+                "revision %d: there is more of that kind in its patch.", revision.number
+            )
+        return revision.number
 
     def retire(self, *agents: str) -> int:
         """Remove agents, dead or alive, and the parties that have no other."""
@@ -114,9 +133,17 @@ class Service:
             steward = Steward(self._latest, roster, brief)
             fleet = Fleet(self._prepared.sites, brief.algorithm)
             self._offer, self._token = steward.offer, trio.lowlevel.current_trio_token()
-            with self._scope:
+
+            async def work() -> None:
                 async with fleet.running(roster.sites), trio.open_nursery() as nursery:
                     await steward.run(Processes(fleet, roster, terms, steward, nursery))
+
+            async def stop() -> None:
+                await self._stopping.wait()
+                with trio.move_on_after(brief.patience):
+                    await steward.flush()
+
+            await first_of(work, stop)
 
         try:
             trio.run(main)
@@ -124,10 +151,12 @@ class Service:
             self._ended = first_error(error)
 
     def _stop(self, thread: threading.Thread) -> None:
+        with self._patching:
+            self._closing = True
         while thread.is_alive():
             with suppress(trio.RunFinishedError):
                 if self._token:
-                    self._token.run_sync_soon(self._scope.cancel)
+                    self._token.run_sync_soon(self._stopping.set)
             thread.join(WAKE_SECONDS)
 
 
@@ -150,6 +179,7 @@ def serve(
     patience: float | None = None,
     exact: bool = False,
     state: PathLike | None = None,
+    fresh: bool = False,
     on_value: OnValue | Mapping[str, Callable[[float], object]] | str | None = None,
     on_result: Callable[[Result, Instance], object] | None = None,
 ) -> Iterator[Service]:
@@ -157,53 +187,53 @@ def serve(
     choice = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
     setting = Setting(mode, workers, faults, hosts, launch_with, listen, wait, patience)
     prepared = prepare(instance, choice, setting, serving=True)
-    service, applier = Service(instance, prepared), _applier(on_value)
+    layout, here = prepared.layout, _own_callback(on_value)
     beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
+    if state is None:
+        ignore("a service with no --state", fresh=fresh)
+    with open_store(state, remote=bool(prepared.reach.hosts)) as (folder, store):
+        revision, roster = resume(instance, prepared, folder, store, on_value is not None, fresh)
+        require_suited(prepared.algorithm, revision.instance)
+        service = Service(revision, prepared, store)
 
-    def tell(result: Result, revision: Revision) -> None:
-        if on_result:
-            on_result(result, revision.instance)
-        service._note(result)
+        def tell(result: Result, revision: Revision) -> None:
+            if on_result is not None:
+                on_result(result, revision.instance)
+            service._note(result)
 
-    layout, folder = prepared.layout, _state_folder(state, remote=bool(prepared.reach.hosts))
-    terms = Terms(folder, beside, applier is not None, layout.mode == "processes")
-    brief = Brief(
-        algorithm=prepared.algorithm,
-        faults=layout.faults,
-        describe_faults=partial(injections, instance, prepared.plan, layout.blocks),
-        patience=prepared.sites.patience,
-        restarts=state is not None,
-        exact=bool(exact),
-        applier=applier,
-        on_result=tell,
-        aside=aside,
-    )
-    roster = Roster(layout, prepared.algorithm, named=on_value is not None)
-    thread = threading.Thread(
-        target=service._run, args=(roster, brief, terms), name="fairmesh", daemon=True
-    )
-    thread.start()
-    try:
-        _ = service.result
-        yield service
-        service._require_running()
-    finally:
-        service._stop(thread)
-        service._ended = service._ended or RunError("the service has stopped.")
+        real_signals = layout.mode == "processes"
+        terms = Terms(folder, roster.members.service, beside, here is not None, real_signals)
+        brief = Brief(
+            algorithm=prepared.algorithm,
+            faults=layout.faults,
+            describe_faults=partial(injections, instance, prepared.plan, layout.blocks),
+            patience=prepared.sites.patience,
+            restarts=state is not None,
+            exact=bool(exact),
+            on_value=here,
+            on_result=tell,
+            aside=on_own_thread,
+            store=store,
+        )
+        thread = threading.Thread(
+            target=service._run, args=(roster, brief, terms), name="fairmesh", daemon=True
+        )
+        thread.start()
+        try:
+            _ = service.result
+            yield service
+            service._require_running()
+        finally:
+            service._stop(thread)
+            service._ended = service._ended or RunError("the service has stopped.")
 
 
-def _applier(on_value: object) -> Applier | None:
+def _own_callback(on_value: object) -> OnValue | None:
+    """The one to call in this process."""
     if on_value is None or isinstance(on_value, str):
         return None
     if isinstance(on_value, Mapping):
-        return Applier(lambda agent, value: agent in on_value and on_value[agent](value))
+        return lambda agent, value: agent in on_value and on_value[agent](value)
     if not callable(on_value):
         raise InputError("on_value must be a function, a dict of them, or file.py:function.")
-    return Applier(on_value)
-
-
-def _state_folder(state: PathLike | None, remote: bool) -> str | None:
-    """On other machines the path is theirs to interpret."""
-    if state is None:
-        return None
-    return os.fspath(state if remote else make_private_folder(state).absolute())
+    return on_value

@@ -12,94 +12,126 @@ from functools import partial
 import trio
 from msgspec.structs import replace
 
-from fairmesh.errors import RunError, printable
+from fairmesh.errors import InputError, RunError, printable, service_log
 from fairmesh.serving.board import Board
 from fairmesh.serving.brief import Brief, Crew
+from fairmesh.serving.callbacks import Callbacks
 from fairmesh.serving.herald import Herald
 from fairmesh.serving.revisions import Revision
 from fairmesh.serving.reviver import Reviver
 from fairmesh.serving.roster import Roster
 from fairmesh_protocol.arrays import NO_INTS
-from fairmesh_protocol.errors import AgentError
+from fairmesh_protocol.errors import AgentError, first_error
 from fairmesh_protocol.messages import Epoch
 from fairmesh_protocol.tenure import Input
+from fairmesh_runtime.backoff import Backoff
 from fairmesh_runtime.faults import Effect, Fault, Kind
 from fairmesh_runtime.serving import orders
 from fairmesh_runtime.serving.callbacks import by_name
+
+STORE_PATIENCES = (0.01, 0.2)  # The shortest and the longest pause before writing again.
 
 
 class Steward:
     _nursery: trio.Nursery  # While it runs.
 
     def __init__(self, first: Revision, roster: Roster, brief: Brief) -> None:
-        self.revision = self._latest = first
+        """The roster has been revised for `first` already."""
+        self.revision = self._latest = self._in_force = first
         self._roster, self._brief = roster, brief
         self.board = Board(roster, brief.algorithm)
-        self._herald = Herald(self.board, brief)
+        self._callbacks = Callbacks(roster, brief, lambda: self._news.set())
+        self._herald = Herald(self.board, brief, self._callbacks)
         self._reviver = Reviver(self.board, brief, lambda: self._news.set())
         self._told: dict[int, Input] = {}  # What each block's coming states will be about.
         self._outdated: dict[int, Input] = {}  # And those that may be under way still.
         self._leaving: set[int] = set()
         self._fatal: dict[int, Fault] = {}
         self._news, self._delivered_at = trio.Event(), 0.0
-        self._applying = trio.Lock()
+        self._flushing, self._flushed = False, trio.Event()
 
     def offer(self, revision: Revision) -> None:
         self._latest = revision
         self._news.set()
 
+    async def flush(self) -> None:
+        """Returns once every value fits the latest revision. A service should not stop before."""
+        if self._in_force is not self._latest:
+            self._flushing = True
+            self._news.set()
+            await self._flushed.wait()
+
     async def run(self, crew: Crew) -> None:
         self._crew = crew
-        async with trio.open_nursery() as self._nursery:
-            await self._deliver(self.revision)
-            while True:
-                self._news = trio.Event()
-                if self._reviver.due:
-                    await self._revive()
-                await self._review()
-                # Patches wait for the last to settle, so that a stream of them starves no epoch.
-                waiting = self._latest is not self.revision
-                overdue = self._delivered_at + self._brief.patience if waiting else math.inf
-                if waiting and (self._herald.settled or trio.current_time() >= overdue):
-                    await self._deliver(self._latest)
-                with trio.move_on_at(overdue):
-                    await self._news.wait()
+        try:
+            async with trio.open_nursery() as self._nursery:
+                self._nursery.start_soon(self._callbacks.run)
+                self._nursery.start_soon(self._herald.run)
+                await self._deliver(list(self._roster.inputs.values()), [], first=True)
+                while True:
+                    await self._step()
+        except* AgentError as errors:
+            error = first_error(errors)
+            raise RunError(printable(str(error))) from error.__cause__
+
+    async def _step(self) -> None:
+        self._news = news = trio.Event()
+        if self._reviver.due:
+            await self._revive()
+        if self._callbacks.take_returned():
+            self._dismiss_idle()
+            # Thorough, so that it comes to the same values, and calls no slow callback again.
+            await self._go(list(self.board.states), thorough=True)
+        await self._review()
+        # Patches wait for the last to settle, so that a stream of them starves no epoch.
+        waiting = self._latest is not self.revision
+        overdue = self._delivered_at + self._brief.patience if waiting else math.inf
+        if waiting and (self._herald.idle or self._flushing or trio.current_time() >= overdue):
+            await self._revise(self._latest)
+        elif self._flushing:
+            self._flushed.set()
+        if news is self._news:
+            with trio.move_on_at(min(overdue, self._callbacks.deadline)):
+                await news.wait()
+
+    async def send(self, worker: int, order: orders.Order) -> None:
+        if holds := self._callbacks.new_holds(worker):
+            await self._crew.send(worker, holds)
+        await self._crew.send(worker, order)
 
     async def hear(self, worker: int, report: orders.States) -> None:
         """Reports of one worker must come one at a time, and before the news of its end."""
         for effect in report.effects:
             self._note_effect(worker, effect)
+        if report.callbacks:
+            self._callbacks.note(worker, report.callbacks)
+        states: list[orders.State] = []
+        values: dict[str, float] = {}
         for state in report.states:
             told = self._told.get(state.block)
             if told is None or self._roster.workers.get(state.block) != worker:
                 continue
             if state.values is None and state.block not in self._leaving:
-                await self._lose([state.block], "it crashed")
+                self._lose([state.block], "it crashed")
+                continue
+            told = told if state.revision == told.revision else self._outdated[state.block]
+            if state.values is not None and len(state.values) != len(told.block.agents):
+                raise RunError("a worker reported too many or too few values")
+            states.append(state)
+            values |= {} if self._brief.on_value is None else by_name(told, state.values)
+        await self._callbacks.apply(values)
+        for state in states:
+            self.board.changes += 1
+            if state.values is None:
+                del self._told[state.block]
             else:
-                current = state.revision == told.revision
-                await self._take_in(told if current else self._outdated[state.block], state)
+                self.board.note(state)
         self._news.set()
 
-    async def hear_of_end(self, worker: int, cause: str) -> None:
-        await self._lose([b for b in self._told if self._roster.workers[b] == worker], cause)
-
-    async def _take_in(self, told: Input, state: orders.State) -> None:
-        if state.values is not None and len(state.values) != len(told.block.agents):
-            raise RunError("a worker reported too many or too few values")
-        await self._apply(state.block, by_name(told, state.values) if self._brief.applier else {})
-        self.board.changes += 1
-        if state.values is None:
-            del self._told[state.block]
-        else:
-            self.board.note(state)
-
-    async def _apply(self, block: int, values: dict[str, float]) -> None:
-        if applier := self._brief.applier:
-            try:
-                async with self._applying:
-                    await self._brief.aside(partial(applier.show, block, values))
-            except AgentError as error:
-                raise RunError(printable(str(error))) from error.__cause__
+    def hear_of_end(self, worker: int, cause: str) -> None:
+        self._callbacks.forget(worker)
+        if blocks := [b for b in self._told if self._roster.workers[b] == worker]:
+            self._lose(blocks, cause)
 
     def _note_effect(self, worker: int, effect: Effect) -> None:
         self.board.effects.append(effect)
@@ -109,7 +141,7 @@ class Steward:
         elif fault.kind is Kind.PAUSE:
             self._crew.note_pause(worker, fault.duration)
 
-    async def _lose(self, blocks: Collection[int], cause: str) -> None:
+    def _lose(self, blocks: Collection[int], cause: str) -> None:
         for block in blocks:
             self._told.pop(block, None)
             self.board.forget(block)
@@ -125,31 +157,52 @@ class Steward:
         # Whatever it founded, it may have given away since.
         inputs = [replace(self._roster.inputs[block], founded=NO_INTS) for block in blocks]
         await self._inform(inputs, [], [])
+        await self._callbacks.retire_leavers(self._crew)
         await self._go(blocks, thorough=True)
 
-    async def _deliver(self, revision: Revision) -> None:
-        roster, board, first = self._roster, self.board, revision.number == 0
-        revise = partial(roster.revise, revision.instance, revision.number, set(board.down))
+    async def _revise(self, revision: Revision) -> None:
+        revise = partial(
+            self._roster.revise, revision.instance, revision.number, {*self.board.down}
+        )
         changed, leaving = await self._brief.aside(revise)
-        self.revision, self._leaving = revision, set(leaving)
+        await self._store_membership()
+        self.revision = revision
+        await self._deliver(changed, leaving)
+
+    async def _store_membership(self) -> None:
+        """No block may hear of an id or a home that a restart would not know of."""
+        backoff, warned = Backoff(self._brief.patience, *STORE_PATIENCES), False
+        while store := self._brief.store:
+            try:
+                await self._brief.aside(partial(store.keep, self._roster.members))
+                return
+            except InputError as error:
+                if not warned:
+                    service_log.warning("%s Until then, accepted patches wait.", error)
+                warned = True
+                await trio.sleep(backoff.next_pause())
+
+    async def _deliver(self, changed: list[Input], leaving: list[int], first: bool = False) -> None:
+        board, self._leaving = self.board, set(leaving)
         board.start_counting()
         reachable = [told for told in changed if told.block.id not in board.down]
         await self._inform(reachable, leaving, self._brief.faults if first else [])
         if first:
             await self._require_started()
-        for told in changed:  # Agents that left a block that is down are retired with this.
-            if told.block.id in board.down and self._brief.applier:
-                await self._brief.aside(partial(self._brief.applier.keep_only, told))
+        await self._callbacks.retire_leavers(self._crew)
         for block in leaving:
-            await self._apply(block, {})
             board.forget(block)
             self._reviver.forget(block)
         await self._review()
         affected = [*(told.block.id for told in changed), *leaving]
         await self._go(affected, thorough=first or not board.whole)
-        for worker in roster.release(leaving):
-            self._crew.dismiss(worker)
+        self._dismiss_idle()
         self._leaving, self._delivered_at = set(), trio.current_time()
+        self._in_force = self.revision
+
+    def _dismiss_idle(self) -> None:
+        for worker in self._roster.release(self._callbacks.busy_workers):
+            self._crew.dismiss(worker)
 
     async def _require_started(self) -> None:
         if not self.board.states and not self.board.effects:
@@ -174,11 +227,11 @@ class Steward:
                 if self._told.keys() & {*blocks, *parcel.leaving}:
                     return  # The news of its end is on the way.
                 if cause := await self._crew.hire(worker, self._roster.sites[worker]):
-                    await self._lose(blocks, cause)
+                    self._lose(blocks, cause)
                     return
             self._outdated.update({b: self._told[b] for b in self._told.keys() & blocks})
             self._told.update(blocks)
-            await self._crew.send(worker, parcel)
+            await self.send(worker, parcel)
 
         async with trio.open_nursery() as nursery:
             for worker, parcel in parcels.items():
@@ -202,7 +255,7 @@ class Steward:
         epoch = Epoch(self.board.latest_epoch + 1, thorough)
         self.board.expected.update(dict.fromkeys(up, epoch.number))
         for worker, some in self._roster.by_worker([*up, *self._leaving]).items():
-            await self._crew.send(worker, orders.Go(epoch, some))
+            await self.send(worker, orders.Go(epoch, some))
 
     async def _tell_whereabouts(self, blocks: Collection[int]) -> None:
         roster = self._roster

@@ -2,12 +2,13 @@
 
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 
+import numpy as np
 import trio
 
-from fairmesh_protocol.errors import AgentError, LocalError
-from fairmesh_protocol.program import Algorithm, Work
+from fairmesh_protocol.arrays import Ints
+from fairmesh_protocol.errors import LocalError
+from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.tenure import Input
 from fairmesh_runtime.faults import Effect, Fault
 from fairmesh_runtime.injection import Process, Rig
@@ -17,9 +18,11 @@ from fairmesh_runtime.player import Compute
 from fairmesh_runtime.serving.callbacks import Applier, by_name
 from fairmesh_runtime.serving.orders import (
     Go,
+    Holds,
     Inputs,
     Noted,
     Order,
+    Retire,
     State,
     States,
     Terms,
@@ -44,11 +47,13 @@ class House:
         self._terms, self._process = terms, process
         self._addresses: dict[int, Address | None] = {}
         self._amenities = Amenities(
-            switchboard, algorithm, patience, compute, self._addresses, self._publish
+            switchboard, algorithm, patience, compute, self._addresses, terms.service, self._publish
         )
         self.tenants: dict[int, Tenant] = {}
         self._published: dict[int, State] = {}
-        self._applier = Applier(terms.on_value.function) if terms.on_value else None
+        code = terms.on_value
+        self._applier = Applier(code.function, lambda: self._news.set()) if code else None
+        self._holds = Holds([], [])
         self._unsent: dict[int, State] = {}
         self._effects: list[Effect] = []
         self._news, self._noted = trio.Event(), trio.Event()
@@ -59,6 +64,8 @@ class House:
     ) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._report, send)
+            if self._applier:
+                nursery.start_soon(self._applier.run)
             async for order in orders:
                 self._obey(order, nursery)
 
@@ -91,6 +98,10 @@ class House:
                         tenant.go(epoch)
                         tenant.alone = len(self.tenants) == 1
                 self._forget_strangers()
+            case Retire(agents) if self._applier:
+                nursery.start_soon(self._applier.retire, agents)
+            case Holds():
+                self._holds = order
             case Noted():
                 self._noted.set()
 
@@ -136,15 +147,20 @@ class House:
         self._effects.append(effect)
         self._news.set()
 
-    async def _publish(self, told: Input, state: State) -> None:
+    async def _publish(self, told: Input, state: State) -> tuple[Ints, Ints]:
+        await self._put_in_force(told, state)
+        stuck = {*self._holds.agents, *(self._applier.stuck if self._applier else ())}
+        names = told.block.names.agents if stuck and told.block.names else {}
+        agents = [agent for agent, name in names.items() if name in stuck]
+        return np.array(agents, np.int64), np.array(self._holds.resources, np.int64)
+
+    async def _put_in_force(self, told: Input, state: State) -> None:
         before, self._published[state.block] = self._published.get(state.block), state
         changed = before is None or _values(before) != _values(state)
         if before and not changed and (before.busy, before.epoch) == (state.busy, state.epoch):
             return
         if changed and self._applier:
-            overdue = partial(AgentError, "--on-value is stuck. Mend it, or raise --patience")
-            task = partial(self._applier.show, state.block, by_name(told, state.values))
-            await self._amenities.compute(Work(task, 1, overdue))
+            await self._applier.apply(by_name(told, state.values))
         self._unsent[state.block], taken_in = state, self._taken_in
         self._news.set()
         if changed and self._terms.guarded:
@@ -156,7 +172,8 @@ class House:
             states, self._unsent = list(self._unsent.values()), {}
             taken_in, self._taken_in = self._taken_in, trio.Event()
             self._news, self._noted = trio.Event(), trio.Event()
-            await send(States(states, self.take_effects()))
+            callbacks = self._applier.report() if self._applier else None
+            await send(States(states, self.take_effects(), callbacks))
             await self._noted.wait()
             taken_in.set()
 

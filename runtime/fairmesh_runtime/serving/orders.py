@@ -4,6 +4,8 @@ launcher  Inputs  ->                  to the blocks whose input has changed
                       <- States       they have lowered their values, and pause
 launcher  Go      ->                  once all of them have
                       <- States ...   from every block that the epoch reaches
+
+Before Go, the callbacks of agents that have left are told to Retire them.
 """
 
 from msgspec import Struct
@@ -15,12 +17,14 @@ from fairmesh_protocol.tenure import Input
 from fairmesh_runtime.faults import Effect, Fault
 from fairmesh_runtime.loading import Function
 from fairmesh_runtime.network import Address
+from fairmesh_runtime.serving.callbacks import CallbackReport
 
 
 class Terms(Message, frozen=True):
     """In place of an assignment."""
 
     state: str | None
+    service: bytes  # The id in its journals.
     on_value: Function | None
     guarded: bool  # Whether the launcher has callbacks, which must see a value before we go on.
     real_signals: bool
@@ -40,6 +44,19 @@ class Whereabouts(Message, frozen=True):
 class Go(Message, frozen=True):
     epoch: Epoch
     blocks: list[int]
+
+
+class Retire(Message, frozen=True):
+    """Give these agents' callbacks the value 0."""
+
+    agents: list[str]
+
+
+class Holds(Message, frozen=True):
+    """Capacity that must stay where it is, because a callback has not returned."""
+
+    agents: list[str]  # Those whose callbacks are stuck.
+    resources: list[int]  # Those that a leaver may still be using.
 
 
 class Noted(Message, frozen=True):
@@ -71,6 +88,7 @@ class State(Struct, frozen=True, eq=False):
 class States(Message, frozen=True):
     states: list[State]
     effects: list[Effect]
+    callbacks: CallbackReport | None = None
 
 
-Order = Inputs | Whereabouts | Go | Noted
+Order = Inputs | Whereabouts | Go | Retire | Holds | Noted

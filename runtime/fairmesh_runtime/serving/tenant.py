@@ -9,6 +9,7 @@ from random import Random
 import trio
 from msgspec.structs import astuple, replace
 
+from fairmesh_protocol.arrays import Ints
 from fairmesh_protocol.epochs import Resident
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.messages import Epoch, Round
@@ -18,7 +19,7 @@ from fairmesh_protocol.wire import frame
 from fairmesh_runtime.backoff import Backoff
 from fairmesh_runtime.connection import Frames, Gone
 from fairmesh_runtime.injection import Rig, Saboteur
-from fairmesh_runtime.journal import Entry, Journal
+from fairmesh_runtime.journal import JOURNAL_VERSION, Entry, Journal
 from fairmesh_runtime.link import TICKS_OF_PATIENCE, Link, Opening
 from fairmesh_runtime.network import Address
 from fairmesh_runtime.player import Compute, Player
@@ -38,16 +39,17 @@ class Amenities:
     patience: float
     compute: Compute
     addresses: Mapping[int, Address | None]
-    publish: Callable[[Input, State], Awaitable[None]]  # Returns once lower values are in force.
+    service: bytes  # The id in its journals.
+    # Returns once the values are in force, but for the stuck agents, and with the frozen resources.
+    publish: Callable[[Input, State], Awaitable[tuple[Ints, Ints]]]
 
 
 class Tenant(Player):
     def __init__(self, told: Input, house: Amenities, journal: Journal | None, rig: Rig) -> None:
         super().__init__()
         self._id, self._house, self._journal = told.block.id, house, journal
-        self._run_id = house.switchboard.credentials.run
         entry = journal.read(Entry) if journal else None
-        before = entry.holdings if entry and entry.run == self._run_id else NOTHING
+        before = entry.holdings if entry and entry.service == house.service else NOTHING
         life = LIFE_MAX // 2 + secrets.randbelow(LIFE_MAX // 2)
         self.resident = Resident(told, house.algorithm, before, life)
         self._state = State(self._id, told.revision, None)
@@ -158,16 +160,21 @@ class Tenant(Player):
             effort=self._effort,
         )
         if self._journal:
-            self._journal.write(Entry(1, self._run_id, holdings))
-        await self._house.publish(told, replace(self._state, values=None) if gone else self._state)
+            self._journal.write(Entry(JOURNAL_VERSION, self._house.service, holdings))
+        state, shares = (
+            replace(self._state, values=None) if gone else self._state,
+            self.resident.shares,
+        )
+        shares.stuck, shares.frozen = await self._house.publish(told, state)
 
     @property
     def _interrupted(self) -> bool:
         return bool(self.resident.due or self._next or self._leaving)
 
+    async def _before_granting(self) -> None:
+        await self._publish(busy=True)
+
     async def _before_sending(self) -> None:
-        if self.participant.settling:
-            await self._publish(busy=True)
         if self._saboteur:
             await self._saboteur.before_round(self._effort.rounds + self.participant.round)
 

@@ -1,0 +1,179 @@
+"""The launcher's file in a state folder: the accepted patches, and the agents' ids and homes.
+
+SQLite makes each write whole or nothing and locks the file. It has no checksums, so zlib adds them.
+"""
+
+import hashlib
+import json
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fairmesh.errors import InputError, printable
+from fairmesh.serving.membership import Membership
+from fairmesh.serving.revisions import Revision, merge
+from fairmesh_runtime.journal import journal_paths
+
+FILE_NAME = "service.db"
+FORMAT_VERSION = 1
+LOCK_SECONDS = 3
+# Patches are folded into the snapshot at either limit, which bounds the file and a restart's work.
+PATCHES_MAX = 1000
+PATCH_BYTES_MAX = 2**20
+# In this mode, the lock that a transaction takes is held until the file is closed.
+_LOCK = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT"
+
+
+class Damaged(InputError):
+    pass
+
+
+class _Head(msgspec.Struct):
+    version: int
+    origin: str  # A digest of the instance that the service is started with.
+    snapshot: int  # The revision of the record "instance". Each later one has a record "patch N".
+    revision: int
+    patch_bytes: int = 0
+
+
+class Store:
+    """Any thread may use it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path, self._lock = folder / FILE_NAME, threading.Lock()
+        self._head = _Head(FORMAT_VERSION, "", 0, 0)
+        self._kept_slots: object = None
+        self._connect()
+
+    def close(self) -> None:
+        with self._lock:
+            self._database.close()
+
+    def load(self) -> tuple[Revision, Membership] | None:
+        """None if no service has used it. Raises Damaged rather than leave out a patch."""
+        with self._explaining("read"):
+            self._database.executescript(_LOCK)
+            if not self._database.execute("SELECT name FROM sqlite_master").fetchone():
+                return None
+            head = self._read("head")
+            if head["version"] > FORMAT_VERSION:
+                raise InputError(f"{self._name} is from a later fairmesh. Upgrade this one.")
+            self._head = head = msgspec.convert(head, _Head)
+            whole = self._read("instance")
+            for number in range(head.snapshot + 1, head.revision + 1):
+                whole = merge(whole, self._read(f"patch {number}"))
+            members = msgspec.convert(
+                self._read("members"),
+                Membership,
+                str_keys=True,
+                dec_hook=lambda _, items: np.array(items, np.int64),
+            )
+        return Revision.from_whole(head.revision, whole), members
+
+    def knows(self, origin: Revision, latest: Revision) -> bool:
+        """Whether `origin` is what the service began with, or a copy of its latest revision."""
+        return (digest := _digest(origin)) == self._head.origin or digest == _digest(latest)
+
+    def start(self, origin: Revision, latest: Revision, members: Membership) -> None:
+        head = _Head(FORMAT_VERSION, _digest(origin), latest.number, latest.number)
+        self._write(head, {"instance": latest.whole, "members": members})
+        self._tidy(members)
+
+    def accept(self, revision: Revision) -> None:
+        """Returns once the patch is on the disk."""
+        head, number = self._head, revision.number
+        size = head.patch_bytes + len(_to_json(revision.patch))
+        if number - head.snapshot < PATCHES_MAX and size < PATCH_BYTES_MAX:
+            head = msgspec.structs.replace(head, revision=number, patch_bytes=size)
+            self._write(head, {f"patch {number}": revision.patch})
+        else:
+            head = _Head(FORMAT_VERSION, head.origin, number, number)
+            self._write(head, {"instance": revision.whole})
+
+    def keep(self, members: Membership) -> None:
+        """Most patches change only numbers, and then there is nothing to write."""
+        if self._kept_slots != members.slots.tobytes():
+            self._write(None, {"members": members})
+            self._tidy(members)
+
+    def discard(self) -> None:
+        self.close()
+        with self._explaining("written"):
+            for path in (self.path.with_name(f"{FILE_NAME}-journal"), self.path):
+                path.unlink(missing_ok=True)
+        self._connect()
+        self.load()
+
+    @property
+    def _name(self) -> str:
+        return printable(str(self.path))
+
+    def _connect(self) -> None:
+        with self._explaining("written"):
+            self.path.touch(0o600)
+            self._database = sqlite3.connect(
+                self.path, LOCK_SECONDS, isolation_level=None, check_same_thread=False
+            )
+
+    def _read(self, key: str) -> Any:
+        found = self._database.execute("SELECT body FROM records WHERE key = ?", [key]).fetchone()
+        return json.loads(zlib.decompress(found[0] if found else b""))
+
+    def _write(self, head: _Head | None, records: Mapping[str, object]) -> None:
+        records = {**records, "head": head} if head else records
+        rows = [(key, zlib.compress(_to_json(value), 1)) for key, value in records.items()]
+        with self._lock, self._explaining("written"), self._database as database:
+            database.execute("BEGIN EXCLUSIVE")
+            database.execute("CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, body BLOB)")
+            if "instance" in records:
+                database.execute("DELETE FROM records WHERE key LIKE 'patch %'")
+            database.executemany("REPLACE INTO records VALUES (?, ?)", rows)
+        if head:
+            self._head = head
+
+    def _tidy(self, members: Membership) -> None:
+        self._kept_slots = members.slots.tobytes()
+        for block, path in journal_paths(self.path.parent).items():
+            if block not in members.workers:
+                path.unlink(missing_ok=True)
+
+    @contextmanager
+    def _explaining(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.OperationalError, OSError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise InputError(
+                    f"another service uses {self._name}. Stop it, or name another --state."
+                ) from None
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"{self._name} cannot be {verb}: {cause}. Make room on its disk, or mend it."
+            ) from None
+        except (sqlite3.Error, zlib.error, msgspec.ValidationError):
+            raise Damaged(f"{self._name} is damaged") from None
+
+
+def _to_json(value: object) -> bytes:
+    return json.dumps(value, default=_plain).encode()
+
+
+def _plain(value: Any) -> object:
+    """A patch that a program gives may hold any kind of mapping or number."""
+    if isinstance(value, msgspec.Struct):
+        return msgspec.to_builtins(value, enc_hook=np.ndarray.tolist, str_keys=True)
+    return dict(value) if isinstance(value, Mapping) else float(value)
+
+
+def _digest(revision: Revision) -> str:
+    """Of what the instance means, so that the layout of its file does not count."""
+    document = Revision.first(revision.instance).whole
+    content = [document[key] for key in ("resources", "parties", "positions")]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
