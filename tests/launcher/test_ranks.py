@@ -118,9 +118,3 @@ def test_name_that_is_loopback_is_blamed_when_ranks_are_elsewhere(tmp_path):
     of_rank, _, of_launcher = done.stderr.partition("Error: ")
     assert done.returncode == 1 and "that is a loopback address" in of_rank
     assert "loopback address 127.0.1.1" in of_launcher
-
-
-def test_ranks_call_a_name_that_has_only_an_ipv6_address(tmp_path):
-    flags = ("--launch-with", ranks(0, 1), "--workers", 2, "--listen", "six", "--json")
-    done = fairmesh_under(with_names(tmp_path, "::1 six"), "run", VALLEY, *flags, cwd=tmp_path)
-    assert result_of(done)["x"] == local_answer()

@@ -11,7 +11,7 @@ import pytest
 from fairmesh import generate
 from support.cases import ROOT
 from support.command import COMMAND, alive, wait_until
-from support.remote import VALLEY, local_answer, require, result_of, with_names
+from support.remote import VALLEY, fairmesh_under, local_answer, require, result_of, with_names
 
 NODES = (1, 2, 3, 4)
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -90,7 +90,8 @@ def test_hosts_work_over_ipv6(bed):
     (hosts := bed.folder / "six").write_text(
         "ssh://[fd77::101] ssh_config=ssh_config\nssh://root@[fd77::102]:22 ssh_config=ssh_config"
     )
-    done = bed.fairmesh("run", VALLEY, "--hosts", hosts, "--listen", "fd77::1", "--json")
+    prefix = bed.command("run", *with_names(bed.folder, "fd77::1 hub"))
+    done = fairmesh_under(prefix, "run", VALLEY, "--hosts", hosts, "--listen", "hub", "--json")
     assert result_of(done)["x"] == local_answer()
 
 
