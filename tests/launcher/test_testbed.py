@@ -175,7 +175,9 @@ def test_split_devices_give_the_local_answer(bed):
 
 def test_service_regains_a_host_that_was_cut_off(bed):
     flags = ("--hosts", bed.hosts, "--state", "~/state", "--patience", 4, "--json")
-    command = bed.command("run", *COMMAND, "serve", bed.instance, *flags)
+    # The launcher keeps state under its own ~ too. The timeout ends any wait for a result.
+    prefix = ("env", f"HOME={bed.folder}", "timeout", "--foreground", 150)
+    command = bed.command("run", *prefix, *COMMAND, "serve", bed.instance, *flags)
     with psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as service:
 
         def settles(status, revision):
