@@ -64,16 +64,16 @@ def test_agent_killed_or_frozen_from_outside_is_named_and_the_rest_finish(instan
 def test_agent_killed_before_it_can_listen_holds_no_one_up(tmp_path):
     (tmp_path / "early.py").write_text(
         "import os, signal, sys\n"
-        "forks = []\n"
-        "def third_child_dies():\n"
-        "    if len(forks) == 3: os.kill(os.getpid(), signal.SIGKILL)\n"
-        "os.register_at_fork(before=lambda: forks.append(1), after_in_child=third_child_dies)\n"
+        "if 'spawner' in sys.argv[0]:\n"
+        "    try: os.mkdir('first')\n"
+        "    except FileExistsError: pass\n"
+        "    else: os.kill(os.getpid(), signal.SIGKILL)\n"
         "def early(agent): return agent.safe_value\n"
     )
     chain(AGENTS).save(tmp_path / "chain.json")
     flags = ("--algorithm", "early.py:early", "--mode", "processes", "--patience", 1000, "--json")
     done = fairmesh("run", "chain.json", *flags, cwd=tmp_path)
-    assert json.loads(done.stdout)["x"] == {"v000": 0.5, "v001": 0.5, "v002": None, "v003": 0.5}
+    assert sorted(json.loads(done.stdout)["x"].values(), key=str) == [0.5, 0.5, 0.5, None]
 
 
 def test_death_of_the_spawner_takes_the_agents_along(instance):

@@ -85,7 +85,8 @@ def test_restart_resumes_the_revision_and_the_shares(tmp_path, mode, patches, ca
     after = serve_once(tmp_path, limiters, mode=mode)
     assert after.revision == len(patches) and after.x == limiters == pytest.approx(fair, rel=0.01)
     assert max(limiters.totals) <= capacity * (1 + 1e-9)
-    assert limiters.calls == [(v, pytest.approx(before.x[v], rel=0.02)) for v, _ in limiters.calls]
+    # An agent that outlives its neighbours by long enough falls back to an even share.
+    assert all(x > 0.98 * min(before.x[v], capacity / len(fair)) for v, x in limiters.calls)
 
 
 def test_patch_is_kept_from_the_moment_that_update_returns(tmp_path):

@@ -28,6 +28,8 @@ from fairmesh_runtime.switchboard import Switchboard
 
 # Each loss and return of a link costs an epoch, so a link that keeps failing is tried less often.
 RELINK_PATIENCES = (0.005, 0.5)
+# When a service stops, its workers end one by one. That must not change the values of the last.
+STOP_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -223,6 +225,7 @@ class Tenant(Player):
         with scope:
             while True:
                 await link.run(partial(self._connect, peer))
+                await trio.sleep(min(STOP_SECONDS, self._house.patience / 50))
                 self.resident.lose(peer)
                 self._stir()
                 await trio.sleep(backoff.next_pause() if peer > self._id else 0)
