@@ -18,8 +18,8 @@ from random import Random
 import psutil
 
 import fairmesh
-from fairmesh.chaos.patches import draw_patch
-from fairmesh.serving.revisions import Revision
+from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.serving.patches import Revision
 
 SETTLE_SECONDS = 120
 # One append is atomic, so the log has the order in which things happened.

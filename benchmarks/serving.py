@@ -15,8 +15,8 @@ from random import Random
 import psutil
 
 import fairmesh
-from fairmesh.chaos.patches import draw_patch
-from fairmesh.serving.revisions import Revision
+from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.serving.patches import Revision
 
 CHANGES = 20
 UPDATES_PER_KILL = 20

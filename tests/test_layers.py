@@ -31,7 +31,7 @@ def test_imports_run_one_way(folder, forbidden):
 @pytest.mark.parametrize(
     ("module", "forbidden"),
     [
-        ("fairmesh_runtime.spawner", HEAVY | {"highspy"}),
+        ("fairmesh_runtime.processes.spawner", HEAVY | {"highspy"}),
         ("fairmesh.cli", {"numpy", "trio", "rich"}),
     ],
 )

@@ -14,7 +14,7 @@ from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception
 from fairmesh_protocol.limits import RADIUS_MAX, ROUNDS_MAX
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.loading import Function, Imported, read_source, with_rounds
+from fairmesh_runtime.agent.user_code import Function, Imported, read_source, with_rounds
 
 DEFAULT_RADIUS = 2
 DEFAULT_ROUNDS = 300

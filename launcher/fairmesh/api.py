@@ -10,19 +10,19 @@ from fairmesh.algorithms import AlgorithmName, choose_algorithm, ignore, require
 from fairmesh.checking.certificates import prove
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import RunError
-from fairmesh.planning.fit import require_radius
-from fairmesh.planning.hosts import HostSource
+from fairmesh.planning.deployment import Options, prepare
+from fairmesh.planning.fault_plans import PlanSource
+from fairmesh.planning.limits import require_radius
 from fairmesh.planning.placement import describe_placement
-from fairmesh.planning.plans import PlanSource
-from fairmesh.planning.preparing import Setting, prepare
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.progress import Progress, silent
+from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
-from fairmesh.running.answers import Answer, collect, conclude
-from fairmesh.running.deployment import Deployment
 from fairmesh.running.record import Record
-from fairmesh.running.solving import solve_as_one_block
+from fairmesh.running.results import Answer, collect, conclude
+from fairmesh.running.run import Run
+from fairmesh.running.solve import solve_as_one_block
 from fairmesh.threads import aside, blocking
 from fairmesh_protocol.algorithms import Averaging
 
@@ -52,13 +52,13 @@ async def run_async(
     If either is cancelled or interrupted, it ends every process before it returns.
     """
     chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
-    setting = Setting(mode, workers, faults, hosts, launch_with, listen, wait, patience)
+    setting = Options(mode, workers, faults, hosts, launch_with, listen, wait, patience)
     started = time.monotonic()
     progress("Placing agents", None)
     prepared = await aside(partial(prepare, instance, chosen, setting))
     layout, sites = prepared.layout, prepared.sites
     record = Record(prepared.algorithm, layout.blocks, prepared.plan)
-    await Deployment(layout, sites, record, instance.agents, progress).run()
+    await Run(layout, sites, record, instance.agents, progress).run()
     seconds = _since(started)
     answer = await aside(partial(collect, instance, record, _cancellable(progress)))
     answer.facts.update(mode=layout.mode, mode_reason=layout.reason, processes=len(layout.workers))

@@ -12,12 +12,12 @@ import numpy as np
 from fairmesh_protocol.arrays import look_up
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.messages import Epoch, Round
-from fairmesh_protocol.program import Algorithm, Memory, Program, Proposal
+from fairmesh_protocol.program import Algorithm, Program, Proposal, WarmStart
+from fairmesh_protocol.recount import Holdings, LocalInput, call_roll, carry_over, recount
 from fairmesh_protocol.rounds import Participant
 from fairmesh_protocol.shares import Shares
-from fairmesh_protocol.tenure import Holdings, Input, call_roll, carry_over, recount
 
-ROUNDS_BESIDE = 2  # The roll call and the recount.
+EPOCH_EXTRA_ROUNDS = 2  # The roll call and the recount.
 BEFORE_ALL = Epoch(0, False)
 
 
@@ -27,15 +27,20 @@ class _Absent(Exception):
 
 class _EpochParticipant(Participant):
     def __init__(
-        self, told: Input, algorithm: Algorithm, shares: Shares, memory: Memory, life: int
+        self,
+        told: LocalInput,
+        algorithm: Algorithm,
+        shares: Shares,
+        warm_start: WarmStart,
+        incarnation: int,
     ) -> None:
-        super().__init__(told.block, algorithm, shares, ROUNDS_BESIDE)
-        self._told, self._memory, self._life = told, memory, life
+        super().__init__(told.block, algorithm, shares, EPOCH_EXTRA_ROUNDS)
+        self._told, self._warm_start, self._incarnation = told, warm_start, incarnation
 
     def _propose(self, algorithm: Algorithm) -> Program[Proposal]:
-        lives = yield from call_roll(self._told, self._life)
-        proposal = yield from algorithm.resume(self.block, self._memory)
-        yield from recount(self.shares, lives)
+        incarnations = yield from call_roll(self._told, self._incarnation)
+        proposal = yield from algorithm.resume(self.block, self._warm_start)
+        yield from recount(self.shares, incarnations)
         return proposal
 
 
@@ -47,13 +52,15 @@ class _Heard:
     early: Round | None = None  # Its first round of an epoch that we have yet to begin.
 
 
-class Resident:
+class Epochs:
     """Tell it what happens. Whenever `due` is set and it is not `paused`, call `begin`."""
 
-    def __init__(self, told: Input, algorithm: Algorithm, before: Holdings, life: int) -> None:
-        self._algorithm, self._life = algorithm, life
+    def __init__(
+        self, told: LocalInput, algorithm: Algorithm, before: Holdings, incarnation: int
+    ) -> None:
+        self._algorithm, self._incarnation = algorithm, incarnation
         self.told, self.shares = told, carry_over(before, told)
-        self.memory = Memory()
+        self.warm_start = WarmStart()
         self.epoch = BEFORE_ALL
         self.due: Epoch | None = None
         self.paused = True
@@ -65,11 +72,11 @@ class Resident:
     def holdings(self) -> Holdings:
         return Holdings.of(self.told, self.shares)
 
-    def update(self, told: Input) -> None:
+    def update(self, told: LocalInput) -> None:
         """Pauses it. A recount must wait until those who leave have stopped using their shares."""
         agents = self.told.block.agents
-        if self.memory.start is not None:
-            self.memory.start = look_up(told.block.agents, agents, self.memory.start, 0.0)
+        if self.warm_start.start is not None:
+            self.warm_start.start = look_up(told.block.agents, agents, self.warm_start.start, 0.0)
         self.told, self.shares = told, carry_over(self.holdings, told)
         self.absent &= set(told.block.peers)
         self._heard = {p: heard for p, heard in self._heard.items() if p in told.block.peers}
@@ -77,18 +84,18 @@ class Resident:
 
     def go(self, epoch: Epoch) -> None:
         self.paused = False
-        self._wish(max(epoch.number, self.epoch.number + 1), epoch.thorough)
+        self._wish(max(epoch.number, self.epoch.number + 1), epoch.cold)
 
     def gain(self, peer: int) -> None:
         if peer in self.absent:
             self.absent.remove(peer)
-            self._wish(self.epoch.number + 1, thorough=True)
+            self._wish(self.epoch.number + 1, cold=True)
 
     def lose(self, peer: int) -> None:
         self._heard.pop(peer, None)
         if peer in self.told.block.peers and peer not in self.absent:
             self.absent.add(peer)
-            self._wish(self.epoch.number + 1, thorough=True)
+            self._wish(self.epoch.number + 1, cold=True)
 
     def receive(self, peer: int, message: Epoch | Round) -> None:
         heard = self._heard.get(peer) or self._heard.setdefault(peer, _Heard())
@@ -98,7 +105,7 @@ class Resident:
             )
             heard.epoch, heard.early = message, None
             if message > self.epoch:
-                self._wish(message.number, message.thorough)
+                self._wish(message.number, message.cold)
         elif heard.epoch == self.epoch and self._participant:
             self._participant.receive(peer, message)
         elif heard.epoch > self.epoch:
@@ -110,11 +117,13 @@ class Resident:
         """Send `epoch` to every peer that is not absent, and then play the participant."""
         assert self.due is not None and not self.paused
         self.epoch, self.due = self.due, None
-        if self.epoch.thorough:
-            self.memory.start = None
+        if self.epoch.cold:
+            self.warm_start.start = None
         self.shares.close_ledger()
-        algorithm = self._algorithm if self.epoch.thorough else self._algorithm.hurried
-        participant = _EpochParticipant(self.told, algorithm, self.shares, self.memory, self._life)
+        algorithm = self._algorithm if self.epoch.cold else self._algorithm.warm
+        participant = _EpochParticipant(
+            self.told, algorithm, self.shares, self.warm_start, self._incarnation
+        )
         for peer in self.absent:
             participant.lose(peer, _Absent("its link is down"))
         for peer, heard in self._heard.items():
@@ -125,19 +134,19 @@ class Resident:
         return participant
 
     def examine(self) -> None:
-        """Between epochs: begin another if memory has been damaged."""
+        """Between epochs: begin another if warm_start has been damaged."""
         if not self.shares.intact:
-            self._wish(self.epoch.number + 1, thorough=True)
+            self._wish(self.epoch.number + 1, cold=True)
 
     def scramble(self, random: Random) -> None:
         """A fault: all that the algorithm has worked out turns to noise. Shares are spared."""
         noise = np.random.default_rng(random.getrandbits(32))
         factors = np.exp(noise.uniform(-10, 10, (2, len(self.told.block.agents))))
-        self.memory.start, self.shares.wanted = self.shares.wanted * factors
-        self.memory.solved = {
-            key: random.randbytes(len(v)) for key, v in self.memory.solved.items()
+        self.warm_start.start, self.shares.wanted = self.shares.wanted * factors
+        self.warm_start.solved = {
+            key: random.randbytes(len(v)) for key, v in self.warm_start.solved.items()
         }
 
-    def _wish(self, number: int, thorough: bool) -> None:
+    def _wish(self, number: int, cold: bool) -> None:
         due = self.due or BEFORE_ALL
-        self.due = Epoch(max(number, due.number), thorough or due.thorough)
+        self.due = Epoch(max(number, due.number), cold or due.cold)

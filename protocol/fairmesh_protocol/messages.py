@@ -32,7 +32,7 @@ class Epoch(Message, frozen=True, order=True):
     """In a service: the rounds that follow are those of this epoch, and start from 1 again."""
 
     number: Annotated[int, Meta(ge=0, le=2**62)]
-    thorough: bool  # Whether it starts cold and plays all of the algorithm's rounds.
+    cold: bool  # Whether it starts cold and plays all of the algorithm's rounds.
 
 
 class Heartbeat(Message, frozen=True):

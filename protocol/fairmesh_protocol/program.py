@@ -106,7 +106,7 @@ class Proposal:
 
 
 @dataclass
-class Memory:
+class WarmStart:
     """What a block keeps between epochs to save work. Nothing but speed may rest on it."""
 
     start: Floats | None = None  # Its last proposal, with 0 for newcomers.
@@ -138,12 +138,12 @@ class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=Tr
     def propose(self, block: Block) -> Program[Proposal]:
         raise NotImplementedError
 
-    def resume(self, block: Block, memory: Memory) -> Program[Proposal]:
+    def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
         """Propose again, in as many rounds, after the problem has changed."""
         return self.propose(block)
 
     @property
-    def hurried(self) -> "Algorithm":
+    def warm(self) -> "Algorithm":
         """A version with fewer rounds, which is usually enough to `resume` with."""
         return self
 

@@ -12,6 +12,7 @@ from msgspec import Raw, Struct
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import LocalError, Offence, Violation
+from fairmesh_protocol.escrow import ESCROW_ROUNDS, run_escrow
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import (
     Algorithm,
@@ -24,13 +25,12 @@ from fairmesh_protocol.program import (
     Work,
     sampling_stride,
 )
-from fairmesh_protocol.settling import SETTLING_ROUNDS, settle
 from fairmesh_protocol.shares import Grant, Shares
 from fairmesh_protocol.wire import decoder, encode, frame
 
 
 def rounds_in_run(algorithm: Algorithm) -> int:
-    return algorithm.round_count + SETTLING_ROUNDS
+    return algorithm.round_count + ESCROW_ROUNDS
 
 
 class Loss(Struct, frozen=True):
@@ -80,13 +80,13 @@ class Participant:
         block: Block,
         algorithm: Algorithm,
         shares: Shares | None = None,
-        rounds_beside: int = 0,
+        extra_rounds: int = 0,
     ) -> None:
         self.block = block
         self.shares = shares or Shares(block)
         self.round = 0  # The last one that we sent.
         self.losses: dict[int, Loss] = {}
-        self._last_round = rounds_in_run(algorithm) + rounds_beside
+        self._last_round = rounds_in_run(algorithm) + extra_rounds
         self._program = self._play(algorithm)
         self._exchange: Exchange | None = None
         self._duals: Duals | None = None
@@ -169,13 +169,13 @@ class Participant:
 
     def _play(self, algorithm: Algorithm) -> Program[None]:
         proposal = yield from self._propose(algorithm)
-        if surplus := self.round + SETTLING_ROUNDS - self._last_round:
+        if surplus := self.round + ESCROW_ROUNDS - self._last_round:
             played = algorithm.round_count + surplus
             raise LocalError(
                 f"the algorithm played {played} rounds and promised {algorithm.round_count}"
             )
         self._duals, self._samples = proposal.duals, list(proposal.samples)
-        yield from settle(self.shares, proposal.values)
+        yield from run_escrow(self.shares, proposal.values)
 
     def _open_round(self, exchange: Exchange) -> Send:
         self.round += 1

@@ -9,11 +9,11 @@ import pytest
 
 from fairmesh import Instance, Result, check, serve
 from fairmesh.devices.formats import DeviceFile
-from fairmesh.devices.gathering import read_result
-from fairmesh.planning.hosts import Host, read_hosts
-from fairmesh.planning.plans import read_plan
+from fairmesh.devices.gather import read_result
+from fairmesh.planning.fault_plans import read_plan
 from fairmesh.progress import silent
-from fairmesh_runtime.journal import Entry, Journal
+from fairmesh.remote.hosts import Host, read_hosts
+from fairmesh_runtime.agent.journal import Entry, Journal
 from support.cases import UPLINK
 
 STORED = Path(__file__).with_name("1")

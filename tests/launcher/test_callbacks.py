@@ -10,7 +10,7 @@ import pytest
 
 import fairmesh
 from fairmesh import Instance
-from fairmesh.serving.revisions import Revision
+from fairmesh.serving.patches import Revision
 from support.command import started, wait_until
 
 # a and b share the west link, and c and d the east. b and c share a link with room to spare.

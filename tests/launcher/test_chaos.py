@@ -12,13 +12,13 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
-from fairmesh_protocol import epochs, rounds, settling, tenure
+from fairmesh_protocol import epochs, escrow, recount, rounds
 from fairmesh_protocol.shares import Shares
-from fairmesh_runtime import injection
-from fairmesh_runtime.faults import Kind
-from fairmesh_runtime.link import Link
-from fairmesh_runtime.player import Player
-from fairmesh_runtime.serving.tenant import Tenant
+from fairmesh_runtime.agent.loop import Tenant
+from fairmesh_runtime.agent.player import Player
+from fairmesh_runtime.faults import injector
+from fairmesh_runtime.faults.kinds import Kind
+from fairmesh_runtime.transport.link import Link
 from support.cases import NUDGE
 
 
@@ -61,8 +61,8 @@ def test_seed_fixes_every_event_and_its_time():
 def fall_back_without_escrow(monkeypatch):
     """Use the proposal, unless a neighbour was lost: then use the safe value."""
 
-    def settle(held, proposed):
-        before = yield from settling.settle(Shares(held.block), proposed)
+    def run_escrow(held, proposed):
+        before = yield from escrow.run_escrow(Shares(held.block), proposed)
         held.planted = held.block.safe_values if held.participant.losses else proposed
         return before
 
@@ -73,19 +73,19 @@ def fall_back_without_escrow(monkeypatch):
         participant.shares.participant = participant
 
     monkeypatch.setattr(rounds.Participant, "__init__", remember)
-    monkeypatch.setattr(rounds, "settle", settle)
+    monkeypatch.setattr(rounds, "run_escrow", run_escrow)
     override_values(monkeypatch)
 
 
 def grant_before_lowering(monkeypatch):
     """Go on using the safe value until the grants have been exchanged."""
 
-    def settle(held, proposed):
+    def run_escrow(held, proposed):
         held.planted = held.values
-        yield from settling.settle(held, proposed)
+        yield from escrow.run_escrow(held, proposed)
         del held.planted
 
-    monkeypatch.setattr(rounds, "settle", settle)
+    monkeypatch.setattr(rounds, "run_escrow", run_escrow)
     override_values(monkeypatch)
 
 
@@ -98,7 +98,7 @@ def reclaim_after_restart(monkeypatch):
     def revive(block, journal):
         return rounds.Outcome(block.id, np.array(block.safe_values), [], restarted=True)
 
-    monkeypatch.setattr(injection, "revive", revive)
+    monkeypatch.setattr(injector, "revive", revive)
 
 
 def never_give_up(monkeypatch):
@@ -142,7 +142,7 @@ def test_slice_of_schedules_with_updates_passes():
 
 
 def welcome_newcomers_with_a_share(monkeypatch):
-    honest = tenure.carry_over
+    honest = recount.carry_over
     monkeypatch.setattr(
         epochs,
         "carry_over",
@@ -151,12 +151,12 @@ def welcome_newcomers_with_a_share(monkeypatch):
 
 
 def never_recount(monkeypatch):
-    def recount(shares, lives):
+    def count_in_vain(shares, incarnations):
         held = shares.held.copy()
-        yield from tenure.recount(shares, lives)
+        yield from recount.recount(shares, incarnations)
         shares.held = held
 
-    monkeypatch.setattr(epochs, "recount", recount)
+    monkeypatch.setattr(epochs, "recount", count_in_vain)
 
 
 def publish_only_after_granting(monkeypatch):

@@ -96,7 +96,7 @@ def test_strays_on_every_port_change_nothing_and_success_leaves_nothing(instance
         family = launcher.children(recursive=True)
         agents[0].suspend()  # Holds the run open meanwhile.
         assert {tuple(p.cmdline()[1:]) for p in family} == {
-            ("-P", "-m", "fairmesh_runtime.spawner")
+            ("-P", "-m", "fairmesh_runtime.processes.spawner")
         }
         for address in listeners([launcher, *family]):
             for junk in (b"", b"GET / HTTP/1.1\r\n\r\n", b"\x00\x00\x00\x09\x93"):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from fairmesh.running import deployment
+from fairmesh.running import run
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change, Failed, Finished, News
-from fairmesh_runtime.faults import Effect
+from fairmesh_runtime.faults.kinds import Effect
+from fairmesh_runtime.processes.control import Change, Failed, Finished, News
 from support.cases import chain
 from support.lockstep import lone_blocks
 
@@ -21,7 +21,7 @@ from support.lockstep import lone_blocks
     ],
 )
 def test_worker_cannot_report_for_agents_that_are_not_its_own(report):
-    worker = deployment._Worker(0, 0, {0: lone_blocks(chain(2))[0]})
-    deployment._require_its_own(worker, Finished([Outcome(0, np.ones(1), [])]))
+    worker = run._Worker(0, 0, {0: lone_blocks(chain(2))[0]})
+    run._require_its_own(worker, Finished([Outcome(0, np.ones(1), [])]))
     with pytest.raises(Violation):
-        deployment._require_its_own(worker, report)
+        run._require_its_own(worker, report)

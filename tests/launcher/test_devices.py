@@ -11,9 +11,9 @@ import pytest
 import trio
 
 from fairmesh import InputError, Instance, RunError, check
+from fairmesh.devices.agent import run_from_file
 from fairmesh.devices.formats import DeviceFile
-from fairmesh.devices.gathering import read_result
-from fairmesh.devices.running import run_from_file
+from fairmesh.devices.gather import read_result
 from fairmesh.progress import silent
 from fairmesh_protocol.shares import Shares
 from support.cases import NUDGE, UPLINK
@@ -149,6 +149,6 @@ def test_damaged_file_is_refused(pair, old, new, complaint):
 
 
 def test_device_loads_nothing_that_only_a_launcher_needs():
-    program = "import sys, fairmesh.devices.running; print(*sys.modules)"
+    program = "import sys, fairmesh.devices.agent; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert not {"scipy", "rich", "cryptography"} & set(loaded)

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from fairmesh import InputError, generate
-from fairmesh.problem.inspection import inspect
+from fairmesh.inspection import inspect
 
 FAMILIES = [generate.grid, generate.sensors, generate.isp, generate.random]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from fairmesh import InputError
-from fairmesh.planning.hosts import Host, read_hosts
+from fairmesh.remote.hosts import Host, read_hosts
 from support.cases import ROOT
 
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 
 from fairmesh import generate
+from fairmesh.inspection import inspect
 from fairmesh.problem import hypergraph
-from fairmesh.problem.inspection import inspect
 from support.cases import instances
 from support.paper import Paper
 

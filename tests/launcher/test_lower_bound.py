@@ -8,10 +8,10 @@ import pytest
 import fairmesh
 from fairmesh import InputError, Instance
 from fairmesh.algorithms import choose_algorithm
+from fairmesh.inspection import inspect
 from fairmesh.lower_bound.construction import Construction, Parameters
 from fairmesh.lower_bound.experiment import horizon_for, margin_for, run_experiment
 from fairmesh.lower_bound.template import build_template, girth_exceeds
-from fairmesh.problem.inspection import inspect
 from fairmesh.progress import silent
 from support.cases import NUDGE
 from support.command import fairmesh as command

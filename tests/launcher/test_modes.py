@@ -7,10 +7,10 @@ import pytest
 import fairmesh
 from fairmesh import InputError, Instance, generate
 from fairmesh.checking.checker import guaranteed_fractions
-from fairmesh.planning import fit
+from fairmesh.inspection import inspect
+from fairmesh.planning import limits
 from fairmesh.planning.placement import partition
 from fairmesh.problem.hypergraph import Hypergraph
-from fairmesh.problem.inspection import inspect
 from support.cases import NUDGE, REAL_INSTANCES, real_instance
 from support.command import fairmesh as command
 from support.lockstep import lone_blocks
@@ -114,13 +114,13 @@ def test_default_is_within_a_hundredth_of_the_optimum_on_real_instances(name):
 
 def test_radius_whose_balls_cover_a_large_network_is_refused_with_one_that_would_do(monkeypatch):
     """A ball of the torus has 5, 13 and then 25 agents."""
-    monkeypatch.setattr(fit, "BALL_VISITS_MAX", 400 * (5 + 13))
+    monkeypatch.setattr(limits, "BALL_VISITS_MAX", 400 * (5 + 13))
     torus = generate.grid((20, 20), torus=True)
     with pytest.raises(InputError, match=r"about 25 agents.*--radius 2 or less"):
         fairmesh.solve(torus, radius=50)
 
 
 def test_processes_that_cannot_fit_in_memory_are_refused(monkeypatch):
-    monkeypatch.setattr(fit, "_memory", lambda: 2**30)
+    monkeypatch.setattr(limits, "_memory", lambda: 2**30)
     with pytest.raises(InputError, match=r"GiB of memory.*--mode workers"):
         fairmesh.run(generate.grid((20, 20)), mode="processes")

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh import InputError, generate
-from fairmesh.planning.hosts import Host
-from fairmesh.planning.modes import lay_out
+from fairmesh.planning.cluster import Cluster
+from fairmesh.planning.fault_plans import Plan
+from fairmesh.planning.layout import lay_out
 from fairmesh.planning.placement import describe_placement, place
-from fairmesh.planning.plans import Plan
-from fairmesh.planning.reach import Reach
 from fairmesh.problem.hypergraph import Hypergraph
+from fairmesh.remote.hosts import Host
 from fairmesh_protocol.algorithms import Safe
 from support.cases import chain, instances
 from support.paper import Paper
@@ -64,8 +64,8 @@ def test_pins_always_hold(instance, slots, rng):
     ],
 )
 def test_no_host_gets_more_workers_than_it_has_slots(slots, workers, expected):
-    reach = Reach(hosts=[Host(str(n), count) for n, count in enumerate(slots)])
-    layout = lay_out(chain(60), None, workers, Safe(), Plan(), reach)
+    cluster = Cluster(hosts=[Host(str(n), count) for n, count in enumerate(slots)])
+    layout = lay_out(chain(60), None, workers, Safe(), Plan(), cluster)
     assert list(Counter(layout.site_of(crew[0]) for crew in layout.workers).values()) == expected
 
 
@@ -80,4 +80,4 @@ def test_no_host_gets_more_workers_than_it_has_slots(slots, workers, expected):
 )
 def test_placement_that_cannot_be_honoured_is_refused(hosts, workers, complaint):
     with pytest.raises(InputError, match=complaint):
-        lay_out(chain(6), None, workers, Safe(), Plan(), Reach(hosts=hosts))
+        lay_out(chain(6), None, workers, Safe(), Plan(), Cluster(hosts=hosts))

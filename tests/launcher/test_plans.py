@@ -1,7 +1,7 @@
 import pytest
 
 from fairmesh import InputError
-from fairmesh.planning.plans import read_plan, to_toml
+from fairmesh.planning.fault_plans import read_plan, to_toml
 from support.cases import chain
 
 CHAIN = chain(40)

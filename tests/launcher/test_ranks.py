@@ -56,7 +56,7 @@ def test_killing_under_mpirun_leaves_nothing(victim, engine, tmp_path):
         def workers():
             family = launcher.children(recursive=True)
             linked = [p for p in family if len(sockets(p, psutil.CONN_ESTABLISHED)) > 1]
-            return [p for p in linked if "fairmesh_runtime.spawner" in p.cmdline()]
+            return [p for p in linked if "fairmesh_runtime.processes.spawner" in p.cmdline()]
 
         wait_until(lambda: len(workers()) == 3)
         rank = workers()[0].parent().parent()

@@ -7,9 +7,9 @@ import re
 import pytest
 
 from fairmesh import InputError, Instance, importers
-from fairmesh.planning.hosts import read_hosts
-from fairmesh.planning.plans import read_plan
+from fairmesh.planning.fault_plans import read_plan
 from fairmesh.reading.numbers import decimal_mark, read_number
+from fairmesh.remote.hosts import read_hosts
 from support.cases import ROOT, UPLINK
 
 POSITIONS = "id,x,y\nJosé,1.5,2\nb,4,0.25\nc,1250.5,7\nd,-3,9\n"

@@ -15,13 +15,13 @@ import restarts
 
 import fairmesh
 from fairmesh import InputError, Instance, generate
-from fairmesh.chaos.patches import draw_patch
-from fairmesh.planning.modes import lay_out
-from fairmesh.planning.plans import Plan
-from fairmesh.planning.reach import Reach
+from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.planning.cluster import Cluster
+from fairmesh.planning.fault_plans import Plan
+from fairmesh.planning.layout import lay_out
 from fairmesh.serving import store
-from fairmesh.serving.membership import Membership
-from fairmesh.serving.revisions import Revision
+from fairmesh.serving.patches import Revision
+from fairmesh.serving.registry import Registry
 from fairmesh_protocol.algorithms import Safe
 from support.cases import ROOT, UPLINK
 from support.command import fairmesh as command
@@ -199,9 +199,9 @@ def test_full_disk_refuses_patches_and_stops_nothing(tmp_path):
 def opened(tmp_path):
     def open_with(instance):
         kept, first = store.Store(tmp_path), Revision.first(instance)
-        layout = lay_out(instance, "tasks", None, Safe(), Plan(), Reach())
+        layout = lay_out(instance, "tasks", None, Safe(), Plan(), Cluster())
         assert kept.load() is None
-        kept.start(first, first, Membership.new(instance, layout))
+        kept.start(first, first, Registry.new(instance, layout))
         return kept, first
 
     return open_with

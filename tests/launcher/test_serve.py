@@ -13,8 +13,8 @@ import pytest
 
 import fairmesh
 from fairmesh import InputError, Instance, RunError, generate
-from fairmesh.chaos.patches import draw_patch
-from fairmesh.serving.revisions import Revision
+from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.serving.patches import Revision
 from support.cases import NUDGE, UPLINK, chain, packing
 from support.command import alive, started, wait_until
 from support.remote import VALLEY

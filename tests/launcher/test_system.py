@@ -13,13 +13,13 @@ import pytest
 import fairmesh
 from fairmesh import InputError, generate
 from fairmesh.checking.exact import central_lp
-from fairmesh.planning import cgroups, fit
+from fairmesh.planning import cgroups, limits
 from fairmesh.running.sites import new_credentials
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.algorithms.highs import Solver
-from fairmesh_runtime.control import Bootstrap, Exited, Respawn
-from fairmesh_runtime.network import LOOPBACK, Address
-from fairmesh_runtime.spawning import spawn
+from fairmesh_runtime.processes.control import Bootstrap, Exited, Respawn
+from fairmesh_runtime.processes.spawner_client import spawn
+from fairmesh_runtime.transport.network import LOOPBACK, Address
 
 GIB = 2**30
 
@@ -82,7 +82,7 @@ def test_memory_limit_of_any_group_above_us_counts(confine, version, files, root
 def test_cpu_quota_counts_as_so_many_cores(confine, monkeypatch, version, files, cores):
     confine(version, files)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    assert fit.core_count() == cores
+    assert limits.core_count() == cores
 
 
 def test_limit_on_tasks_counts(confine):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 import fairmesh
 from fairmesh import Instance, generate
 from fairmesh_protocol.algorithms import Averaging, Safe
-from fairmesh_protocol.algorithms.atlas import Atlas
+from fairmesh_protocol.algorithms.ball_index import BallIndex
 from fairmesh_protocol.algorithms.highs import Solver
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep
@@ -45,19 +45,19 @@ def test_ball_without_a_whole_party_contributes_nothing():
 @settings(max_examples=25)
 @given(instances(agents_max=20), RADII)
 def test_output_is_equation_10_over_optima_of_lp_9(instance, radius):
-    paper, solved, build = Paper(instance), {}, Atlas.local_lp
+    paper, solved, build = Paper(instance), {}, BallIndex.local_lp
 
-    def spy(atlas, ball):
-        names = [instance.agents[v] for v in atlas.agents]
+    def spy(index, ball):
+        names = [instance.agents[v] for v in index.agents]
         local = solved[frozenset(names[v] for v in ball)] = {}
-        if problem := build(atlas, ball):
+        if problem := build(index, ball):
             local.update(
                 zip([names[v] for v in problem[0]], Solver().solve(problem[1]).x, strict=True)
             )
         return problem
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Atlas, "local_lp", spy)
+        patch.setattr(BallIndex, "local_lp", spy)
         x = Lockstep(instance, Averaging(radius)).run().x
 
     balls = {v: frozenset(paper.ball(v, radius)) for v in instance.agents}

@@ -10,9 +10,9 @@ from fairmesh import Instance
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.rounds import Participant
-from fairmesh_runtime.network import Address, Tcp
-from fairmesh_runtime.node import Node
-from fairmesh_runtime.switchboard import Switchboard
+from fairmesh_runtime.agent.node import Node
+from fairmesh_runtime.transport.endpoint import Endpoint
+from fairmesh_runtime.transport.network import Address, Tcp
 from support.lockstep import lone_blocks
 from support.plain_agent import PlainAgent, Wire
 
@@ -38,9 +38,9 @@ def call_neighbours(address):
 
 @pytest.mark.parametrize("demand", [0.2, 5], ids=["it gives", "it takes"])
 async def test_agent_written_from_the_document_agrees_with_ours(demand):
-    instance, switchboard, outcomes = star(demand), Switchboard(CREDENTIALS, Tcp()), []
+    instance, endpoint, outcomes = star(demand), Endpoint(CREDENTIALS, Tcp()), []
     participants = [Participant(block, Averaging(RADIUS)) for block in lone_blocks(instance)[1:]]
-    nodes = [Node(participant, switchboard, 600) for participant in participants]
+    nodes = [Node(participant, endpoint, 600) for participant in participants]
 
     async def compute(work):
         await trio.to_thread.run_sync(work.task)
@@ -53,7 +53,7 @@ async def test_agent_written_from_the_document_agrees_with_ours(demand):
         return PlainAgent(0, edges, call_neighbours(address)).run(RADIUS)
 
     async with (
-        switchboard.listening(Address("127.0.0.1", 0), 30) as address,
+        endpoint.listening(Address("127.0.0.1", 0), 30) as address,
         trio.open_nursery() as nursery,
     ):
         for node in nodes:

@@ -5,7 +5,7 @@ import pytest
 
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.shares import Shares, Transfers
-from fairmesh_runtime.journal import Journal, revive
+from fairmesh_runtime.agent.journal import Journal, revive
 from support.cases import chain
 from support.lockstep import lone_blocks
 

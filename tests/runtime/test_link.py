@@ -4,8 +4,8 @@ import trio.testing
 from fairmesh_protocol.errors import Offence
 from fairmesh_protocol.messages import Heartbeat, Round
 from fairmesh_protocol.wire import encode, frame
-from fairmesh_runtime.connection import Connection
-from fairmesh_runtime.link import Link, Opening, watch
+from fairmesh_runtime.transport.connection import Connection
+from fairmesh_runtime.transport.link import Link, Opening, watch
 
 PATIENCE = 10
 

@@ -5,10 +5,10 @@ import trio
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.rounds import Participant
-from fairmesh_runtime import switchboard
-from fairmesh_runtime.network import Address
-from fairmesh_runtime.node import Node
-from fairmesh_runtime.simulator import MemoryNetwork
+from fairmesh_runtime.agent.node import Node
+from fairmesh_runtime.faults.simulator import MemoryNetwork
+from fairmesh_runtime.transport import endpoint
+from fairmesh_runtime.transport.network import Address
 from support.cases import chain
 from support.lockstep import lone_blocks
 
@@ -18,10 +18,8 @@ PATIENCE = 10
 async def test_links_that_queue_for_longer_than_the_patience_are_not_lost(
     autojump_clock, monkeypatch
 ):
-    monkeypatch.setattr(switchboard, "CALLS_MAX", 1)
-    shared = switchboard.Switchboard(
-        Credentials(bytes(16), bytes(32)), MemoryNetwork(Random(0), 0.5)
-    )
+    monkeypatch.setattr(endpoint, "CALLS_MAX", 1)
+    shared = endpoint.Endpoint(Credentials(bytes(16), bytes(32)), MemoryNetwork(Random(0), 0.5))
     nodes = [Node(Participant(block, Safe()), shared, PATIENCE) for block in lone_blocks(chain(40))]
     async with (
         shared.listening(Address("simulated", 0), PATIENCE) as address,

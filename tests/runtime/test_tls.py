@@ -10,9 +10,9 @@ from cryptography import x509
 from fairmesh.remote.authority import Authority
 from fairmesh_protocol.handshake import Credentials, Ends
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.network import LOOPBACK, Tcp
-from fairmesh_runtime.switchboard import STRANGERS_MAX, Switchboard
-from fairmesh_runtime.tls import Identity, Tls, site_name
+from fairmesh_runtime.transport.endpoint import STRANGERS_MAX, Endpoint
+from fairmesh_runtime.transport.network import LOOPBACK, Tcp
+from fairmesh_runtime.transport.tls import Identity, Tls, site_name
 
 CREDENTIALS = Credentials(b"r" * 16, b"s" * 32)
 OURS, OTHER_RUN = Authority(), Authority()
@@ -20,9 +20,9 @@ ENDS = Ends(10, 11)
 SITES = {10: 0, 11: 1}
 
 
-def switchboard(identity):
+def endpoint(identity):
     """Each knows the run's secret, so that only certificates can tell them apart."""
-    board = Switchboard(CREDENTIALS, Tls(identity, Tcp()))
+    board = Endpoint(CREDENTIALS, Tls(identity, Tcp()))
     board.sites.update(SITES)
     return board
 
@@ -34,7 +34,7 @@ def trusting_us(identity):
 @asynccontextmanager
 async def listening(identity=None, patience=600):
     """Yields the address, and what each caller that was put through had received."""
-    listener, callers = switchboard(identity or OURS.issue(1)), []
+    listener, callers = endpoint(identity or OURS.issue(1)), []
     listener.open_line(ENDS, lambda: None)
 
     async def answer():
@@ -54,13 +54,13 @@ async def listening(identity=None, patience=600):
 
 
 async def neighbour_calls(address):
-    connection, _ = await switchboard(OURS.issue(0)).dial(address, ENDS, 7)
+    connection, _ = await endpoint(OURS.issue(0)).dial(address, ENDS, 7)
     assert await connection.receive(str) == "hello"
     await connection.close()
 
 
 async def obstacle_for(identity, address):
-    caller = switchboard(identity)
+    caller = endpoint(identity)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(caller.dial, address, ENDS, 0)
         while not caller.obstacles:  # noqa: ASYNC110
@@ -143,6 +143,6 @@ async def test_certificates_of_the_first_release_still_serve(monkeypatch):
     identities = [authority.issue(site) for site in (0, 1)]
     assert len(x509.load_pem_x509_certificate(identities[0].certificate.encode()).extensions) == 1
     async with listening(identities[1]) as (address, callers):
-        connection, _ = await switchboard(identities[0]).dial(address, ENDS, 7)
+        connection, _ = await endpoint(identities[0]).dial(address, ENDS, 7)
         await connection.close()
     assert callers == [7]

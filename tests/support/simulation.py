@@ -3,7 +3,7 @@
 from fairmesh.chaos.schedules import Schedule
 from fairmesh.chaos.trials import play
 from fairmesh.progress import silent
-from fairmesh.running.answers import collect, conclude
+from fairmesh.running.results import collect, conclude
 
 PATIENCE = 10
 

@@ -5,13 +5,13 @@ from random import Random
 from typing import Any
 
 from fairmesh import generate
-from fairmesh.planning.plans import RUN_KINDS
+from fairmesh.planning.fault_plans import RUN_KINDS
 from fairmesh.problem.instance import Instance
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
-from fairmesh_protocol.epochs import ROUNDS_BESIDE
+from fairmesh_protocol.epochs import EPOCH_EXTRA_ROUNDS
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import rounds_in_run
-from fairmesh_runtime.faults import Kind
+from fairmesh_runtime.faults.kinds import Kind
 
 # Durations, as parts of the patience: one that every link must survive, and one that none does.
 BRIEF, LASTING = 0.15, 2.0
@@ -49,7 +49,7 @@ def draw_schedule(
     workers = rng.randint(2, 3) if mode == "workers" else None
     # In a service, the faults fall within its first few epochs.
     rounds = rounds_in_run(algorithm)
-    rounds = (rounds + ROUNDS_BESIDE) * rng.randint(1, 3) if serving else rounds
+    rounds = (rounds + EPOCH_EXTRA_ROUNDS) * rng.randint(1, 3) if serving else rounds
     kinds = list(Kind) if serving else RUN_KINDS
     faults = {
         number + 1: _draw_fault(rng, rng.choice(kinds), instance, rounds, patience)

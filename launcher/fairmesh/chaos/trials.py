@@ -12,24 +12,24 @@ from fairmesh.algorithms import for_other_processes
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError, printable, quote
-from fairmesh.planning.modes import Layout, lay_out
-from fairmesh.planning.plans import read_plan
-from fairmesh.planning.reach import Reach
+from fairmesh.planning.cluster import Cluster
+from fairmesh.planning.fault_plans import read_plan
+from fairmesh.planning.layout import Layout, lay_out
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import silent
-from fairmesh.running.answers import collect, conclude
-from fairmesh.running.deployment import Deployment
 from fairmesh.running.record import Record
+from fairmesh.running.results import collect, conclude
+from fairmesh.running.run import Run
 from fairmesh.running.sites import Sites
-from fairmesh.running.solving import solve_as_one_block
+from fairmesh.running.solve import solve_as_one_block
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.rounds import rounds_in_run
-from fairmesh_runtime.control import Change
-from fairmesh_runtime.faults import Kind
-from fairmesh_runtime.injection import Rig
-from fairmesh_runtime.simulator import LONG_SOLVE, Hung, simulate
-from fairmesh_runtime.spawning import Lifeline
+from fairmesh_runtime.faults.injector import Rig
+from fairmesh_runtime.faults.kinds import Kind
+from fairmesh_runtime.faults.simulator import LONG_SOLVE, Hung, simulate
+from fairmesh_runtime.processes.control import Change
+from fairmesh_runtime.processes.spawner_client import SpawnerClient
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def play(schedule: Schedule, real: bool) -> Trial:
     instance, algorithm = schedule.instance, schedule.algorithm
     algorithm = for_other_processes(algorithm) if real else algorithm
     plan = read_plan(list(schedule.faults.values()), instance)
-    layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan, Reach())
+    layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan, Cluster())
     record = Record(algorithm, layout.blocks, plan)
     problem = None
     try:
@@ -104,14 +104,14 @@ def _simulate(schedule: Schedule, layout: Layout, record: Record) -> None:
 
 
 async def _deploy(schedule: Schedule, layout: Layout, record: Record) -> None:
-    sites = Sites(layout.hosts, Reach(), schedule.patience)
-    deployment = Deployment(layout, sites, record, schedule.instance.agents, silent, traced=True)
+    sites = Sites(layout.hosts, Cluster(), schedule.patience)
+    deployment = Run(layout, sites, record, schedule.instance.agents, silent, traced=True)
     with trio.move_on_after(_time_limit(schedule)) as deadline:
         await deployment.run()
     if deadline.cancelled_caught:
         raise Hung(f"the run had not ended after {_time_limit(schedule):g} seconds")
     (spawner,) = sites.spawners
-    assert isinstance(spawner, Lifeline)
+    assert isinstance(spawner, SpawnerClient)
     try:
         os.killpg(spawner.pid, 0)
     except ProcessLookupError:

@@ -8,26 +8,26 @@ from typing import Any
 
 import trio
 
-from fairmesh.chaos.houses import SimulatedCrew
-from fairmesh.chaos.patches import draw_patch
+from fairmesh.chaos.random_patches import draw_patch
 from fairmesh.chaos.schedules import LASTING, Schedule
+from fairmesh.chaos.simulated_workers import SimulatedCrew
 from fairmesh.chaos.trials import Trial, explain
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError
-from fairmesh.planning.modes import lay_out
-from fairmesh.planning.plans import read_plan
-from fairmesh.planning.reach import Reach
+from fairmesh.planning.cluster import Cluster
+from fairmesh.planning.fault_plans import read_plan
+from fairmesh.planning.layout import lay_out
 from fairmesh.result import Result
-from fairmesh.running.damage import injections
+from fairmesh.running.fault_report import injections
 from fairmesh.serving.brief import Brief
-from fairmesh.serving.membership import Membership
-from fairmesh.serving.revisions import Revision
-from fairmesh.serving.roster import Roster
-from fairmesh.serving.steward import Steward
+from fairmesh.serving.inputs import InputTracker
+from fairmesh.serving.patches import Revision
+from fairmesh.serving.registry import Registry
+from fairmesh.serving.supervisor import ServiceSupervisor
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.rounds import rounds_in_run
-from fairmesh_runtime.faults import Kind
-from fairmesh_runtime.simulator import LONG_SOLVE, Simulation
+from fairmesh_runtime.faults.kinds import Kind
+from fairmesh_runtime.faults.simulator import LONG_SOLVE, Simulation
 
 PATCHES_MAX = 6
 QUIET_PATIENCES = LASTING + 1  # With nothing new for this long, every fault that ends has ended.
@@ -41,7 +41,7 @@ def play_with_updates(schedule: Schedule) -> Trial:
         rehearsal.simulation.run(rehearsal.play, patiences * schedule.patience)
     except* Exception as errors:
         problem = explain(errors)
-    effects = rehearsal.steward.board.effects
+    effects = rehearsal.supervisor.board.effects
     struck = {rehearsal.plan.faults[effect.fault].kind for effect in effects}
     degraded = not rehearsal.result or rehearsal.result.status != "ok"
     return Trial(problem, degraded, rehearsal.crew.meter.readings, struck)
@@ -55,7 +55,7 @@ class _Rehearsal:
         self._schedule, self._rng = schedule, Random(f"patches {schedule.seed}")
         self.simulation = Simulation(schedule.seed, schedule.patience)
         self.plan = read_plan(list(schedule.faults.values()), instance, serving=True)
-        layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, self.plan, Reach())
+        layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, self.plan, Cluster())
         guarded = self._rng.random() < 0.5
         self._brief = Brief(
             algorithm=algorithm,
@@ -68,22 +68,22 @@ class _Rehearsal:
             on_result=self._note,
             aside=self._compute,
         )
-        roster = Roster(layout, algorithm, guarded, Membership.new(instance, layout))
+        roster = InputTracker(layout, algorithm, guarded, Registry.new(instance, layout))
         roster.revise(instance, 0, ())
-        self.steward = Steward(Revision.first(instance), roster, self._brief)
+        self.supervisor = ServiceSupervisor(Revision.first(instance), roster, self._brief)
         self.result: Result | None = None
         self._last_news = 0.0
 
     async def play(self) -> None:
-        schedule, rng, latest = self._schedule, self._rng, self.steward.revision
+        schedule, rng, latest = self._schedule, self._rng, self.supervisor.revision
         agents_max = len(schedule.instance.agents) + PATCHES_MAX
         async with trio.open_nursery() as nursery:
-            self.crew = SimulatedCrew(self.simulation, self.steward, self._brief, nursery)
-            nursery.start_soon(self.steward.run, self.crew)
+            self.crew = SimulatedCrew(self.simulation, self.supervisor, self._brief, nursery)
+            nursery.start_soon(self.supervisor.run, self.crew)
             for _ in range(rng.randint(1, PATCHES_MAX)):
                 await trio.sleep(schedule.patience * rng.choice([0, 0.03, 0.3, 2]) * rng.random())
                 latest = latest.patched(draw_patch(rng, latest, agents_max))
-                self.steward.offer(latest)
+                self.supervisor.offer(latest)
             _require_healed(schedule, self.crew, await self._wait_for_quiet(), latest)
             nursery.cancel_scope.cancel()
 
@@ -117,7 +117,7 @@ def _require_healed(
     unheld: dict[int, float] = defaultdict(lambda: 1)
     for house in crew.houses.values():
         for tenant in house.tenants.values():
-            holdings = tenant.resident.holdings
+            holdings = tenant.epochs.holdings
             parts = holdings.held / holdings.sizes
             for resource, part in zip(holdings.slots >> 32, parts, strict=True):
                 unheld[resource] -= part / EVEN_SHARE

@@ -20,12 +20,12 @@ from fairmesh.errors import InputError, blaming, printable, quote, require_count
 def install(hosts_path: str, wheels: str | None) -> None:
     """Install this fairmesh into a venv on each host, over ssh."""
     from fairmesh.cli import display
-    from fairmesh.planning.hosts import read_hosts
-    from fairmesh.remote import installing
+    from fairmesh.remote import install as remote_install
+    from fairmesh.remote.hosts import read_hosts
     from fairmesh.threads import run_to_completion
 
     with display.showing_progress() as progress:
-        run_to_completion(partial(installing.install, read_hosts(hosts_path), wheels, progress))
+        run_to_completion(partial(remote_install.install, read_hosts(hosts_path), wheels, progress))
 
 
 @click.command()
@@ -47,10 +47,11 @@ def split(
     """Write a file for each device, to run with no launcher."""
     from fairmesh.algorithms import choose_algorithm, require_suited
     from fairmesh.cli import display
-    from fairmesh.devices import splitting
-    from fairmesh.planning.hosts import Host, read_hosts
+    from fairmesh.devices.split import save
+    from fairmesh.devices.split import split as split_instance
     from fairmesh.problem.instance import Instance
     from fairmesh.reading.documents import require_positive
+    from fairmesh.remote.hosts import Host, read_hosts
     from fairmesh.wording import describe_cut
 
     if (hosts is None) == (devices is None):
@@ -63,8 +64,8 @@ def split(
     else:
         require_count("the number of devices", devices, 1, len(instance.agents))
         offered = [Host(f"device-{n + 1}", address="127.0.0.1") for n in range(devices or 0)]
-    files, placement = splitting.split(instance, algorithm, offered, patience)
-    paths = splitting.save(files, out)
+    files, placement = split_instance(instance, algorithm, offered, patience)
+    paths = save(files, out)
     display.show(
         {
             "Placement": describe_cut(instance, placement),
@@ -88,8 +89,8 @@ def agent(
     import warnings
     from contextlib import redirect_stdout
 
+    from fairmesh.devices.agent import run_from_file
     from fairmesh.devices.formats import DeviceFile
-    from fairmesh.devices.running import run_from_file
     from fairmesh.files import require_writable, write_text
     from fairmesh.reading.documents import require_positive
     from fairmesh.threads import run_to_completion

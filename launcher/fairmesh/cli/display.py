@@ -14,7 +14,7 @@ from rich.text import Text
 
 from fairmesh.checking.checker import Verdict
 from fairmesh.errors import log, printable
-from fairmesh.problem.inspection import Inspection
+from fairmesh.inspection import Inspection
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import in_order
 from fairmesh.progress import Progress

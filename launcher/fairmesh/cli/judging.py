@@ -25,7 +25,7 @@ def check(
 
     from fairmesh.checking import checker
     from fairmesh.cli import display
-    from fairmesh.devices.gathering import read_result
+    from fairmesh.devices.gather import read_result
     from fairmesh.files import require_writable
     from fairmesh.problem.instance import Instance
     from fairmesh.threads import interruptibly
@@ -59,7 +59,7 @@ def report(instance_path: str, paths: tuple[str, ...], out: str) -> None:
     """Draw a result as a web page, or compare several."""
     from fairmesh import reporting
     from fairmesh.cli import display
-    from fairmesh.devices.gathering import read_result
+    from fairmesh.devices.gather import read_result
     from fairmesh.files import require_writable
     from fairmesh.problem.instance import Instance
 
@@ -86,8 +86,8 @@ def inspect(instance_path: str, radius: int, oblivious: bool, as_json: bool) -> 
     """Show what each radius guarantees and costs."""
     from dataclasses import asdict
 
+    from fairmesh import inspection
     from fairmesh.cli import display
-    from fairmesh.problem import inspection
     from fairmesh.problem.instance import Instance
 
     with display.showing_progress() as progress:

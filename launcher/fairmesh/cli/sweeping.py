@@ -107,7 +107,7 @@ def chaos(
 def _failure(
     schedule: "Schedule", problem: str, instance_path: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
-    from fairmesh.planning.plans import to_toml
+    from fairmesh.planning.fault_plans import to_toml
 
     words = ["fairmesh", "chaos", f"--seed={schedule.seed}", "--count=1"]
     words.append(f"--only={','.join(map(str, schedule.faults))}")

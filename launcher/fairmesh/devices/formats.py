@@ -22,7 +22,7 @@ from fairmesh_protocol.limits import (
     VALUE_MAX,
 )
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.loading import Function, Imported
+from fairmesh_runtime.agent.user_code import Function, Imported
 
 FORMAT_VERSION = 1
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import block_array, csr_array
 
 from fairmesh.errors import InputError, quote
-from fairmesh.planning.hosts import Host
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
+from fairmesh.remote.hosts import Host
 from fairmesh.result import Placement
 from fairmesh_protocol.arrays import Floats, Ints, Mask, Ragged, distinct
 

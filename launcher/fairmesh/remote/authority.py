@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from fairmesh_runtime.tls import Identity, site_name
+from fairmesh_runtime.transport.tls import Identity, site_name
 
 # Testbed nodes often have no true clock. A certificate is worthless once its deployment has ended.
 _ALWAYS = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)

@@ -1,4 +1,4 @@
-"""Starting deputies as the ranks of a command such as mpirun or srun."""
+"""Starting managers as the ranks of a command such as mpirun or srun."""
 
 import os
 import re
@@ -11,13 +11,13 @@ from pathlib import Path
 import trio
 
 from fairmesh.errors import InputError, RunError, printable, quote
-from fairmesh.planning.hosts import Host
-from fairmesh.remote.children import Child, running
-from fairmesh.remote.deputies import Deputy
+from fairmesh.remote.hosts import Host
+from fairmesh.remote.site_client import SiteClient
+from fairmesh.remote.subprocesses import Child, running
 from fairmesh_protocol.limits import EDITION
 from fairmesh_protocol.wire import encode
-from fairmesh_runtime.control import Ticket
-from fairmesh_runtime.network import is_loopback
+from fairmesh_runtime.processes.control import Ticket
+from fairmesh_runtime.transport.network import is_loopback
 
 RANKS_NAMED = 10
 POLL_SECONDS = 0.02
@@ -43,7 +43,7 @@ class Ranks:
         self,
         hosts: Sequence[Host],
         tickets: Sequence[Ticket],
-        deputies: Sequence[Deputy],
+        managers: Sequence[SiteClient],
         sessions: trio.Nursery,
     ) -> None:
         # Every engine shows command lines and some show the environment, so keys go by file.
@@ -52,11 +52,11 @@ class Ranks:
             prefix=".fairmesh-", dir=place, ignore_cleanup_errors=True
         ) as name:
             folder = _write_tickets(name, tickets)
-            enlist = ["-P", "-m", "fairmesh_runtime.enlist", EDITION, folder, str(len(tickets))]
-            command = [*self._command, sys.executable, *enlist]
+            program = ["-P", "-m", "fairmesh_runtime", EDITION, folder, str(len(tickets))]
+            command = [*self._command, sys.executable, *program]
             child = await sessions.start(self._session, command)
             assert isinstance(child, Child)
-            await self._muster(child, deputies, tickets[0])
+            await self._muster(child, managers, tickets[0])
         child.will_leave = True
 
     async def _session(self, command: list[str], task_status: trio.TaskStatus[Child]) -> None:
@@ -64,14 +64,14 @@ class Ranks:
             task_status.started(child)
             await trio.sleep_forever()
 
-    async def _muster(self, child: Child, deputies: Sequence[Deputy], ticket: Ticket) -> None:
+    async def _muster(self, child: Child, managers: Sequence[SiteClient], ticket: Ticket) -> None:
         """Wait for every rank. Each arrival renews the deadline."""
-        name, count = quote(self._command[0]), len(deputies)
+        name, count = quote(self._command[0]), len(managers)
         present, deadline = 0, trio.current_time() + self._wait
-        while missing := [rank for rank, deputy in enumerate(deputies) if not deputy.arrival]:
+        while missing := [rank for rank, manager in enumerate(managers) if not manager.arrival]:
             if count - len(missing) > present:
                 present, deadline = count - len(missing), trio.current_time() + self._wait
-            for started in {deputy.arrival.rank_count for deputy in deputies if deputy.arrival}:
+            for started in {manager.arrival.rank_count for manager in managers if manager.arrival}:
                 if started is not None and started < count:
                     cause = f"{name} started only {started:,}. Make its -n equal to --workers"
                     raise _absent(range(started, count), count, cause)

@@ -1,4 +1,4 @@
-"""Starting a deputy on each host with the system's ssh, as the user has set it up."""
+"""Starting a site manager on each host with the system's ssh, as the user has set it up."""
 
 import os
 import shlex
@@ -11,18 +11,18 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh.errors import RunError, quote
-from fairmesh.planning.hosts import Host
-from fairmesh.remote.children import LINE_BYTES_MAX, Child, running
-from fairmesh.remote.deputies import Deputy
+from fairmesh.remote.hosts import Host
+from fairmesh.remote.site_client import SiteClient
+from fairmesh.remote.subprocesses import LINE_BYTES_MAX, Child, running
 from fairmesh.threads import first_of
 from fairmesh_protocol.limits import EDITION, RELEASE
 from fairmesh_protocol.wire import frame
-from fairmesh_runtime.connection import Connection, Disconnected
-from fairmesh_runtime.control import Ticket
-from fairmesh_runtime.deputy import GREETING
-from fairmesh_runtime.enlist import OTHER_EDITION
-from fairmesh_runtime.network import is_loopback
-from fairmesh_runtime.tunnel import Tunnel
+from fairmesh_runtime.__main__ import OTHER_EDITION
+from fairmesh_runtime.processes.control import Ticket
+from fairmesh_runtime.processes.site_manager import GREETING
+from fairmesh_runtime.transport.connection import Connection, Disconnected
+from fairmesh_runtime.transport.network import is_loopback
+from fairmesh_runtime.transport.tunnel import Tunnel
 
 VENV = f"~/.local/share/fairmesh/{RELEASE}"
 LOGINS_AT_ONCE = 8  # An sshd, such as a jump host's, starts to turn callers away at ten.
@@ -105,14 +105,14 @@ class Ssh:
         self,
         hosts: Sequence[Host],
         tickets: Sequence[Ticket],
-        deputies: Sequence[Deputy],
+        managers: Sequence[SiteClient],
         sessions: trio.Nursery,
     ) -> None:
         troubles: dict[int, str] = {}
 
         async def log_in(site: int) -> None:
             async with self._logins:
-                session = (self._session, hosts[site], tickets[site], deputies[site])
+                session = (self._session, hosts[site], tickets[site], managers[site])
                 if trouble := await sessions.start(*session):
                     troubles[site] = str(trouble)
 
@@ -123,41 +123,45 @@ class Ssh:
             raise complain([(hosts[site], troubles[site]) for site in sorted(troubles)])
 
     async def _session(
-        self, host: Host, ticket: Ticket, deputy: Deputy, task_status: trio.TaskStatus[str | None]
+        self,
+        host: Host,
+        ticket: Ticket,
+        manager: SiteClient,
+        task_status: trio.TaskStatus[str | None],
     ) -> None:
-        """Counts as started, with any trouble, once the deputy has arrived or never will."""
+        """Counts as started, with any trouble, once the site manager has arrived or never will."""
         trouble: str | None = None
         async with (
-            running_on(host, _enlisting(host)) as child,
+            running_on(host, _start_command(host)) as child,
             trio.open_nursery() as nursery,
         ):
             nursery.start_soon(_converse, child, ticket)
             with trio.move_on_after(self._wait) as login:
-                await first_of(deputy.arrived.wait, child.wait)
+                await first_of(manager.arrived.wait, child.wait)
             if login.cancelled_caught:
                 trouble = (
                     f"it did not answer in {self._wait:g} seconds. "
                     f"See that {_trial(host)} works, or raise --wait"
                 )
-            elif not deputy.arrival:
+            elif not manager.arrival:
                 trouble = explain_exit(host, child, await child.wait())
             task_status.started(trouble)
             if not trouble:
                 child.will_leave = True
-                await deputy.ended.wait()
+                await manager.ended.wait()
                 child.will_leave = False
             nursery.cancel_scope.cancel()
 
 
-def _enlisting(host: Host) -> str:
+def _start_command(host: Host) -> str:
     """Use the first Python that has fairmesh. Ours is there if the file system is shared."""
     installed = f"{VENV}/bin/python"
     pythons = [host.python, installed] if host.python else [installed, sys.executable, "python3"]
     complaint = shlex.quote(f"fairmesh is not installed for {' or '.join(pythons)}")
     return (
         f"for python in {' '.join(map(remote_path, pythons))}; do "
-        '"$python" -P -c "import fairmesh_runtime" 2>/dev/null && '
-        f'exec "$python" -P -m fairmesh_runtime.enlist {EDITION}; done; '
+        '"$python" -P -c "import fairmesh_runtime.processes" 2>/dev/null && '
+        f'exec "$python" -P -m fairmesh_runtime {EDITION}; done; '
         f"echo {complaint} >&2; exit {NOT_INSTALLED}"
     )
 

@@ -18,7 +18,7 @@ from fairmesh.problem.instance import Instance
 from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
-from fairmesh_runtime.faults import Kind
+from fairmesh_runtime.faults.kinds import Kind
 
 # One for each result. They can be told apart with the common kinds of colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#333333", "#999933")

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from fairmesh.planning.plans import Plan
+from fairmesh.planning.fault_plans import Plan
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.control import Change
-from fairmesh_runtime.faults import Effect, Fault, Kind
+from fairmesh_runtime.faults.kinds import Effect, Fault, Kind
+from fairmesh_runtime.processes.control import Change
 
 
 @dataclass

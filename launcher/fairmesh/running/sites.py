@@ -7,16 +7,16 @@ from contextlib import asynccontextmanager
 import trio
 
 from fairmesh.errors import RunError, quote
-from fairmesh.planning.hosts import Host
-from fairmesh.planning.reach import Reach
-from fairmesh.remote.deputies import Deputy
+from fairmesh.planning.cluster import Cluster
+from fairmesh.remote.hosts import Host
+from fairmesh.remote.site_client import SiteClient
 from fairmesh.remote.ssh import Ssh, complain
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
-from fairmesh_runtime.control import LAUNCHER, AnyAlgorithm, Bootstrap, Ticket
-from fairmesh_runtime.network import Address, is_loopback
-from fairmesh_runtime.spawning import Lifeline, spawn
-from fairmesh_runtime.switchboard import Switchboard
-from fairmesh_runtime.tls import Identity, network_for
+from fairmesh_runtime.processes.control import LAUNCHER, AnyAlgorithm, Bootstrap, Ticket
+from fairmesh_runtime.processes.spawner_client import SpawnerClient, spawn
+from fairmesh_runtime.transport.endpoint import Endpoint
+from fairmesh_runtime.transport.network import Address, is_loopback
+from fairmesh_runtime.transport.tls import Identity, network_for
 
 Doors = set[tuple[int, Address]]  # Sites, and where their workers listen.
 
@@ -26,13 +26,13 @@ def new_credentials() -> Credentials:
 
 
 class Sites:
-    def __init__(self, hosts: Sequence[Host], reach: Reach, patience: float) -> None:
-        self.hosts, self.patience, self._reach = hosts, patience, reach
-        self.remote = reach.engine is not None
-        self.secured = self.remote or not is_loopback(reach.listen.host)
-        self.spawners: Sequence[Lifeline | Deputy] = []
-        self._deputies: list[Deputy] = []
-        self._address = reach.listen
+    def __init__(self, hosts: Sequence[Host], cluster: Cluster, patience: float) -> None:
+        self.hosts, self.patience, self._cluster = hosts, patience, cluster
+        self.remote = cluster.engine is not None
+        self.secured = self.remote or not is_loopback(cluster.listen.host)
+        self.spawners: Sequence[SpawnerClient | SiteClient] = []
+        self._managers: list[SiteClient] = []
+        self._address = cluster.listen
         self._credentials = new_credentials()
         self._identities: dict[int, Identity] = {}
         if self.secured:
@@ -43,44 +43,46 @@ class Sites:
             issue = Authority().issue
             self._identities = {site: issue(site) for site in range(LAUNCHER, len(hosts))}
         network = network_for(self._identities.get(LAUNCHER))
-        self.switchboard = Switchboard(self._credentials, network)
+        self.endpoint = Endpoint(self._credentials, network)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
         """Every site has a spawner for as long as the block lasts, and no process afterwards."""
-        async with self.switchboard.listening(self._reach.listen, self.patience) as self._address:
-            if self._reach.engine is None:
+        async with self.endpoint.listening(self._cluster.listen, self.patience) as self._address:
+            if self._cluster.engine is None:
                 async with spawn() as spawner:
                     self.spawners = [spawner]
                     yield
                 return
             async with trio.open_nursery() as self._sessions:
                 tickets = [self._ticket(site) for site in range(len(self.hosts))]
-                self.spawners = self._deputies = [self._await_deputy(t.site) for t in tickets]
-                await self._reach.engine.start(self.hosts, tickets, self._deputies, self._sessions)
+                self.spawners = self._managers = [self._await_manager(t.site) for t in tickets]
+                await self._cluster.engine.start(
+                    self.hosts, tickets, self._managers, self._sessions
+                )
                 yield
                 self._sessions.cancel_scope.cancel()
 
     async def reopen(self, site: int) -> bool:
         """Only ssh can reach one host again. A rank that has ended stays ended."""
-        if not isinstance(ssh := self._reach.engine, Ssh):
+        if not isinstance(ssh := self._cluster.engine, Ssh):
             return False
-        deputy = self._await_deputy(site)
+        manager = self._await_manager(site)
         try:
-            await ssh.start([self.hosts[site]], [self._ticket(site)], [deputy], self._sessions)
+            await ssh.start([self.hosts[site]], [self._ticket(site)], [manager], self._sessions)
         except RunError:
-            await deputy.give_up()
+            await manager.give_up()
             return False
-        self._deputies[site] = deputy
+        self._managers[site] = manager
         return True
 
     def _ticket(self, site: int) -> Ticket:
         return Ticket(self._credentials, self._identities[site], site, self._address, self.patience)
 
-    def _await_deputy(self, site: int) -> Deputy:
-        deputy = Deputy(site, self.switchboard, self.patience)
-        self._sessions.start_soon(deputy.attend)
-        return deputy
+    def _await_manager(self, site: int) -> SiteClient:
+        manager = SiteClient(site, self.endpoint, self.patience)
+        self._sessions.start_soon(manager.attend)
+        return manager
 
     async def start_workers(
         self, site: int, algorithm: AnyAlgorithm, workers: list[int], journaled: list[int]
@@ -105,7 +107,7 @@ class Sites:
         troubles: dict[int, str] = {}
 
         async def probe(site: int) -> None:
-            for other, address, obstacle in await self._deputies[site].probe(sorted(doors[site])):
+            for other, address, obstacle in await self._managers[site].probe(sorted(doors[site])):
                 troubles[other] = (
                     f"{quote(self.label(site))} cannot reach it at {quote(str(address))}: "
                     f'{quote(obstacle)[1:-1]}. Open that port, or set its "address" and "ports" '
@@ -120,7 +122,7 @@ class Sites:
 
     def label(self, site: int) -> str:
         """A rank is known by its machine too."""
-        arrival = self._deputies[site].arrival if self._reach.by_rank else None
+        arrival = self._managers[site].arrival if self._cluster.by_rank else None
         return self.hosts[site].name + (f" on {arrival.machine[:64]}" if arrival else "")
 
     @property
@@ -129,9 +131,9 @@ class Sites:
             "--enable-recovery for Open MPI 4, --runtime-options recoverable for Open MPI 5, "
             "or --kill-on-bad-exit=0 for srun"
         )
-        return f". To go on when one rank dies, add {flags}" if self._reach.by_rank else ""
+        return f". To go on when one rank dies, add {flags}" if self._cluster.by_rank else ""
 
     def explain_loss(self, site: int) -> str:
         if not self.remote:
             raise RunError("the process that starts the agents ended early")
-        return f"its host {quote(self.label(site))} was lost ({self._deputies[site].loss})"
+        return f"its host {quote(self.label(site))} was lost ({self._managers[site].loss})"

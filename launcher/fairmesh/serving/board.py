@@ -11,18 +11,18 @@ from fairmesh.checking.certificates import prove
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Result
-from fairmesh.running.answers import Answer, algorithm_facts, conclude
-from fairmesh.running.damage import surviving_omega
-from fairmesh.serving.roster import Roster
+from fairmesh.running.fault_report import surviving_omega
+from fairmesh.running.results import Answer, algorithm_facts, conclude
+from fairmesh.serving.inputs import InputTracker
 from fairmesh_protocol.arrays import Floats, Ints, union
 from fairmesh_protocol.program import Algorithm, Duals
-from fairmesh_runtime.faults import Effect
-from fairmesh_runtime.serving.orders import Effort, State
+from fairmesh_runtime.faults.kinds import Effect
+from fairmesh_runtime.processes.orders import Effort, State
 
 
 @dataclass
 class Board:
-    roster: Roster
+    roster: InputTracker
     algorithm: Algorithm
     states: dict[int, State] = field(default_factory=dict)  # By block, for those that are up.
     down: dict[int, str] = field(default_factory=dict)  # With the cause.
@@ -52,10 +52,10 @@ class Board:
         return not self.down and next(self._cuts(), None) is None
 
     @property
-    def hurried(self) -> bool:
+    def warm(self) -> bool:
         """Whether any block's last epoch left out some of the algorithm's rounds."""
         epochs = filter(None, (state.epoch for state in self.states.values()))
-        return self.algorithm.hurried != self.algorithm and not all(e.thorough for e in epochs)
+        return self.algorithm.warm != self.algorithm and not all(e.cold for e in epochs)
 
     @property
     def latest_epoch(self) -> int:

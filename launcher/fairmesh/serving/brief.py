@@ -1,17 +1,17 @@
-"""What a steward is given to work with, whether for real or in the simulator."""
+"""What a supervisor is given to work with, whether for real or in the simulator."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from fairmesh.result import Injection, Result
-from fairmesh.serving.revisions import Revision
+from fairmesh.serving.patches import Revision
 from fairmesh.serving.store import Store
 from fairmesh_protocol.program import Algorithm
-from fairmesh_runtime.faults import Effect, Fault
-from fairmesh_runtime.network import Address
-from fairmesh_runtime.serving import orders
-from fairmesh_runtime.serving.callbacks import Offload, OnValue
+from fairmesh_runtime.agent.callbacks import Offload, OnValue
+from fairmesh_runtime.faults.kinds import Effect, Fault
+from fairmesh_runtime.processes import orders
+from fairmesh_runtime.transport.network import Address
 
 
 class Crew(Protocol):

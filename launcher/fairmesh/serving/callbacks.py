@@ -8,19 +8,19 @@ import trio
 
 from fairmesh.errors import quote, quote_some, service_log
 from fairmesh.serving.brief import Brief, Crew
-from fairmesh.serving.roster import Roster
-from fairmesh_runtime.control import LAUNCHER
-from fairmesh_runtime.serving.callbacks import Applier, CallbackReport
-from fairmesh_runtime.serving.orders import Holds, Retire
+from fairmesh.serving.inputs import InputTracker
+from fairmesh_runtime.agent.callbacks import CallbackReport, CallbackRunner
+from fairmesh_runtime.processes.control import LAUNCHER
+from fairmesh_runtime.processes.orders import Holds, Retire
 
 RETIRE_TRIES = 3  # A worker may die while at it.
 
 
 class Callbacks:
-    def __init__(self, roster: Roster, brief: Brief, on_news: Callable[[], None]) -> None:
+    def __init__(self, roster: InputTracker, brief: Brief, on_news: Callable[[], None]) -> None:
         self._members, self._patience, self._on_news = roster.members, brief.patience, on_news
         own = brief.on_value
-        self._applier = None if own is None else Applier(own, self._note_own, brief.aside)
+        self._applier = None if own is None else CallbackRunner(own, self._note_own, brief.aside)
         self._stuck: dict[tuple[str, int], float] = {}  # Since when, by agent and worker.
         self._retiring: dict[str, int] = {}  # The worker that was told of each leaver.
         self._holds: dict[int, Holds] = {}  # What each worker was told last.

@@ -1,4 +1,4 @@
-"""The worker processes of a service, as its steward needs them."""
+"""The worker processes of a service, as its supervisor needs them."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -6,14 +6,13 @@ from collections.abc import Iterable
 import trio
 
 from fairmesh.errors import printable
-from fairmesh.running.fleet import Fleet
+from fairmesh.running.pool import WorkerPool
 from fairmesh.running.sites import Doors
-from fairmesh.serving.roster import Roster
-from fairmesh.serving.steward import Steward
+from fairmesh.serving.inputs import InputTracker
+from fairmesh.serving.supervisor import ServiceSupervisor
 from fairmesh_protocol.errors import Offence, Violation
-from fairmesh_runtime import control
-from fairmesh_runtime.network import Address
-from fairmesh_runtime.serving import orders
+from fairmesh_runtime.processes import control, orders
+from fairmesh_runtime.transport.network import Address
 
 REPORTS_MAX = 16  # A worker waits for each of its States to be noted.
 
@@ -21,16 +20,16 @@ REPORTS_MAX = 16  # A worker waits for each of its States to be noted.
 class Processes:
     def __init__(
         self,
-        fleet: Fleet,
-        roster: Roster,
+        pool: WorkerPool,
+        roster: InputTracker,
         terms: orders.Terms,
-        steward: Steward,
+        supervisor: ServiceSupervisor,
         nursery: trio.Nursery,
     ) -> None:
-        self._fleet, self._roster, self._terms = fleet, roster, terms
-        self._steward, self._nursery = steward, nursery
+        self._pool, self._roster, self._terms = pool, roster, terms
+        self._supervisor, self._nursery = supervisor, nursery
         self.addresses: dict[int, Address] = {}
-        self.secured = fleet.sites.secured
+        self.secured = pool.sites.secured
         self._logins: dict[int, trio.Lock] = defaultdict(trio.Lock)
         self._buried: dict[int, trio.Event] = {}
         self._established = False  # From then on, a worker that cannot start is only a loss.
@@ -43,25 +42,25 @@ class Processes:
 
     async def can_hire(self, site: int) -> bool:
         async with self._logins[site]:
-            return await self._fleet.regain(site)
+            return await self._pool.regain(site)
 
     async def send(self, worker: int, order: orders.Order) -> None:
-        await self._fleet.send(worker, order)
+        await self._pool.send(worker, order)
 
     async def require_open(self, pairs: Iterable[tuple[int, int]]) -> None:
         sites, doors = self._roster.sites, defaultdict[int, Doors](set)
         for one, other in pairs:
             if sites[one] != sites[other] and other in self.addresses:
                 doors[sites[one]].add((sites[other], self.addresses[other]))
-        await self._fleet.sites.require_open(doors)
+        await self._pool.sites.require_open(doors)
         self._established = True
 
     def dismiss(self, worker: int) -> None:
-        self._fleet.dismiss(worker)
+        self._pool.dismiss(worker)
 
     def note_pause(self, worker: int, seconds: float) -> None:
         if self._terms.real_signals:
-            self._fleet.wake_later(worker, seconds)
+            self._pool.wake_later(worker, seconds)
 
     async def _employ(
         self, worker: int, site: int, task_status: trio.TaskStatus[str | None]
@@ -85,12 +84,12 @@ class Processes:
                         self.addresses[worker] = address
                         task_status.started(None)
                     case control.News(effects, _):
-                        await self._steward.hear(worker, orders.States([], effects))
+                        await self._supervisor.hear(worker, orders.States([], effects))
                     case orders.States():
-                        await self._steward.hear(worker, report)
-                        await self._steward.send(worker, orders.Noted())
+                        await self._supervisor.hear(worker, report)
+                        await self._supervisor.send(worker, orders.Noted())
                     case control.Failed(_, _, reason):
-                        failure = self._fleet.blame(site, printable(reason))
+                        failure = self._pool.blame(site, printable(reason))
                         if worker in self.addresses or not self._established:
                             raise failure
                         obstacle = str(failure)
@@ -98,9 +97,9 @@ class Processes:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(take_in)
             with inlet:
-                cause = await self._fleet.employ(worker, site, self._terms, hear) or "it left"
+                cause = await self._pool.employ(worker, site, self._terms, hear) or "it left"
         if self.addresses.pop(worker, None):
-            self._steward.hear_of_end(worker, cause)
+            self._supervisor.hear_of_end(worker, cause)
         else:
             task_status.started(obstacle or cause)
         del self._buried[worker]

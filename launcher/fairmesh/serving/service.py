@@ -20,26 +20,26 @@ from fairmesh.algorithms import (
 )
 from fairmesh.errors import NAMES_SHOWN, InputError, RunError, service_log
 from fairmesh.files import PathLike
-from fairmesh.planning import fit
-from fairmesh.planning.hosts import HostSource
-from fairmesh.planning.plans import PlanSource
-from fairmesh.planning.preparing import Preparation, Setting, prepare
+from fairmesh.planning import limits
+from fairmesh.planning.deployment import Deployment, Options, prepare
+from fairmesh.planning.fault_plans import PlanSource
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
+from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
-from fairmesh.running.damage import injections
-from fairmesh.running.fleet import Fleet
+from fairmesh.running.fault_report import injections
+from fairmesh.running.pool import WorkerPool
 from fairmesh.serving.brief import Brief
 from fairmesh.serving.crew import Processes
-from fairmesh.serving.resuming import open_store, resume
-from fairmesh.serving.revisions import Revision
-from fairmesh.serving.roster import Roster
-from fairmesh.serving.steward import Steward
+from fairmesh.serving.inputs import InputTracker
+from fairmesh.serving.patches import Revision
+from fairmesh.serving.resume import open_store, resume
 from fairmesh.serving.store import Store
+from fairmesh.serving.supervisor import ServiceSupervisor
 from fairmesh.threads import first_of
 from fairmesh_protocol.errors import first_error
-from fairmesh_runtime.serving.callbacks import OnValue, on_own_thread
-from fairmesh_runtime.serving.orders import Terms
+from fairmesh_runtime.agent.callbacks import OnValue, on_own_thread
+from fairmesh_runtime.processes.orders import Terms
 
 WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when this one wakes.
 
@@ -47,7 +47,7 @@ WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when
 class Service:
     """What `serve` yields. Any thread may use it, and a callback may do anything but wait."""
 
-    def __init__(self, revision: Revision, prepared: Preparation, store: Store | None) -> None:
+    def __init__(self, revision: Revision, prepared: Deployment, store: Store | None) -> None:
         self._latest, self._prepared, self._store = revision, prepared, store
         self._result: Result | None = None
         self._ended: BaseException | None = None
@@ -116,32 +116,32 @@ class Service:
 
     def _require_fitting(self, instance: Instance) -> None:
         algorithm, layout = self._prepared.algorithm, self._prepared.layout
-        reach = self._prepared.reach
+        cluster = self._prepared.cluster
         require_suited(algorithm, instance)
         graph = Hypergraph(instance, algorithm.oblivious)
-        fit.require_radius(graph, algorithm, reach.cores)
-        if not reach.hosts and len(instance.agents) > len(self.instance.agents):
-            fit.count_processes(graph, layout.mode, len(layout.workers))
+        limits.require_radius(graph, algorithm, cluster.cores)
+        if not cluster.hosts and len(instance.agents) > len(self.instance.agents):
+            limits.count_processes(graph, layout.mode, len(layout.workers))
 
     def _note(self, result: Result) -> None:
         with self._changed:
             self._result = result
             self._changed.notify_all()
 
-    def _run(self, roster: Roster, brief: Brief, terms: Terms) -> None:
+    def _run(self, roster: InputTracker, brief: Brief, terms: Terms) -> None:
         async def main() -> None:
-            steward = Steward(self._latest, roster, brief)
-            fleet = Fleet(self._prepared.sites, brief.algorithm)
-            self._offer, self._token = steward.offer, trio.lowlevel.current_trio_token()
+            supervisor = ServiceSupervisor(self._latest, roster, brief)
+            pool = WorkerPool(self._prepared.sites, brief.algorithm)
+            self._offer, self._token = supervisor.offer, trio.lowlevel.current_trio_token()
 
             async def work() -> None:
-                async with fleet.running(roster.sites), trio.open_nursery() as nursery:
-                    await steward.run(Processes(fleet, roster, terms, steward, nursery))
+                async with pool.running(roster.sites), trio.open_nursery() as nursery:
+                    await supervisor.run(Processes(pool, roster, terms, supervisor, nursery))
 
             async def stop() -> None:
                 await self._stopping.wait()
                 with trio.move_on_after(brief.patience):
-                    await steward.flush()
+                    await supervisor.flush()
 
             await first_of(work, stop)
 
@@ -185,13 +185,13 @@ def serve(
 ) -> Iterator[Service]:
     """Keep agents running for the length of a `with` block, which starts once they are up."""
     choice = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
-    setting = Setting(mode, workers, faults, hosts, launch_with, listen, wait, patience)
+    setting = Options(mode, workers, faults, hosts, launch_with, listen, wait, patience)
     prepared = prepare(instance, choice, setting, serving=True)
     layout, here = prepared.layout, _own_callback(on_value)
     beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
     if state is None:
         ignore("a service with no --state", fresh=fresh)
-    with open_store(state, remote=bool(prepared.reach.hosts)) as (folder, store):
+    with open_store(state, remote=bool(prepared.cluster.hosts)) as (folder, store):
         revision, roster = resume(instance, prepared, folder, store, on_value is not None, fresh)
         require_suited(prepared.algorithm, revision.instance)
         service = Service(revision, prepared, store)

@@ -17,9 +17,9 @@ import msgspec
 import numpy as np
 
 from fairmesh.errors import InputError, printable
-from fairmesh.serving.membership import Membership
-from fairmesh.serving.revisions import Revision, merge
-from fairmesh_runtime.journal import journal_paths
+from fairmesh.serving.patches import Revision, merge
+from fairmesh.serving.registry import Registry
+from fairmesh_runtime.agent.journal import journal_paths
 
 FILE_NAME = "service.db"
 FORMAT_VERSION = 1
@@ -56,7 +56,7 @@ class Store:
         with self._lock:
             self._database.close()
 
-    def load(self) -> tuple[Revision, Membership] | None:
+    def load(self) -> tuple[Revision, Registry] | None:
         """None if no service has used it. Raises Damaged rather than leave out a patch."""
         with self._explaining("read"):
             self._database.executescript(_LOCK)
@@ -71,7 +71,7 @@ class Store:
                 whole = merge(whole, self._read(f"patch {number}"))
             members = msgspec.convert(
                 self._read("members"),
-                Membership,
+                Registry,
                 str_keys=True,
                 dec_hook=lambda _, items: np.array(items, np.int64),
             )
@@ -81,7 +81,7 @@ class Store:
         """Whether `origin` is what the service began with, or a copy of its latest revision."""
         return (digest := _digest(origin)) == self._head.origin or digest == _digest(latest)
 
-    def start(self, origin: Revision, latest: Revision, members: Membership) -> None:
+    def start(self, origin: Revision, latest: Revision, members: Registry) -> None:
         head = _Head(FORMAT_VERSION, _digest(origin), latest.number, latest.number)
         self._write(head, {"instance": latest.whole, "members": members})
         self._tidy(members)
@@ -97,7 +97,7 @@ class Store:
             head = _Head(FORMAT_VERSION, head.origin, number, number)
             self._write(head, {"instance": revision.whole})
 
-    def keep(self, members: Membership) -> None:
+    def keep(self, members: Registry) -> None:
         """Most patches change only numbers, and then there is nothing to write."""
         if self._kept_slots != members.slots.tobytes():
             self._write(None, {"members": members})
@@ -138,7 +138,7 @@ class Store:
         if head:
             self._head = head
 
-    def _tidy(self, members: Membership) -> None:
+    def _tidy(self, members: Registry) -> None:
         self._kept_slots = members.slots.tobytes()
         for block, path in journal_paths(self.path.parent).items():
             if block not in members.workers:

@@ -18,10 +18,10 @@ from fairmesh_protocol.limits import VALUE_MAX
 from fairmesh_protocol.program import (
     Algorithm,
     Duals,
-    Memory,
     Program,
     Proposal,
     Sample,
+    WarmStart,
     sampling_stride,
 )
 
@@ -38,17 +38,17 @@ class Balance(Algorithm, frozen=True):
         return self.rounds
 
     @property
-    def hurried(self) -> "Balance":
+    def warm(self) -> "Balance":
         rounds = max(self.rounds // 5, min(self.rounds, HURRIED_ROUNDS_MIN))
         return Balance(rounds, oblivious=self.oblivious)
 
     def propose(self, block: Block) -> Program[Proposal]:
-        return self.resume(block, Memory())
+        return self.resume(block, WarmStart())
 
-    def resume(self, block: Block, memory: Memory) -> Program[Proposal]:
+    def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
         """Only the values are kept. Old prices fit the old loads, and do more harm than good."""
         near = Neighbourhood(block)
-        descent = Descent(near, self.oblivious, memory.start)
+        descent = Descent(near, self.oblivious, warm_start.start)
         if self.oblivious:
             descent.anchor((yield from near.share(descent.worth())))
         everyone = yield from near.share(descent.values)
@@ -74,7 +74,7 @@ class Balance(Algorithm, frozen=True):
         values = descent.values * near.tightest(1 / loads)
         if filling:
             values = yield from fill(near, values, self.oblivious)
-        memory.start = values
+        warm_start.start = values
         return Proposal(values, descent.log_duals(), samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:

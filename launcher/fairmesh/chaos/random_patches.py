@@ -1,0 +1,54 @@
+"""Random patches of every kind: numbers change, and agents, resources and parties come and go."""
+
+from collections.abc import Mapping
+from random import Random
+from typing import Any
+
+from fairmesh.errors import InputError
+from fairmesh.serving.patches import Revision
+
+TRIES_MAX = 100
+
+
+def draw_patch(rng: Random, revision: Revision, agents_max: int) -> Mapping[str, Any]:
+    """One that the revision accepts."""
+    for _ in range(TRIES_MAX):
+        try:
+            patch = _propose(rng, revision)
+            if len(revision.patched(patch).instance.agents) <= agents_max:
+                return patch
+        except InputError:
+            continue
+    return {}
+
+
+def _propose(rng: Random, revision: Revision) -> Mapping[str, Any]:
+    instance, fresh = revision.instance, f"new{revision.number}"
+    table = rng.choice([instance.resources, instance.parties])
+    row = rng.randrange(len(table.names))
+    section, name = table.kind.rows, table.names[row]
+    member, anyone = instance.agents[rng.choice(table.members[row])], rng.choice(instance.agents)
+    factor = rng.choice([0.25, 0.8, 1.25, 4])
+    coefficient = float(rng.choice(table.coefficients)) * rng.uniform(0.5, 2)
+    match rng.randrange(9):
+        case 0 | 1:
+            return {section: {name: {table.kind.scale: float(table.scales[row]) * factor}}}
+        case 2:
+            return {section: {name: {"agents": {rng.choice([member, anyone]): coefficient}}}}
+        case 3:
+            return {section: {name: {"agents": {member: None}}}}
+        case 4:
+            return {section: {name: None}}
+        case 5:
+            scale = {table.kind.scale: float(table.scales[row])}
+            return {
+                section: {fresh: {**scale, "agents": dict.fromkeys((member, anyone), coefficient)}}
+            }
+        case 6:
+            return revision.without([anyone])
+    return {
+        rows.kind.rows: {
+            rng.choice(rows.names): {"agents": {fresh: float(rng.choice(rows.coefficients))}}
+        }
+        for rows in (instance.resources, instance.parties)
+    }

@@ -1,0 +1,124 @@
+"""From the outputs that devices wrote to one result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from fairmesh.devices.agent import to_outcome
+from fairmesh.devices.formats import Output
+from fairmesh.devices.split import fingerprint
+from fairmesh.errors import InputError, blaming, printable, quote
+from fairmesh.files import PathLike
+from fairmesh.planning.blocks import cut_blocks
+from fairmesh.planning.placement import describe_placement
+from fairmesh.problem.instance import Instance
+from fairmesh.progress import Progress
+from fairmesh.reading.syntax import read_json
+from fairmesh.result import Result
+from fairmesh.running.record import Record
+from fairmesh.running.results import collect, to_result
+from fairmesh_protocol.arrays import Ints
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.rounds import Outcome
+
+
+def read_result(instance: Instance, paths: Sequence[PathLike], progress: Progress) -> Result:
+    """One result as it stands, or the one that outputs and folders of outputs make up."""
+    documents = dict(_documents(paths))
+    if len(paths) == len(documents) == 1:
+        ((path, document),) = documents.items()
+        if not (isinstance(document, dict) and "deployment" in document):
+            with blaming(path):
+                return Result.from_dict(document)
+    outputs: dict[int, tuple[PathLike, Output]] = {}
+    digest = fingerprint(instance)
+    for path, document in documents.items():
+        with blaming(path):
+            output = Output.from_dict(document)
+            _require_belonging(output, digest, outputs)
+        outputs[output.id] = path, output
+    return _gather(instance, [outputs[device] for device in sorted(outputs)], progress)
+
+
+def _documents(paths: Sequence[PathLike]) -> Iterator[tuple[PathLike, object]]:
+    for path in paths:
+        files = sorted(Path(path).glob("*.json")) if Path(path).is_dir() else [path]
+        found = False
+        for file in files:
+            with blaming(file):
+                document = read_json(file)
+            if file is path or (isinstance(document, dict) and "lost_peers" in document):
+                found = True
+                yield file, document
+        if not found:
+            raise InputError(
+                f"{printable(str(path))}: holds no device's output. "
+                "Copy into it what `fairmesh agent` wrote."
+            )
+
+
+def _require_belonging(
+    output: Output, digest: str, others: Mapping[int, tuple[PathLike, Output]]
+) -> None:
+    if output.instance != digest:
+        raise InputError("it is for another instance. Name the instance that was split.")
+    path, first = next(iter(others.values()), ("", output))
+    if (first.deployment, first.algorithm) != (output.deployment, output.algorithm):
+        raise InputError(f"it is of another deployment than {printable(str(path))}. Leave one out.")
+    path, twin = others.get(output.id, ("", output))
+    if twin != output:
+        raise InputError(f"{printable(str(path))} is from the same device. Leave one out.")
+
+
+def _gather(
+    instance: Instance, outputs: Sequence[tuple[PathLike, Output]], progress: Progress
+) -> Result:
+    """Devices that gave no output count as one block, after all the others."""
+    absent, homes = len(outputs), _homes(instance, outputs)
+    with blaming(outputs[0][0]):
+        algorithm = outputs[0][1].algorithm.to_judge()
+    record = Record(algorithm, cut_blocks(instance, homes, algorithm))
+    record.deaths[absent] = "no output of its device was given"
+    blocks = {output.id: block for block, (_, output) in enumerate(outputs)}
+    for block, (path, output) in enumerate(outputs):
+        outcome = to_outcome(output, list(output.x))
+        losses = [replace(loss, peer=blocks.get(loss.peer, absent)) for loss in outcome.losses]
+        record.outcomes[block] = replace(outcome, block=block, losses=losses)
+        with blaming(path):
+            _require_fitting(instance, record.blocks[block], record.outcomes[block])
+    answer = collect(instance, record, progress)
+    if len(record.blocks) == absent:
+        names = [output.device for _, output in outputs]
+        answer.facts["placement"] = describe_placement(instance, names, homes)
+    answer.facts.update(mode="devices", processes=len(outputs))
+    return to_result(instance, answer, None)
+
+
+def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> Ints:
+    ids = {agent: v for v, agent in enumerate(instance.agents)}
+    homes = np.full(len(ids), len(outputs))
+    for block, (path, output) in enumerate(outputs):
+        with blaming(path):
+            for agent in output.x or [""]:
+                if agent not in ids:
+                    raise InputError(
+                        f"agent {quote(agent)} is unknown, or on two devices. Copy the file again."
+                    )
+                homes[ids.pop(agent)] = block
+    return homes
+
+
+def _require_fitting(instance: Instance, block: Block, outcome: Outcome) -> None:
+    agents, resources = len(instance.agents), len(instance.resources.names)
+    parties = max(len(instance.parties.names), int(block.parties.ids.max(initial=0)) + 1)
+    duals = outcome.duals
+    if not (
+        all(g.resource < resources and max(g.giver, g.taker) < agents for g in outcome.ledger)
+        and {loss.peer for loss in outcome.losses} <= set(block.peers)
+        and not (
+            duals and ((duals.parties >= parties).any() or (duals.resources >= resources).any())
+        )
+    ):
+        raise InputError("it names rows or peers that the instance lacks. Copy the file again.")

@@ -1,0 +1,108 @@
+"""Installing this very fairmesh on hosts, whether or not any package index has it."""
+
+import base64
+import hashlib
+import io
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import metadata, resources
+from pathlib import Path
+from zipfile import ZIP_DEFLATED, ZipFile
+
+import trio
+
+from fairmesh.errors import InputError, RunError, blaming
+from fairmesh.files import PathLike
+from fairmesh.progress import Progress
+from fairmesh.remote.hosts import Host
+from fairmesh.remote.ssh import (
+    LOGINS_AT_ONCE,
+    VENV,
+    complain,
+    explain_exit,
+    remote_path,
+    running_on,
+)
+from fairmesh_protocol.errors import first_error
+from fairmesh_protocol.limits import RELEASE
+
+PACKAGES = ("fairmesh", "fairmesh_protocol", "fairmesh_runtime")
+INSTALL_SECONDS_MAX = 1800
+_WHEEL_FACTS = "Wheel-Version: 1.0\nGenerator: fairmesh\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+
+
+async def install(hosts: Sequence[Host], wheels: PathLike | None, progress: Progress) -> None:
+    installer = (resources.files("fairmesh.remote") / "venv_script.py").read_bytes()
+    parcel = installer + _pack(wheels)
+    troubles: dict[Host, str | None] = {}
+    logins = trio.Semaphore(LOGINS_AT_ONCE)
+
+    async def install_on(host: Host) -> None:
+        async with logins:
+            troubles[host] = await _install_on(host, parcel, len(installer))
+        progress("Installing", len(troubles) / len(hosts))
+
+    progress("Installing", 0)
+    try:
+        async with trio.open_nursery() as nursery:
+            for host in hosts:
+                nursery.start_soon(install_on, host)
+    except* RunError as errors:
+        raise RunError(f"{first_error(errors)}.") from None
+    if failed := [(host, trouble) for host in hosts if (trouble := troubles[host])]:
+        raise RunError(f"{complain(failed)}.")
+
+
+async def _install_on(host: Host, parcel: bytes, installer_bytes: int) -> str | None:
+    loader = shlex.quote(f"import sys; exec(sys.stdin.buffer.read({installer_bytes}))")
+    script = (
+        f"named={remote_path(host.python or '')}; "
+        'python=$(command -v "$named") && test -x "$python" || python=python3; '
+        f'exec "$python" -I -c {loader} "$named" {remote_path(VENV)} >&2'
+    )
+    async with running_on(host, script) as child:
+        assert child.process.stdin is not None
+        with trio.move_on_after(INSTALL_SECONDS_MAX):
+            with suppress(trio.BrokenResourceError):  # Its exit status will say why.
+                await child.process.stdin.send_all(parcel)
+            await child.process.stdin.aclose()
+            status = await child.wait()
+            return explain_exit(host, child, status) if status else None
+    return f"it had not finished after {INSTALL_SECONDS_MAX // 60} minutes. Try --wheels"
+
+
+def _pack(wheels: PathLike | None) -> bytes:
+    """Our wheel, and any that the user has brought for hosts that reach no package index."""
+    with ZipFile(parcel := io.BytesIO(), "w") as archive:
+        archive.writestr(f"fairmesh-{RELEASE}-py3-none-any.whl", build_wheel())
+        if wheels is not None:
+            with blaming(wheels):
+                if not (found := [path for path in Path(wheels).glob("*.whl") if path.is_file()]):
+                    raise InputError("holds no wheel. Fill it with `pip download`.")
+            for path in found:
+                archive.write(path, f"wheels/{path.name}")
+    return parcel.getvalue()
+
+
+def build_wheel() -> bytes:
+    """From the files that are running now, so that no source tree or build tool is needed."""
+    files, info = {}, f"fairmesh-{RELEASE}.dist-info"
+    for package in PACKAGES:
+        root = Path(str(resources.files(package)))
+        for path in sorted(root.rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                files[f"{package}/{path.relative_to(root)}"] = path.read_bytes()
+    for name in ("METADATA", "entry_points.txt"):
+        files[f"{info}/{name}"] = (metadata.distribution("fairmesh").read_text(name) or "").encode()
+    files[f"{info}/WHEEL"] = _WHEEL_FACTS.encode()
+    record = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in files.items()]
+    files[f"{info}/RECORD"] = "".join([*record, f"{info}/RECORD,,\n"]).encode()
+    with ZipFile(wheel := io.BytesIO(), "w", ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return wheel.getvalue()
+
+
+def _digest(data: bytes) -> str:
+    return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()

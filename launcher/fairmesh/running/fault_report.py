@@ -1,0 +1,94 @@
+"""The account of a run with faults: what struck, who was lost, and who was hurt."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fairmesh.planning.fault_plans import Plan
+from fairmesh.problem.instance import Instance
+from fairmesh.result import Cut, Harm, Injection
+from fairmesh.running.record import Record
+from fairmesh_protocol.arrays import Floats, Ints, Mask, union
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_runtime.faults.kinds import Effect
+
+HARM_MIN = 1e-6  # Of a party's benefit.
+
+
+def injections(
+    instance: Instance, plan: Plan, blocks: Sequence[Block], effects: Sequence[Effect]
+) -> tuple[Injection, ...]:
+    found = []
+    for fault, targets in zip(plan.faults, plan.targets, strict=True):
+        hits = [effect for effect in effects if effect.fault == fault.number]
+        struck = _names(instance, union(blocks[hit.block].agents for hit in hits))
+        when = fault.round or min((hit.round for hit in hits), default=None)
+        aimed_at = _names(instance, targets)
+        found.append(Injection(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck))
+    return tuple(found)
+
+
+def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
+    """The fields of a degraded result."""
+    lost = np.zeros(len(x), np.bool_)
+    reasons = {}
+    for block in record.blocks:
+        if block.id not in record.outcomes:
+            lost[block.agents] = True
+            fault = record.fatal_fault(block.id)
+            planned = f"crashed by fault {fault.number + 1}" if fault else None
+            causes = filter(None, (planned, record.deaths.get(block.id)))
+            reasons.update(dict.fromkeys(_names(instance, block.agents), ": ".join(causes)))
+    revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
+    return {
+        "lost": reasons,
+        "restarted": _names(instance, union(revived)),
+        "cuts": _cuts(instance, record),
+        "reserved": _reserved(instance, record, lost.tolist()),
+        "surviving_omega": surviving_omega(instance, x, lost),
+    }
+
+
+def surviving_omega(instance: Instance, x: Floats, lost: Mask) -> float | None:
+    served = instance.parties.times((~lost).astype(np.float64)) > 0
+    return float(instance.parties.times(x)[served].min()) if served.any() else None
+
+
+def harm(instance: Instance, x: Floats, fault_free: Floats) -> dict[str, Harm]:
+    benefits, owed = instance.parties.times(x), instance.parties.times(fault_free)
+    return {
+        instance.parties.names[k]: Harm(float(benefits[k]), float(owed[k]))
+        for k in np.flatnonzero(benefits < owed * (1 - HARM_MIN))
+    }
+
+
+def _cuts(instance: Instance, record: Record) -> tuple[Cut, ...]:
+    """Violations, and links lost between the living. That the dead were lost is no news."""
+    cuts = []
+    for block, outcome in record.outcomes.items():
+        for loss in outcome.losses:
+            peer = record.outcomes.get(loss.peer)
+            if loss.offence or (peer and not peer.restarted):
+                border = record.blocks[block].borders[loss.peer]
+                ours, theirs = (_names(instance, side) for side in border)
+                violation = loss.offence.value if loss.offence else None
+                cuts.append(Cut(ours, theirs, loss.round, loss.reason, violation))
+    return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))
+
+
+def _reserved(instance: Instance, record: Record, lost: list[bool]) -> dict[str, float]:
+    """The most that lost agents can still hold of each resource, by the survivors' ledgers."""
+    members = instance.resources.members
+    units = np.bincount(members.row_of[np.array(lost)[members.items]], minlength=len(members))
+    units *= EVEN_SHARE
+    for outcome in record.outcomes.values():
+        for grant in outcome.ledger:
+            units[grant.resource] += grant.total * (lost[grant.taker] - lost[grant.giver])
+    fractions = units / (members.sizes * EVEN_SHARE)
+    return {instance.resources.names[i]: float(fractions[i]) for i in np.flatnonzero(units)}
+
+
+def _names(instance: Instance, agents: Ints) -> tuple[str, ...]:
+    return tuple(instance.agents[v] for v in agents.tolist())

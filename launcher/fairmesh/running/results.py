@@ -1,0 +1,109 @@
+"""From what the agents report to a checked result."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from fairmesh.checking.certificates import Proof, prove
+from fairmesh.checking.checker import find_optimum, judge
+from fairmesh.errors import RunError
+from fairmesh.problem.instance import Instance
+from fairmesh.progress import Progress
+from fairmesh.result import Moment, Result
+from fairmesh.running import fault_report
+from fairmesh.running.record import Record
+from fairmesh.running.solve import solve_as_one_block
+from fairmesh_protocol.algorithms import Averaging
+from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.program import Algorithm, sampling_stride
+from fairmesh_protocol.rounds import Outcome, rounds_in_run
+
+
+@dataclass
+class Answer:
+    x: Floats  # 0 for agents that were lost.
+    proof: Proof | None
+    facts: dict[str, Any]  # Fields of the result.
+    optimum: float | None = None
+
+
+def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
+    algorithm = record.algorithm
+    outcomes = [outcome for _, outcome in sorted(record.outcomes.items())]
+    x = np.zeros(len(instance.agents))
+    for outcome in outcomes:
+        x[record.blocks[outcome.block].agents] = outcome.values
+    facts: dict[str, Any] = {
+        "status": "degraded" if record.degraded else "ok",
+        **algorithm_facts(algorithm),
+        "rounds": rounds_in_run(algorithm),
+        "messages": sum(outcome.messages_sent for outcome in outcomes),
+        "bytes": sum(outcome.bytes_sent for outcome in outcomes),
+        "omega_by_round": _omega_by_round(outcomes),
+        "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
+        "faults": fault_report.injections(instance, record.plan, record.blocks, record.effects),
+    }
+    if record.degraded:
+        facts.update(fault_report.assess(instance, record, x))
+    if record.degraded and algorithm.runnable:
+        twin = solve_as_one_block(
+            instance, algorithm, lambda _, done: progress("Comparing with a fault-free run", done)
+        )
+        facts["hurt"] = fault_report.harm(instance, x, twin.outcomes[0].values)
+    reported = [outcome.duals for outcome in outcomes if outcome.duals]
+    return Answer(x, prove(instance, algorithm.certify(reported) if reported else None), facts)
+
+
+def algorithm_facts(algorithm: Algorithm) -> dict[str, Any]:
+    facts: dict[str, Any] = {"algorithm": algorithm.label, "oblivious": algorithm.oblivious}
+    if isinstance(algorithm, Averaging):
+        facts.update(radius=algorithm.radius, fill=algorithm.fill)
+    return facts
+
+
+def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
+    """What the values of the time give, once one factor has scaled them all to be feasible."""
+    living, moments = {outcome.block for outcome in outcomes}, []
+    # Blocks that are alive but cut apart each see only part of a row.
+    cuts = (loss.round for outcome in outcomes for loss in outcome.losses if loss.peer in living)
+    first_cut = min(cuts, default=math.inf)
+    for samples in zip(*(outcome.samples for outcome in outcomes if outcome.samples), strict=False):
+        rounds, benefits, loads = zip(*samples, strict=True)
+        omega = min(benefits) / max(loads) if max(loads) > 0 else math.inf
+        if rounds[0] < first_cut and math.isfinite(omega):
+            moments.append(Moment(rounds[0], omega))
+    return tuple(moments)
+
+
+def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[Moment, ...]:
+    stride = sampling_stride(rounds)
+    totals = accumulate(map(sum, zip(*(o.traffic for o in outcomes if o.traffic), strict=False)))
+    return tuple(Moment(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
+
+
+def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:
+    bound, certificate = answer.proof or (None, None)
+    x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
+    return Result(
+        x=x | dict.fromkeys(answer.facts.get("lost", ())),
+        omega=float(instance.parties.times(answer.x).min()),
+        upper_bound=bound,
+        max_load=float(instance.resources.times(answer.x).max()),
+        optimum=optimum,
+        certificate=certificate,
+        **answer.facts,
+    )
+
+
+def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
+    result = to_result(instance, answer, answer.optimum or find_optimum(instance, exact))
+    verdict = judge(instance, result, result.optimum)
+    if not verdict.passed:
+        details = "; ".join(finding.detail for finding in verdict.failures)
+        raise RunError(f"the result failed its check: {details}.")
+    return msgspec.structs.replace(result, checks=verdict.findings)

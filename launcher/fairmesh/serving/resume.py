@@ -1,0 +1,116 @@
+"""What a service starts from: the instance file, or what its state folder holds.
+
+Callbacks may still enforce the values of an earlier start. So with a state folder, agents begin
+with even shares only if it is empty. Otherwise they hold what their journals say, or nothing.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from io import BytesIO
+from pathlib import Path
+
+from fairmesh.errors import InputError, printable, service_log
+from fairmesh.files import PathLike, make_private_folder
+from fairmesh.planning.deployment import Deployment
+from fairmesh.problem.instance import Instance
+from fairmesh.serving.inputs import InputTracker
+from fairmesh.serving.patches import Revision
+from fairmesh.serving.registry import Registry
+from fairmesh.serving.store import Damaged, Store
+from fairmesh_runtime.agent.journal import Entry, Journal, journal_paths
+
+_OR_FRESH = "or add --fresh to drop the accepted patches and start from the instance file."
+
+
+@contextmanager
+def open_store(state: PathLike | None, remote: bool) -> Iterator[tuple[str | None, Store | None]]:
+    """With the folder as workers are to be told of it. Other machines interpret it themselves."""
+    if state is None:
+        yield None, None
+        return
+    try:
+        folder = make_private_folder(Path(state).expanduser() if remote else state).absolute()
+    except InputError as error:
+        if not remote:
+            raise
+        service_log.warning(
+            "a restart will forget accepted patches, because on this machine %s", error
+        )
+        yield os.fspath(state), None
+        return
+    with closing(Store(folder)) as store:
+        yield os.fspath(state if remote else folder), store
+
+
+def resume(
+    instance: Instance,
+    prepared: Deployment,
+    folder: str | None,
+    store: Store | None,
+    has_callback: bool,
+    fresh: bool,
+) -> tuple[Revision, InputTracker]:
+    """The revision to begin with, and its roster, both of them stored."""
+    latest = origin = Revision.first(instance)
+    members = Registry.new(instance, prepared.layout)
+    # The journals on other machines cannot be seen from here.
+    used = folder is not None and bool(prepared.cluster.hosts)
+    if store and (stored := _load(store, fresh)):
+        latest, used = origin if fresh else stored[0], True
+        if not (fresh or store.knows(origin, latest)):
+            raise InputError(
+                f"the instance is not the one that {printable(str(store.path))} was started with. "
+                f"Restore the instance and send the change as a patch, {_OR_FRESH}"
+            )
+        members = _keep_or_move(stored[1], members, latest, fresh)
+    elif store and (paths := journal_paths(store.path.parent)):
+        used = True
+        if not fresh:
+            members.service = (
+                _adopt(store, [paths[block] for block in sorted(paths)]) or members.service
+            )
+    roster = InputTracker(prepared.layout, prepared.algorithm, has_callback, members)
+    roster.revise(latest.instance, latest.number, ())
+    roster.release()
+    if used:
+        roster.forget_founding()
+    if store:
+        store.start(origin, latest, members)
+    return latest, roster
+
+
+def _load(store: Store, fresh: bool) -> tuple[Revision, Registry] | None:
+    try:
+        return store.load()
+    except Damaged as damage:
+        if not fresh:
+            raise InputError(f"{damage}. Restore it from a copy, {_OR_FRESH}") from None
+    store.discard()
+    return None
+
+
+def _keep_or_move(old: Registry, new: Registry, latest: Revision, fresh: bool) -> Registry:
+    if not fresh:
+        if old.layout == new.layout:
+            return old
+        service_log.warning(
+            "the mode, the workers or the hosts have changed, so every agent starts from 0."
+        )
+    old.note_leavers(latest.instance.agents)
+    new.leavers = old.leavers
+    return new
+
+
+def _adopt(store: Store, paths: list[Path]) -> bytes | None:
+    """Journals with no store are of release 0.1.0, which kept none, or else the store is lost."""
+    entries: list[Entry] = []
+    for path in paths:
+        with suppress(OSError):
+            entries += filter(None, [Journal(BytesIO(path.read_bytes())).read(Entry)])
+    name = printable(str(store.path))
+    if any(entry.version > 1 for entry in entries):
+        raise InputError(f"{name} is missing or empty. Restore it from a copy, {_OR_FRESH}")
+    if entries:
+        service_log.warning("these journals are of a release that kept no patches. Send any again.")
+    return entries[0].service if entries else None

@@ -1,0 +1,1 @@
+"""Fault injection, and the simulated network and clock."""

@@ -1,0 +1,1 @@
+"""The processes that the launcher starts, and the messages that control them."""

@@ -1,1 +1,0 @@
-"""Blocks that stay up: what the launcher tells them, their task, and the process that has them."""

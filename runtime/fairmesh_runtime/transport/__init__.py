@@ -1,0 +1,1 @@
+"""Messages between two processes: TCP and TLS, frames, links and heartbeats."""
