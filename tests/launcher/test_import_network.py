@@ -7,7 +7,7 @@ import pytest
 
 import fairmesh
 from fairmesh import InputError, importers
-from fairmesh.importers import routes
+from fairmesh.importers.topologies import paths
 from support.cases import shared
 from support.command import succeeds
 
@@ -444,7 +444,7 @@ def test_large_search_finds_the_same_paths_and_tells_its_progress(load, monkeypa
     back = [f"{b},{a},1,{length}" for (a, b), length in zip(pairs, lengths, strict=True)]
     text = "\n".join(["from,to,bw,length", *rows, *back[: len(back) - one_way]])
     small, fractions = load(text, directed=True).to_dict(), []
-    monkeypatch.setattr(routes, "SMALL_SEARCH_MAX", 0)
+    monkeypatch.setattr(paths, "SMALL_SEARCH_MAX", 0)
     large = load(text, directed=True, progress=lambda _, done: fractions.append(done))
     assert large.to_dict() == small
     assert fractions[:20] == [n / 20 for n in range(20)]

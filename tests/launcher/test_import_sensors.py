@@ -7,7 +7,7 @@ import pytest
 
 import fairmesh
 from fairmesh import InputError, importers
-from fairmesh.importers.points import read_points
+from fairmesh.importers.positions.points import read_points
 from support.cases import shared
 
 SQUARE = [("a", 0.0, 0.0), ("b", 0.0, 4.5), ("c", 3.0, 0.0), ("d", 3.0, 4.5), ("e", 3.0, 4.5)]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import yen
 
 from fairmesh.errors import InputError, assume, quote
-from fairmesh.importers.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, Link, Topology
 
 USUAL_PATHS = 3
 PATHS_MAX = 100

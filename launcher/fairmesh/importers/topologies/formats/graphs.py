@@ -8,8 +8,14 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, assume, leave_out, quote
-from fairmesh.importers.attributes import Edge, Facts, build_topology, is_directed, to_facts
-from fairmesh.importers.topology import Topology
+from fairmesh.importers.topologies.formats.attributes import (
+    Edge,
+    Facts,
+    build_topology,
+    is_directed,
+    to_facts,
+)
+from fairmesh.importers.topologies.topology import Topology
 from fairmesh.reading.documents import describe
 from fairmesh.reading.syntax import parse_json
 from fairmesh.reading.text import line_of

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from fairmesh.errors import InputError, printable
-from fairmesh.importers.units import Unit
+from fairmesh.importers.topologies.units import Unit
 
 
 @dataclass

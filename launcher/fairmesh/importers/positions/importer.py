@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
 from fairmesh.files import PathLike
-from fairmesh.importers import sphere
-from fairmesh.importers.clustering import centres, cluster
-from fairmesh.importers.points import COORDINATES, Points, read_points
-from fairmesh.importers.sites import join_sites, separate_sites
+from fairmesh.importers.positions import sphere
+from fairmesh.importers.positions.clustering import centres, cluster
+from fairmesh.importers.positions.origins import join_sites, separate_sites
+from fairmesh.importers.positions.points import COORDINATES, Points, read_points
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.reading.names import Namer

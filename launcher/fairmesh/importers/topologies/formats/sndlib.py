@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, blaming, quote
-from fairmesh.importers.topology import Demand, Link, Topology
-from fairmesh.importers.units import BITS, read_amount, read_rate, read_unit
+from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.units import BITS, read_amount, read_rate, read_unit
 from fairmesh.reading.numbers import read_number
 from fairmesh.reading.text import line_of
 

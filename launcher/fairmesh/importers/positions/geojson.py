@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fairmesh.errors import assume, quote
-from fairmesh.importers import sphere
+from fairmesh.importers.positions import sphere
 from fairmesh.reading.documents import as_float
 from fairmesh_protocol.arrays import Floats
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fairmesh.errors import InputError, assume, quote, quote_some
-from fairmesh.importers.highs_reader import Model
+from fairmesh.importers.models.highs_reader import Model
 
 TOLERANCE = 1e-7
 

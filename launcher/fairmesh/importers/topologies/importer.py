@@ -23,11 +23,11 @@ from fairmesh.errors import (
     suggest,
 )
 from fairmesh.files import PathLike
-from fairmesh.importers import edge_lists, graphs, repetita, sndlib
-from fairmesh.importers.capacities import settle_capacities
-from fairmesh.importers.routes import PATHS_MAX, Routes
-from fairmesh.importers.topology import Demand, Link, Topology, parse_xml
-from fairmesh.importers.units import Rate, read_rate
+from fairmesh.importers.topologies.capacities import settle_capacities
+from fairmesh.importers.topologies.formats import graphs, repetita, sndlib, tables
+from fairmesh.importers.topologies.paths import PATHS_MAX, Routes
+from fairmesh.importers.topologies.topology import Demand, Link, Topology, parse_xml
+from fairmesh.importers.topologies.units import Rate, read_rate
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress, silent
 from fairmesh.reading.documents import collector_paused, require_positive
@@ -90,7 +90,7 @@ def _read(text: str) -> Topology:
     elif repetita.is_repetita(text):
         topology = repetita.read_graph(text)
     else:
-        topology = graphs.read_gml(text) if graphs.is_gml(text) else edge_lists.read_links(text)
+        topology = graphs.read_gml(text) if graphs.is_gml(text) else tables.read_links(text)
     if not topology.links:
         raise InputError(
             "it has no links. "
@@ -103,7 +103,7 @@ def _read_demands(text: str, topology: Topology) -> list[Demand]:
     if repetita.is_repetita(text):
         demands = repetita.read_demands(text, topology)
     else:
-        demands = edge_lists.read_demands(text, [*topology.nodes, *topology.ids])
+        demands = tables.read_demands(text, [*topology.nodes, *topology.ids])
         ends = {end for demand in demands for end in demand.ends}
         if ends <= topology.ids.keys() and not ends <= topology.nodes.keys():
             assume("The demands refer to nodes by their ids, and not by their labels.")

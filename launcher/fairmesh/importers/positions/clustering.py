@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from fairmesh.importers import sphere
+from fairmesh.importers.positions import sphere
 from fairmesh_protocol.arrays import Floats, Ints, group_sums, positions_by_label
 
 CLUSTERING_STEPS = 10

@@ -8,9 +8,9 @@ import numpy as np
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
-from fairmesh.importers.dialects import CONSTANT
-from fairmesh.importers.highs_reader import Model, read_model
-from fairmesh.importers.relaxation import require_same_optimum
+from fairmesh.importers.models.dialects import CONSTANT
+from fairmesh.importers.models.highs_reader import Model, read_model
+from fairmesh.importers.models.relaxation import require_same_optimum
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.names import Namer
 from fairmesh.reading.text import read_text

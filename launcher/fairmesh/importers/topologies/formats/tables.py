@@ -7,8 +7,8 @@ from dataclasses import replace
 from itertools import cycle
 
 from fairmesh.errors import InputError, assume, quote, quote_some
-from fairmesh.importers.topology import Demand, Link, Topology
-from fairmesh.importers.units import (
+from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.units import (
     Unit,
     read_amount,
     read_unit,

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fairmesh.errors import InputError, assume, blaming, quote_some
-from fairmesh.importers.geojson import coordinate, is_geojson, lowered, read_geojson
+from fairmesh.importers.positions.geojson import coordinate, is_geojson, lowered, read_geojson
 from fairmesh.reading.names import Namer
 from fairmesh.reading.sheets import Row, Sheet
 from fairmesh.reading.syntax import parse_json

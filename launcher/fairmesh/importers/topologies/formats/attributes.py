@@ -7,8 +7,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from fairmesh.errors import InputError, assume, blaming, quote, quote_some
-from fairmesh.importers.topology import Link, Topology
-from fairmesh.importers.units import (
+from fairmesh.importers.topologies.topology import Link, Topology
+from fairmesh.importers.topologies.units import (
     BITS,
     Unit,
     read_rate,

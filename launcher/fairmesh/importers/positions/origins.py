@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fairmesh.errors import assume, blaming, quote, quote_some
-from fairmesh.importers.points import Points
+from fairmesh.importers.positions.points import Points
 from fairmesh.problem.instance import Instance
 
 GAP = 1.25  # From one site's left edge to the next, in widths, where they are drawn in a row.

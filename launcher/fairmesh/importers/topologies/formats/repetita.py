@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 from fairmesh.errors import InputError, assume, blaming, quote
-from fairmesh.importers.topology import Demand, Link, Topology
-from fairmesh.importers.units import read_amount, read_rate
+from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.units import read_amount, read_rate
 from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import read_number
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
 from fairmesh.files import PathLike
-from fairmesh.importers import sphere
-from fairmesh.importers.json_points import read_json_points
+from fairmesh.importers.positions import sphere
+from fairmesh.importers.positions.json_points import read_json_points
 from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
 from fairmesh.reading.sheet_reader import read_sheet

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from fairmesh.errors import InputError, assume, printable, quote
-from fairmesh.importers.dialects import CONSTANT, Source, reword
+from fairmesh.importers.models.dialects import CONSTANT, Source, reword
 from fairmesh.reading.names import Namer
 from fairmesh_protocol.arrays import Floats
 

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from fairmesh.errors import assume, printable, quote, quote_some
-from fairmesh.importers.topology import Demand, Link, Topology
-from fairmesh.importers.units import BITS, Rate, Unit
+from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.units import BITS, Rate, Unit
 
 
 def settle_capacities(topology: Topology, given: Rate | None) -> None:

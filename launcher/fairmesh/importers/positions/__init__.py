@@ -1,0 +1,1 @@
+"""`fairmesh import sensors`: the positions of sensors become a problem of battery lifetime."""

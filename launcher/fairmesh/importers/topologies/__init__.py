@@ -1,0 +1,1 @@
+"""`fairmesh import network`: links and demands become a problem of sharing bandwidth."""
