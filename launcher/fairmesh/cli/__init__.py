@@ -1,7 +1,8 @@
-"""The command line. Commands import what they need when they run, so that --help is quick."""
+"""The command line: the group of all commands, and how errors and signals end one."""
 
 import gc
 import os
+import pkgutil
 import signal
 import sys
 import warnings
@@ -10,17 +11,8 @@ from typing import Any, NoReturn
 
 import click
 
-from fairmesh.cli import (
-    converting,
-    deploying,
-    experimenting,
-    generating,
-    judging,
-    running,
-    serving,
-    sweeping,
-)
-from fairmesh.cli.status import Status, Stopped
+from fairmesh.cli import commands
+from fairmesh.cli.exits import ExitStatus, Stopped
 from fairmesh.errors import FairmeshError, InputError
 from fairmesh.system import require_linux
 
@@ -38,23 +30,8 @@ def fairmesh() -> None:
     require_linux()
 
 
-for _command in (
-    running.run,
-    running.solve,
-    serving.serve,
-    judging.check,
-    judging.report,
-    judging.inspect,
-    generating.generate,
-    converting.import_,
-    converting.export,
-    deploying.install,
-    deploying.split,
-    deploying.agent,
-    experimenting.lower_bound,
-    sweeping.chaos,
-):
-    fairmesh.add_command(_command)
+for _module in pkgutil.iter_modules(commands.__path__):
+    fairmesh.add_command(pkgutil.resolve_name(f"{commands.__name__}.{_module.name}:{_module.name}"))
 
 
 def main() -> NoReturn:
@@ -62,6 +39,8 @@ def main() -> NoReturn:
     gc.set_threshold(200_000)  # Imports and large files make many objects, and little garbage.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    if sys.platform == "linux" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, _stop)  # Under nohup it stays ignored.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -70,15 +49,15 @@ def main() -> NoReturn:
         fairmesh(prog_name="fairmesh")
     except FairmeshError as error:
         click.echo(f"Error: {error}", err=True)
-        sys.exit(Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED)
+        sys.exit(ExitStatus.BAD_INPUT if isinstance(error, InputError) else ExitStatus.FAILED)
     except MemoryError:
         click.echo("Error: out of memory. Use a smaller instance or radius.", err=True)
-        sys.exit(Status.FAILED)
+        sys.exit(ExitStatus.FAILED)
     except Stopped as stopped:
         with suppress(OSError):
             click.echo(f"Stopped by {signal.Signals(stopped.number).name}.", err=True)
         os._exit(128 + stopped.number)  # A solver may still be busy on an abandoned thread.
-    sys.exit(Status.OK)
+    sys.exit(ExitStatus.OK)
 
 
 def _stop(number: int, _frame: Any) -> NoReturn:

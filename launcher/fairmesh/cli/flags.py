@@ -1,15 +1,19 @@
 """Arguments and flags that several commands share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import Any
 
 import click
 
+from fairmesh.files import require_writable
+
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
 instance = click.argument("instance_path", metavar="INSTANCE")
+file = click.argument("path", metavar="FILE")
+results = click.argument("paths", metavar="RESULT...", nargs=-1, required=True)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 exact = click.option(
     "--exact/--no-exact",
@@ -21,10 +25,14 @@ oblivious = click.option(
 )
 
 
-def require_outputs(instance_path: str, options: Mapping[str, Any], *outputs: str | None) -> None:
-    from fairmesh.files import require_writable
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Only the flags that were given, so that the API's own defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
 
-    taken = [instance_path, *filter(None, map(options.get, ("faults", "hosts")))]
+
+def require_outputs(inputs: Iterable[object], *outputs: str | None) -> None:
+    """Each output that was asked for must be writable, and overwrite no input or other output."""
+    taken = [path for path in inputs if isinstance(path, str)]
     for output in outputs:
         if output is not None:
             require_writable(output, *taken)
@@ -39,17 +47,16 @@ def count(name: str, help: str, metavar: str = "N") -> Decorator:
     return click.option(name, type=int, metavar=metavar, help=help)
 
 
-def patience(default: str) -> Decorator:
-    text = f"How long a link may be silent before it counts as dead.  [default: {default}]"
-    return click.option("--patience", type=float, metavar="SECONDS", help=text)
+def seconds(name: str, help: str, default: float | None = None) -> Decorator:
+    return click.option(name, type=float, default=default, metavar="SECONDS", help=help)
 
 
-def wait(what: str, default: str) -> Decorator:
-    text = f"How long {what}.  [default: {default}]"
-    return click.option("--wait", type=float, metavar="SECONDS", help=text)
+def patience(shown: str, default: float | None = None) -> Decorator:
+    text = f"How long a link may be silent before it counts as dead.  [default: {shown}]"
+    return seconds("--patience", text, default)
 
 
-def algorithm(names: str, default: str) -> Decorator:
+def algorithm(names: str = "balance, averaging, safe", default: str = "balance") -> Decorator:
     return together(
         click.option(
             "--algorithm",
@@ -75,7 +82,7 @@ def mode(default: str) -> Decorator:
 
 
 deployment = together(
-    algorithm("balance, averaging, safe", "balance"),
+    algorithm(),
     oblivious,
     mode("one that fits"),
     click.option("--faults", metavar="PLAN", help="Inject the faults that this TOML file lists."),
@@ -90,6 +97,6 @@ deployment = together(
         metavar="ADDRESS",
         help="The launcher's address, and after a colon its port.",
     ),
-    wait("a host or a rank may take to start", "30"),
+    seconds("--wait", "How long a host or a rank may take to start.  [default: 30]"),
     patience("10 or more"),
 )

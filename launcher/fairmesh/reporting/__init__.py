@@ -18,7 +18,7 @@ from fairmesh.reporting import charts, maps
 from fairmesh.reporting.layout import arrange
 from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
-from fairmesh.wording import census, damage_facts, run_facts
+from fairmesh.summary import describe_size, fault_facts, run_facts
 
 ROWS_SHOWN = 10
 NAME_CHARACTERS_SHOWN = 120
@@ -47,7 +47,7 @@ def report(
     page = template.from_string(resources.files(__name__).joinpath("page.html").read_text("utf-8"))
     text = page.render(
         title=title,
-        census=census(instance),
+        census=describe_size(instance),
         by_position=layout.by_position,
         runs=[_section(instance, run, maps.draw(instance, layout, run)) for run in runs],
         colours=charts.COLOURS,
@@ -94,7 +94,7 @@ def _section(instance: Instance, run: Shown, picture: str) -> dict[str, Any]:
         "state": run.state,
         "ceiling": run.ceiling,
         "facts": {k: facts[k] for k in ("Algorithm", "Mode", "Placement", "Cost") if k in facts},
-        "damage": damage_facts(result),
+        "damage": fault_facts(result),
         "map": picture,
         "timeline": charts.timeline(result),
         "bottlenecks": [

@@ -1,8 +1,5 @@
-"""The command that sweeps fault schedules."""
-
 import json
 import shlex
-import sys
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -10,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import fairmesh
 from fairmesh.cli import flags
-from fairmesh.cli.status import Status
-from fairmesh.errors import InputError
+from fairmesh.cli.exits import finish
+from fairmesh.errors import InputError, printable
 
 if TYPE_CHECKING:
     from fairmesh.chaos.schedules import Schedule
@@ -44,7 +42,7 @@ def _numbers(text: str) -> frozenset[int]:
 @click.option("--real", is_flag=True, help="Use TCP, processes and signals, not the simulator.")
 @click.option("--updates", is_flag=True, help="Simulate `serve`, with patches among the faults.")
 @click.option("--only", type=_numbers, metavar="N,N", help="Keep only these faults of a schedule.")
-@flags.algorithm("balance, averaging, safe", "drawn from the seed")
+@flags.algorithm(default="drawn from the seed")
 @flags.as_json
 def chaos(
     instance_path: str | None,
@@ -62,21 +60,20 @@ def chaos(
     from fairmesh.chaos.trials import play, reduce
     from fairmesh.chaos.updates import play_with_updates
     from fairmesh.cli import display
-    from fairmesh.problem.instance import Instance
     from fairmesh.threads import interruptibly
 
     if real and updates:
         raise InputError("--updates runs only in the simulator. Leave out --real.")
 
-    def try_out(schedule: "Schedule") -> "Trial":
+    def run_trial(schedule: "Schedule") -> "Trial":
         trial = partial(play_with_updates, schedule) if updates else partial(play, schedule, real)
         return trial() if real else interruptibly(trial)
 
-    tally: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
+    totals: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
     effects: Counter[str] = Counter()
     failure = None
     with display.showing_progress() as progress:
-        instance = Instance.load(instance_path) if instance_path else None
+        instance = fairmesh.Instance.load(instance_path) if instance_path else None
         stated = any(value not in (None, False) for value in options.values())
         algorithm = choose_algorithm(**options) if stated else None
         for number in range(count):
@@ -84,27 +81,26 @@ def chaos(
             patience = REAL_PATIENCE if real else SIMULATED_PATIENCE
             schedule = draw_schedule(seed + number, patience, instance, algorithm, updates)
             if only is not None:
-                schedule = replace(
-                    schedule, faults={n: f for n, f in schedule.faults.items() if n in only}
-                )
-            trial = try_out(schedule)
-            tally.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
+                kept = {n: fault for n, fault in schedule.faults.items() if n in only}
+                schedule = replace(schedule, faults=kept)
+            trial = run_trial(schedule)
+            totals.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
             effects.update(kind.value for kind in trial.struck)
             if trial.problem:
                 progress("Reducing the plan", None)
                 given = {"real": real, "updates": updates, **options}
-                failure = _failure(reduce(schedule, try_out), trial.problem, instance_path, given)
+                reduced = reduce(schedule, run_trial)
+                failure = _describe_failure(reduced, trial.problem, instance_path, given)
                 break
     if as_json:
-        click.echo(
-            json.dumps({"passed": not failure, **tally, "faults": effects, "failure": failure})
-        )
+        document = {"passed": not failure, **totals, "faults": effects, "failure": failure}
+        click.echo(json.dumps(document))
     else:
-        _summarise(tally, effects, failure)
-    sys.exit(Status.FAILED if failure else Status.OK)
+        _show(totals, effects, failure)
+    finish(passed=not failure)
 
 
-def _failure(
+def _describe_failure(
     schedule: "Schedule", problem: str, instance_path: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
     from fairmesh.planning.fault_plans import to_toml
@@ -124,14 +120,13 @@ def _failure(
     }
 
 
-def _summarise(tally: Counter[str], effects: Counter[str], failure: dict[str, Any] | None) -> None:
+def _show(totals: Counter[str], effects: Counter[str], failure: dict[str, Any] | None) -> None:
     from fairmesh.cli import display
-    from fairmesh.errors import printable
 
     facts = {
-        "Schedules": f"{tally['schedules']:,}, of which {tally['degraded']:,} ended degraded",
+        "Schedules": f"{totals['schedules']:,}, of which {totals['degraded']:,} ended degraded",
         "Took effect": ", ".join(f"{count:,} {kind}" for kind, count in sorted(effects.items())),
-        "Loads checked": f"after each of {tally['value_changes']:,} changes of value",
+        "Loads checked": f"after each of {totals['value_changes']:,} changes of value",
         "Verdict": "passed: no overload, hang or leftover process",
     }
     if failure:

@@ -1,6 +1,5 @@
 """How a service's results are shown: as lines of JSON or of text, or as a view that is redrawn."""
 
-import logging
 import math
 import os
 import sys
@@ -9,33 +8,34 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.cells import cell_len
-from rich.console import Console, Group
+from rich.console import Group
 from rich.control import Control
 from rich.live import Live
 from rich.segment import ControlType
-from rich.table import Table
 from rich.text import Text
 
-from fairmesh.errors import RunError, service_log
+from fairmesh.cli.display import facts_table, plain_console
+from fairmesh.errors import RunError
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Result
-from fairmesh.wording import damage_facts
+from fairmesh.summary import fault_facts
 
 TREND_LENGTH = 48
 PROMPT = "Patch> "
 _BARS = "▁▂▃▄▅▆▇█"
 
 
-class Lines:
+class LinePrinter:
     """A line for each result."""
 
     def __init__(self, as_json: bool) -> None:
-        self._stream, self._render = sys.stdout, _json if as_json else _line
+        self._stream, self._as_json = sys.stdout, as_json
         self._failure: OSError | None = None
 
     def show(self, result: Result) -> None:
+        line = to_json(result.to_dict()) if self._as_json else _line(result)
         try:
-            print(self._render(result), file=self._stream, flush=True)
+            print(line, file=self._stream, flush=True)
         except OSError as error:
             self._failure = error
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())  # Or exit would fail.
@@ -45,11 +45,11 @@ class Lines:
             cause = self._failure.strerror
             raise RunError(f"the service has stopped, as standard output takes no more: {cause}.")
 
-    def note_typed(self, line: bytes) -> None:
+    def erase_echo(self, line: bytes) -> None:
         pass
 
 
-class View:
+class LiveView:
     """The latest result, above a prompt for patches."""
 
     def __init__(self, live: Live) -> None:
@@ -62,10 +62,10 @@ class View:
         self._live.update(_view(result, self._trend), refresh=True)
 
     def require_open(self) -> None:
-        """A terminal that closes sends SIGHUP."""
+        """Nothing to do: a terminal that closes sends SIGHUP, which stops the command."""
 
-    def note_typed(self, line: bytes) -> None:
-        """Its echo has moved the cursor down, where the next redrawing would leave rows behind."""
+    def erase_echo(self, line: bytes) -> None:
+        """A typed line moves the cursor down, so the next redraw would leave old rows behind."""
         console = self._live.console
         width = len(PROMPT) + cell_len(line.decode(errors="replace").rstrip("\n"))
         row_up = Control((ControlType.ERASE_IN_LINE, 2), (ControlType.CURSOR_UP, 1))
@@ -74,23 +74,13 @@ class View:
 
 
 @contextmanager
-def showing_results(as_json: bool) -> Iterator[Lines | View]:
-    console = Console(file=sys.stdout, markup=False, emoji=False, highlight=False)
+def showing_results(as_json: bool) -> Iterator[LinePrinter | LiveView]:
+    console = plain_console(file=sys.stdout)
     if as_json or not console.is_terminal:
-        yield Lines(as_json)
+        yield LinePrinter(as_json)
     else:
         with Live(Text("Starting agents"), console=console, auto_refresh=False) as live:
-            yield View(live)
-
-
-@contextmanager
-def showing_warnings() -> Iterator[None]:
-    service_log.addHandler(handler := logging.StreamHandler())
-    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
-    try:
-        yield
-    finally:
-        service_log.removeHandler(handler)
+            yield LiveView(live)
 
 
 def _figures(result: Result) -> dict[str, str]:
@@ -105,20 +95,14 @@ def _figures(result: Result) -> dict[str, str]:
     }
 
 
-def _json(result: Result) -> str:
-    return to_json(result.to_dict())
-
-
 def _line(result: Result) -> str:
     return "; ".join(f"{label} {figure}" for label, figure in _figures(result).items())
 
 
 def _view(result: Result, trend: deque[float]) -> Group:
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold", no_wrap=True)
     top = max(trend, default=0) or 1
     bars = "".join(_BARS[round(omega / top * (len(_BARS) - 1))] for omega in trend)
     colour = "red" if result.status != "ok" else "green" if result.settled else "yellow"
-    for label, fact in (_figures(result) | {"ω so far": bars} | damage_facts(result)).items():
-        table.add_row(label, Text(fact, style=colour if label == "Revision" else ""))
+    facts = _figures(result) | {"ω so far": bars} | fault_facts(result)
+    table = facts_table({**facts, "Revision": Text(facts["Revision"], style=colour)})
     return Group(table, Text("Ctrl-C stops.", style="dim"), Text(PROMPT * os.isatty(0)))

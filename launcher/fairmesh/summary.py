@@ -1,10 +1,11 @@
-"""A result in words, for the terminal and the report alike."""
+"""A result in words, for the terminal and the report alike. "Facts" map labels to their text."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from rich import filesize
 
+from fairmesh.checking.checker import Verdict
 from fairmesh.errors import printable, quote, quote_some
 from fairmesh.problem.instance import Instance
 from fairmesh.result import Cut, Injection, Placement, Result
@@ -12,7 +13,7 @@ from fairmesh.result import Cut, Injection, Placement, Result
 LINES_SHOWN = 5
 
 
-def census(instance: Instance) -> str:
+def describe_size(instance: Instance) -> str:
     return (
         f"{count(len(instance.agents), 'agent')}, "
         f"{count(len(instance.resources.names), 'resource')} and "
@@ -27,15 +28,25 @@ def run_facts(instance: Instance, result: Result) -> dict[str, str]:
         "filled": result.fill,
         "oblivious": result.oblivious,
     }
+    placement = {"Placement": describe_cut(instance, result.placement)} if result.placement else {}
     return {
-        "Instance": census(instance),
+        "Instance": describe_size(instance),
         "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
         "Mode": _mode(result),
-        **_placement(instance, result),
+        **placement,
         "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
-        "Optimum": _distance(result),
+        "Optimum": _optimum(result.omega, result.optimum, result.upper_bound),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
         "Cost": _cost(result),
+    }
+
+
+def verdict_facts(verdict: Verdict) -> dict[str, str]:
+    return {
+        "Verdict": "passed" if verdict.passed else "FAILED",
+        "Fairness": f"ω = {verdict.omega:.6g}",
+        "Optimum": _optimum(verdict.omega, verdict.optimum, None),
+        "Highest load": f"{verdict.max_load:.2%} of a resource's capacity",
     }
 
 
@@ -50,10 +61,6 @@ def _mode(result: Result) -> str:
     return f"{printable(result.mode)} ({count(result.processes, 'process', 'processes')}){reason}"
 
 
-def _placement(instance: Instance, result: Result) -> dict[str, str]:
-    return {"Placement": describe_cut(instance, result.placement)} if result.placement else {}
-
-
 def describe_cut(instance: Instance, placement: Placement) -> str:
     sizes = sorted({len(agents) for agents in placement.hosts.values()} or {0})
     each = (f"{sizes[0]:,} to " if len(sizes) > 1 else "") + count(sizes[-1], "agent")
@@ -64,13 +71,12 @@ def describe_cut(instance: Instance, placement: Placement) -> str:
     )
 
 
-def _distance(result: Result) -> str:
-    bound = f"the certified bound is {result.upper_bound:.6g}" if result.upper_bound else ""
-    if result.optimum:
-        reached = f"{result.optimum:.6g}, of which ω is {result.omega / result.optimum:.2%}"
-        return f"{reached}; {bound}" if bound else reached
-    if result.upper_bound:
-        return f"ω is at least {result.omega / result.upper_bound:.2%} of it; {bound}"
+def _optimum(omega: float, optimum: float | None, bound: float | None) -> str:
+    certified = f"; the certified bound is {bound:.6g}" if bound else ""
+    if optimum:
+        return f"{optimum:.6g}, of which ω is {omega / optimum:.2%}{certified}"
+    if bound:
+        return f"ω is at least {omega / bound:.2%} of it{certified}"
     return "not computed; add --exact"
 
 
@@ -80,7 +86,7 @@ def _cost(result: Result) -> str:
     return f"{count(result.rounds, 'round')}, {traffic}{time}"
 
 
-def damage_facts(result: Result) -> dict[str, str]:
+def fault_facts(result: Result) -> dict[str, str]:
     lost_by_cause: dict[str, list[str]] = defaultdict(list)
     for agent, cause in result.lost.items():
         lost_by_cause[cause].append(agent)
@@ -100,7 +106,7 @@ def damage_facts(result: Result) -> dict[str, str]:
             for party, harm in hurt
         ],
     }
-    facts = {label: _some(found) for label, found in lines.items() if found}
+    facts = {label: _first_lines(found) for label, found in lines.items() if found}
     if result.status == "degraded":
         survivors = result.surviving_omega
         least = f"; parties with an agent left get at least {survivors:.6g}" if survivors else ""
@@ -117,20 +123,20 @@ def _injection(number: int, fault: Injection) -> str:
 
 
 def _cuts(cuts: Sequence[Cut]) -> list[str]:
-    """Both ends report a lost link. Tell it once, as the loss of the end that more agents lost."""
-    accusations = Counter(cut.of for cut in cuts)
-    accusers: dict[tuple[Sequence[str], str], list[str]] = defaultdict(list)
-    told = set()
-    for cut in sorted(cuts, key=lambda cut: (cut.violation is None, -accusations[cut.of])):
-        if cut.violation or (cut.of, cut.by) not in told:
-            told.add((cut.by, cut.of))
-            accusers[cut.of, cut.reason].extend(cut.by)
+    """Both ends report a lost link. List it once, under the end that more peers have lost."""
+    times_lost = Counter(cut.of for cut in cuts)
+    lost_by: dict[tuple[Sequence[str], str], list[str]] = defaultdict(list)
+    listed = set()
+    for cut in sorted(cuts, key=lambda cut: (cut.violation is None, -times_lost[cut.of])):
+        if cut.violation or (cut.of, cut.by) not in listed:
+            listed.add((cut.by, cut.of))
+            lost_by[cut.of, cut.reason].extend(cut.by)
     return [
         f"{quote_some(of)} by {quote_some(by)}: {printable(why)}"
-        for (of, why), by in accusers.items()
+        for (of, why), by in lost_by.items()
     ]
 
 
-def _some(lines: Sequence[str]) -> str:
+def _first_lines(lines: Sequence[str]) -> str:
     more = [f"and {len(lines) - LINES_SHOWN:,} more"] if len(lines) > LINES_SHOWN else []
     return "\n".join([*lines[:LINES_SHOWN], *more])

@@ -1,9 +1,11 @@
 """How a command ends. The exit statuses are part of the interface."""
 
+import sys
 from enum import IntEnum
+from typing import NoReturn
 
 
-class Status(IntEnum):
+class ExitStatus(IntEnum):
     OK = 0
     FAILED = 1
     BAD_INPUT = 2
@@ -15,3 +17,10 @@ class Stopped(BaseException):
 
     def __init__(self, number: int) -> None:
         self.number = number
+
+
+def finish(passed: bool = True, status: str = "ok") -> NoReturn:
+    """Exit as a check's verdict and a result's status require."""
+    if not passed:
+        sys.exit(ExitStatus.FAILED)
+    sys.exit(ExitStatus.OK if status == "ok" else ExitStatus.DEGRADED)

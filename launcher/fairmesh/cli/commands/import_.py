@@ -1,14 +1,12 @@
-"""The commands that turn other files into instances, and ours into other files."""
-
-from pathlib import Path
+import logging
 from typing import Any
 
 import click
 
+import fairmesh
 from fairmesh.cli import flags
-from fairmesh.errors import InputError, blaming, printable
+from fairmesh.errors import log
 
-_file = click.argument("path", metavar="FILE")
 _out = click.option("--out", metavar="INSTANCE", help="[default: standard output]")
 
 
@@ -26,7 +24,7 @@ def import_() -> None:
 
 
 @import_.command()
-@_file
+@flags.file
 @click.option(
     "--relays",
     type=_count_or_file,
@@ -60,7 +58,7 @@ def sensors(**options: Any) -> None:
 
 
 @import_.command()
-@_file
+@flags.file
 @click.option(
     "--demands",
     metavar="FILE",
@@ -81,47 +79,20 @@ def network(**options: Any) -> None:
 
 
 @import_.command()
-@_file
+@flags.file
 @_out
 def lp(**options: Any) -> None:
     """A max-min or packing LP, from MPS or CPLEX-LP."""
     _import("lp", **options)
 
 
-@click.command()
-@_file
-@click.option("--out", metavar="FILE", required=True, help="Its suffix chooses the format.")
-def export(path: str, out: str) -> None:
-    """Save an instance as MPS, CSV or JSON, or a result's allocation as CSV."""
-    from fairmesh.files import require_writable
-    from fairmesh.problem.instance import Instance, parse_instance
-    from fairmesh.reading.text import read_text
-    from fairmesh.result import Result
-
-    require_writable(out, path)
-    with blaming(path):
-        document = parse_instance(read_text(path), path)
-        is_result = isinstance(document, dict) and "x" in document
-        loaded = (Result if is_result else Instance).from_dict(document)
-    suffixes = (".csv",) if is_result else (".mps", ".csv", ".json")
-    if Path(out).suffix.lower() not in suffixes:
-        raise InputError(f"{printable(out)}: end the name in {' or '.join(suffixes)}.")
-    loaded.save(out)
-
-
-def _import(kind: str, path: str, out: str | None, **options: Any) -> None:
-    from fairmesh import importers
+def _import(importer: str, path: str, out: str | None, **options: Any) -> None:
     from fairmesh.cli import display
-    from fairmesh.files import require_writable
 
-    if out is not None:
-        require_writable(
-            out, path, *(value for value in options.values() if isinstance(value, str))
-        )
-    given = {name: value for name, value in options.items() if value is not None}
-    with display.showing_progress() as progress, display.showing_assumptions():
-        progress("Importing", None)
-        if kind == "network":
-            given["progress"] = progress
-        instance = getattr(importers, kind)(path, **given)
-    display.hand_over(instance, out)
+    flags.require_outputs([path, *options.values()], out)
+    log.setLevel(logging.INFO)
+    with display.showing_progress("Importing") as progress, display.showing_log(log, "Assumed"):
+        if importer == "network":
+            options["progress"] = progress
+        instance = getattr(fairmesh.importers, importer)(path, **flags.given(options))
+    display.save_or_print(instance, out)

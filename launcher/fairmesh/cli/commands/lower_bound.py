@@ -1,15 +1,14 @@
-"""The command that runs the paper's impossibility proof against an algorithm."""
-
 import json
-import sys
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import fairmesh
 from fairmesh.cli import flags
-from fairmesh.cli.status import Status
+from fairmesh.cli.exits import finish
+from fairmesh.errors import InputError, printable
 
 if TYPE_CHECKING:
     from fairmesh.lower_bound.experiment import Experiment
@@ -41,16 +40,13 @@ def lower_bound(
 
     With -D 1 every coefficient is 1, which is Corollary 2.
     """
-    from fairmesh import api
     from fairmesh.algorithms import choose_algorithm
     from fairmesh.cli import display
-    from fairmesh.errors import InputError
-    from fairmesh.files import require_writable
     from fairmesh.lower_bound.construction import Parameters
     from fairmesh.lower_bound.experiment import horizon_for, margin_for, run_experiment
 
     for target in filter(None, (save_s, save_s_prime)):
-        require_writable(target)
+        flags.require_outputs([], target)
     if save_s and save_s == save_s_prime:
         raise InputError("S and S′ would overwrite each other. Name two files.")
     if not any(options.values()):
@@ -65,22 +61,20 @@ def lower_bound(
                 "Raise --horizon, or give it fewer --rounds or a smaller --radius."
             )
         parameters = Parameters(d, D, horizon, horizon + 1 if depth is None else depth)
-        networked = mode is not None or workers is not None
-        compute = partial(api.run, mode=mode, workers=workers) if networked else api.solve
-        found = run_experiment(
-            parameters,
-            margin,
-            partial(compute, exact=False, progress=progress, **options),
-            progress,
-        )
+        options.update(exact=False, progress=progress)
+        if mode is None and workers is None:
+            compute = partial(fairmesh.solve, **options)
+        else:
+            compute = partial(fairmesh.run, mode=mode, workers=workers, **options)
+        found = run_experiment(parameters, margin, compute, progress)
         for path, instance in ((save_s, found.s), (save_s_prime, found.s_prime)):
             if path:
                 instance.save(path)
     if as_json:
         click.echo(json.dumps(_document(found)))
     else:
-        display.show(_facts(found), found.checks)
-    sys.exit(Status.OK if found.passed else Status.FAILED)
+        display.show(_facts(found), display.findings_table(found.checks))
+    finish(found.passed)
 
 
 def _document(found: "Experiment") -> dict[str, Any]:
@@ -104,8 +98,6 @@ def _document(found: "Experiment") -> dict[str, Any]:
 
 
 def _facts(found: "Experiment") -> dict[str, str]:
-    from fairmesh.errors import printable
-
     given = found.parameters
     optimum = f"; the optimum is {found.optimum:.6g}" if found.optimum else ""
     theorem = "Corollary 2, with all coefficients 1" if given.D == 1 else "Theorem 1"

@@ -1,0 +1,53 @@
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import fairmesh
+from fairmesh.cli import flags
+from fairmesh.cli.exits import finish
+
+output_flags = flags.together(
+    flags.exact,
+    click.option("--out", metavar="FILE", help="Save the result, or as .csv just the allocation."),
+    click.option("--report", metavar="FILE", help="Draw the result as a web page."),
+    flags.as_json,
+)
+
+
+@click.command()
+@flags.instance
+@flags.deployment
+@output_flags
+def run(**options: Any) -> None:
+    """Deploy agents that talk over TCP, and check their allocation."""
+    allocate(fairmesh.run, **options)
+
+
+def allocate(
+    compute: Callable[..., "fairmesh.Result"],
+    instance_path: str,
+    out: str | None,
+    report: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Read the instance, compute its result, and save and show that. `solve` shares this."""
+    from fairmesh.cli import display
+
+    flags.require_outputs([instance_path, options.get("faults"), options.get("hosts")], out, report)
+    with display.showing_progress("Reading the instance") as progress:
+        instance = fairmesh.Instance.load(instance_path)
+        result = compute(instance, progress=progress, **options)
+    try:
+        if out is not None:
+            result.save(out)
+        if report is not None:
+            fairmesh.report(instance, result, report, title=Path(instance_path).stem)
+    finally:  # A full disk must not cost the user the result.
+        if as_json:
+            display.print_result_json(instance, result)
+        else:
+            display.show_result(instance, result, out)
+    finish(status=result.status)
