@@ -22,7 +22,7 @@ DEFAULT_ROUNDS = 300
 AlgorithmName = str | Callable[..., Any] | None
 
 
-class InThisProcess(PerAgent, frozen=True):
+class InProcessFunction(PerAgent, frozen=True):
     """A function that need not be importable, since no other process will run it."""
 
     given: Callable[..., Any]
@@ -60,7 +60,7 @@ def choose_algorithm(
         return Safe(oblivious=bool(oblivious))
     if name == "exact":
         raise InputError("exact is one central LP, which agents cannot run. Use solve.")
-    chosen = _users_own(name, rounds, bool(oblivious))
+    chosen = _user_algorithm(name, rounds, bool(oblivious))
     ignore(chosen.label, radius=radius, fill=fill)
     return chosen
 
@@ -84,7 +84,7 @@ def require_suited(algorithm: Algorithm, instance: Instance) -> None:
 
 def for_other_processes(algorithm: Algorithm) -> Algorithm:
     """The same algorithm by a name that agents can look up. Functions are never pickled."""
-    if not isinstance(algorithm, InThisProcess):
+    if not isinstance(algorithm, InProcessFunction):
         return algorithm
     function = algorithm.given
     module = inspect.getmodule(function)
@@ -95,12 +95,12 @@ def for_other_processes(algorithm: Algorithm) -> Algorithm:
             "top level of a file of its own, or use solve."
         )
     source = module.__name__ if module.__package__ else inspect.getfile(module)
-    return _users_own(f"{source}:{algorithm.label}", algorithm.rounds, algorithm.oblivious)
+    return _user_algorithm(f"{source}:{algorithm.label}", algorithm.rounds, algorithm.oblivious)
 
 
-def _users_own(name: AlgorithmName, rounds: int | None, oblivious: bool) -> PerAgent:
+def _user_algorithm(name: AlgorithmName, rounds: int | None, oblivious: bool) -> PerAgent:
     if callable(name):
-        return InThisProcess(_rounds_of(name, rounds), name, oblivious=oblivious)
+        return InProcessFunction(_rounds_of(name, rounds), name, oblivious=oblivious)
     if not _is_reference(str(name)):
         raise InputError(
             f"there is no algorithm {quote(str(name))}. Use balance, averaging or safe, "

@@ -1,4 +1,4 @@
-"""The errors and remarks that users see, and how their own text is quoted in them."""
+"""The errors, warnings and log messages that users see, and how their names are quoted there."""
 
 import logging
 import warnings
@@ -51,7 +51,7 @@ def suggest(name: str, known: Iterable[str], otherwise: str = "Correct the name.
 
 
 def assume(text: str) -> None:
-    """Say what was taken for granted where a file is silent."""
+    """Log an assumption that fills a gap in a user's file."""
     log.info("%s", text)
 
 

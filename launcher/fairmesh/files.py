@@ -52,7 +52,7 @@ def make_private_folder(path: PathLike) -> Path:
 
 
 def write_text(path: PathLike, text: str, private: bool = False) -> None:
-    """Where it can be replaced, readers see the old file or the whole new one, come what may."""
+    """Atomic where the file can be replaced: even after a crash it is all old or all new."""
     target, data = Path(path), text.encode()
     with blaming(path):
         try:
@@ -67,9 +67,9 @@ def write_text(path: PathLike, text: str, private: bool = False) -> None:
 
 
 def _is_same(one: Path, other: Path) -> bool:
-    return (
-        one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
-    )
+    if one.exists() and other.exists():
+        return one.samefile(other)
+    return one.resolve() == other.resolve()
 
 
 def _is_device(path: Path) -> bool:
@@ -90,7 +90,7 @@ def _descriptor_link(path: Path) -> Path | None:
 
 
 def _append(link: Path, data: bytes) -> None:
-    """Our own descriptor is not opened anew, so that this and what we print stay in order."""
+    """Write to our own descriptor without reopening it, to stay in order with what we print."""
     ours = link.is_relative_to(Path("/proc/self").resolve())
     if sys.stdout:
         sys.stdout.flush()
@@ -117,15 +117,15 @@ def _write_durably(path: Path, data: bytes) -> None:
 
 
 def _replace(target: Path, data: bytes, private: bool) -> None:
-    draft = target.with_name(f".fairmesh-{secrets.token_hex(8)}.tmp")
-    draft.touch(0o600 if private else 0o666, exist_ok=False)
+    temporary = target.with_name(f".fairmesh-{secrets.token_hex(8)}.tmp")
+    temporary.touch(0o600 if private else 0o666, exist_ok=False)
     try:
-        _write_durably(draft, data)
+        _write_durably(temporary, data)
         if target.is_file() and not private:
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
     with suppress(OSError):  # Not every file system can make a new name durable.
         folder = os.open(target.parent, os.O_RDONLY)
         try:

@@ -20,7 +20,7 @@ DEGREE_MAX = 1_000
 SPREAD_MAX = 1e30
 
 
-class _Draft:
+class _InstanceBuilder:
     """An instance under construction. Python's Random is used since its streams are stable."""
 
     def __init__(self, seed: int, spread: float) -> None:
@@ -32,14 +32,14 @@ class _Draft:
         self.parties: dict[str, dict[str, Any]] = defaultdict(lambda: {"agents": {}})
         self.positions: dict[str, Sequence[float]] = {}
 
-    def draw(self) -> float:
+    def factor(self) -> float:
         """A factor around 1, log-uniform, whose extremes differ by the spread."""
         return float(self._spread ** (self.random.random() - 0.5))
 
     def point(self, side: float) -> tuple[float, float]:
         return side * self.random.random(), side * self.random.random()
 
-    def finish(self) -> Instance:
+    def build(self) -> Instance:
         return Instance(self.resources, self.parties, self.positions)
 
 
@@ -57,22 +57,23 @@ def grid(
             "each side of the grid", side, 3 if torus or len(shape) == 1 else 2, AGENTS_MAX
         )
     require_count("the number of agents", math.prod(shape), 1, AGENTS_MAX)
-    draft = _Draft(seed, spread)
+    builder = _InstanceBuilder(seed, spread)
     names = {at: "v" + "_".join(map(str, at)) for at in itertools.product(*map(range, shape))}
     unlimited = dict.fromkeys(names.values())
     for at, agent in names.items():
-        draft.positions[agent] = (*at, 0)[: max(len(shape), 2)]
+        builder.positions[agent] = (*at, 0)[: max(len(shape), 2)]
         for axis, side in enumerate(shape):
             if torus or at[axis] + 1 < side:
                 other = names[(*at[:axis], (at[axis] + 1) % side, *at[axis + 1 :])]
-                rows = draft.parties if sum(at) % 2 else draft.resources
-                rows[f"e{agent[1:]}_{axis}"]["agents"] = {agent: draft.draw(), other: draft.draw()}
-                if rows is draft.resources:
+                rows = builder.parties if sum(at) % 2 else builder.resources
+                members = {agent: builder.factor(), other: builder.factor()}
+                rows[f"e{agent[1:]}_{axis}"]["agents"] = members
+                if rows is builder.resources:
                     unlimited.pop(agent, None)
                     unlimited.pop(other, None)
     for agent in unlimited:
-        draft.resources[f"own{agent[1:]}"]["agents"][agent] = draft.draw()
-    return draft.finish()
+        builder.resources[f"own{agent[1:]}"]["agents"][agent] = builder.factor()
+    return builder.build()
 
 
 def sensors(
@@ -95,10 +96,10 @@ def sensors(
     require_count("the number of relays", relays, 1, AGENTS_MAX)
     require_count("the number of areas", areas, 1, AGENTS_MAX)
     require_count("the number of links", links, 1, min(DEGREE_MAX, AGENTS_MAX // sensors))
-    draft = _Draft(seed, spread)
+    builder = _InstanceBuilder(seed, spread)
     side = math.sqrt(relays)  # One relay to a unit of area keeps radio costs the same at any size.
     sensor_at, relay_at, area_at = (
-        [draft.point(side) for _ in range(count)] for count in (sensors, relays, areas)
+        [builder.point(side) for _ in range(count)] for count in (sensors, relays, areas)
     )
     links_of: dict[int, list[str]] = defaultdict(list)
     for sensor, nearest in enumerate(_nearest(sensor_at, relay_at, links)):
@@ -106,13 +107,13 @@ def sensors(
             agent, ends = f"s{sensor}-t{relay}", (sensor_at[sensor], relay_at[relay])
             links_of[sensor].append(agent)
             radio_cost = 1 + math.dist(*ends) ** 2
-            draft.resources[f"sensor{sensor}"]["agents"][agent] = radio_cost * draft.draw()
-            draft.resources[f"relay{relay}"]["agents"][agent] = draft.draw()
-            draft.positions[agent] = [(a + b) / 2 for a, b in zip(*ends, strict=True)]
+            builder.resources[f"sensor{sensor}"]["agents"][agent] = radio_cost * builder.factor()
+            builder.resources[f"relay{relay}"]["agents"][agent] = builder.factor()
+            builder.positions[agent] = [(a + b) / 2 for a, b in zip(*ends, strict=True)]
     for area, watchers in enumerate(_nearest(area_at, sensor_at, 3)):
         agents = [agent for sensor in watchers for agent in links_of[sensor]]
-        draft.parties[f"area{area}"]["agents"] = dict.fromkeys(agents, 1)
-    return draft.finish()
+        builder.parties[f"area{area}"]["agents"] = dict.fromkeys(agents, 1)
+    return builder.build()
 
 
 def isp(
@@ -132,28 +133,28 @@ def isp(
     routers = max(customers // 3, 1) if routers is None else routers
     require_count("the number of routers", routers, 1, AGENTS_MAX)
     require_count("the number of links", links, 1, min(DEGREE_MAX, AGENTS_MAX // 2 // customers))
-    draft = _Draft(seed, spread)
+    builder = _InstanceBuilder(seed, spread)
     side = math.sqrt(routers)
-    router_at = [draft.point(side) for _ in range(routers)]
+    router_at = [builder.point(side) for _ in range(routers)]
     end_at = []
     for customer in range(customers):
-        x, y = draft.point(side)
-        end_at += [(x + dx - 0.5, y + dy - 0.5) for dx, dy in map(draft.point, [1] * links)]
-        draft.parties[f"customer{customer}"]["demand"] = 100 * draft.draw()
+        x, y = builder.point(side)
+        end_at += [(x + dx - 0.5, y + dy - 0.5) for dx, dy in map(builder.point, [1] * links)]
+        builder.parties[f"customer{customer}"]["demand"] = 100 * builder.factor()
     for end, nearest in enumerate(_nearest(end_at, router_at, 2)):
         customer, link = divmod(end, links)
-        last_mile = draft.resources[f"link{customer}.{link}"]
-        last_mile["capacity"] = 100 * draft.draw()
+        last_mile = builder.resources[f"link{customer}.{link}"]
+        last_mile["capacity"] = 100 * builder.factor()
         for router in nearest:
             agent = f"c{customer}.{link}-r{router}"
-            if f"router{router}" not in draft.resources:
-                draft.resources[f"router{router}"]["capacity"] = 400 * draft.draw()
-            customer_row = draft.parties[f"customer{customer}"]
-            for row in (last_mile, draft.resources[f"router{router}"], customer_row):
+            if f"router{router}" not in builder.resources:
+                builder.resources[f"router{router}"]["capacity"] = 400 * builder.factor()
+            customer_row = builder.parties[f"customer{customer}"]
+            for row in (last_mile, builder.resources[f"router{router}"], customer_row):
                 row["agents"][agent] = 1
             ends = zip(end_at[end], router_at[router], strict=True)
-            draft.positions[agent] = [(a + b) / 2 for a, b in ends]
-    return draft.finish()
+            builder.positions[agent] = [(a + b) / 2 for a, b in ends]
+    return builder.build()
 
 
 def random(
@@ -168,20 +169,20 @@ def random(
 ) -> Instance:
     """A random hypergraph within the four degree bounds. Its balls grow as fast as they can."""
     require_count("the number of agents", agents, 1, AGENTS_MAX)
-    draft = _Draft(seed, spread)
+    builder = _InstanceBuilder(seed, spread)
     for rows, prefix, noun, size, layers in (
-        (draft.resources, "r", "resource", resource_size, resources_per_agent),
-        (draft.parties, "k", "party", party_size, parties_per_agent),
+        (builder.resources, "r", "resource", resource_size, resources_per_agent),
+        (builder.parties, "k", "party", party_size, parties_per_agent),
     ):
         require_count(f"the {noun} size", size, 1, DEGREE_MAX)
         layers_max = min(DEGREE_MAX, 5 * AGENTS_MAX // agents)
         require_count(f"each agent's {noun} count", layers, 1, layers_max)
         for _ in range(layers):
-            order = sorted(range(agents), key=lambda _: draft.random.random())
+            order = sorted(range(agents), key=lambda _: builder.random.random())
             for start in range(0, agents, size):
-                members = {f"v{agent}": draft.draw() for agent in order[start : start + size]}
+                members = {f"v{agent}": builder.factor() for agent in order[start : start + size]}
                 rows[f"{prefix}{len(rows)}"] = {"agents": members}
-    return draft.finish()
+    return builder.build()
 
 
 def _nearest(

@@ -15,7 +15,7 @@ from fairmesh_protocol.rounds import rounds_in_run
 
 
 @dataclass(frozen=True)
-class Radius:
+class RadiusStats:
     radius: int
     rounds: int
     mean_ball: float
@@ -36,7 +36,7 @@ class Inspection:
     resources_per_agent: int
     parties_per_agent: int
     growth_at_zero: float  # γ(0)
-    radii: list[Radius]
+    radii: list[RadiusStats]
 
 
 def inspect(
@@ -54,7 +54,7 @@ def inspect(
         larger = graph.balls(radius + 1, progress)
         growths.append(float((larger.sizes / balls.sizes).max()))
         radii.append(
-            Radius(
+            RadiusStats(
                 radius=radius,
                 rounds=rounds_in_run(Averaging(radius)),
                 mean_ball=float(balls.sizes.mean()),

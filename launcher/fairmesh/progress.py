@@ -1,4 +1,4 @@
-"""How long work tells its caller where it stands."""
+"""Progress reports from long work to its caller."""
 
 from collections.abc import Callable
 

@@ -43,7 +43,7 @@ class Injection(Struct, frozen=True):
 
 
 class Cut(Struct, frozen=True):
-    """The agents `by` went on without their neighbours `of`."""
+    """A lost link: the agents `by` went on without their neighbours `of`."""
 
     by: tuple[str, ...]
     of: tuple[str, ...]
@@ -53,12 +53,14 @@ class Cut(Struct, frozen=True):
 
 
 class Harm(Struct, frozen=True):
+    """A party's benefit, beside what it would have had with no fault."""
+
     benefit: float
     fault_free: float
 
 
 class Placement(Struct, frozen=True):
-    """Which agents ran where, and what that left to cross between hosts."""
+    """Which agents ran on each host, and how many rows span more than one."""
 
     hosts: dict[str, tuple[str, ...]]
     cut_resources: int
@@ -138,8 +140,8 @@ class Result(Struct, frozen=True, kw_only=True):
 
     def _fields(self) -> dict[str, Any]:
         fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
-        for key in ("revision", "settled", "solves", "stuck") if self.revision is None else ():
-            del fields[key]
+        if self.revision is None:  # Only a service's results have these.
+            del fields["revision"], fields["settled"], fields["solves"], fields["stuck"]
         return fields
 
     def save(self, path: PathLike) -> None:

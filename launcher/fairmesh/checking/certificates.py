@@ -24,10 +24,11 @@ class Proof(NamedTuple):
 
 
 def prove(instance: Instance, reported: Duals | None) -> Proof | None:
-    """None if the duals bound nothing."""
+    """An upper bound on ω with its certificate, or None if the duals prove none."""
     if reported is None:
         return None
-    bound = certified_bound(instance, certificate := _tighten(instance, reported))
+    certificate = _tighten(instance, reported)
+    bound = certified_bound(instance, certificate)
     return Proof(bound, certificate) if bound < np.inf else None
 
 
@@ -47,6 +48,5 @@ def _tighten(instance: Instance, reported: Duals) -> Certificate:
 
 def _by_name(table: Table, values: Floats) -> dict[str, float]:
     rows = np.flatnonzero(values > NEGLIGIBLE * values.mean())
-    return dict(
-        zip([table.names[row] for row in rows.tolist()], values[rows].tolist(), strict=True)
-    )
+    names = [table.names[row] for row in rows.tolist()]
+    return dict(zip(names, values[rows].tolist(), strict=True))

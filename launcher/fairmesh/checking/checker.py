@@ -1,6 +1,5 @@
 """The checker: it judges a result by the instance alone, and trusts nothing that it says."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import quote, quote_some
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
-from fairmesh.problem.table import Table, in_order
+from fairmesh.problem.table import in_order
 from fairmesh.result import Certificate, Finding, Result
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import GAP_MAX
@@ -19,6 +18,7 @@ TOLERANCE = 1e-9
 SOLVER_TOLERANCE = GAP_MAX  # For whatever rests on an LP solver's answer.
 ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
 
+# Unless asked, the optimum is computed only within these limits.
 CHEAP_COEFFICIENTS = 25_000
 CHEAP_SECONDS = 10
 
@@ -50,7 +50,7 @@ def find_optimum(instance: Instance, exact: bool | None) -> float | None:
     size = len(instance.resources.values) + len(instance.parties.values)
     if exact is False or (exact is None and size > CHEAP_COEFFICIENTS):
         return None
-    solution = solve_exactly(instance) if exact else solve_exactly(instance, CHEAP_SECONDS)
+    solution = solve_exactly(instance, np.inf if exact else CHEAP_SECONDS)
     return solution.omega if solution else None
 
 
@@ -60,11 +60,11 @@ def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
     omega, max_load = float(benefits.min()), float(loads.max())
     proven = certified_bound(instance, result.certificate) if result.certificate else None
     findings = (
-        _values(instance, result, x),
-        _feasibility(instance, loads, result),
-        _figures(result, omega, max_load, optimum),
-        _upper_bound(result, omega, proven, optimum),
-        _guarantee(instance, result, benefits, proven, optimum),
+        _check_values(instance, result, x),
+        _check_feasibility(instance, loads, result),
+        _check_figures(result, omega, max_load, optimum),
+        _check_upper_bound(result, omega, proven, optimum),
+        _check_guarantee(instance, result, benefits, proven, optimum),
     )
     return Verdict(findings, omega, max_load, optimum)
 
@@ -74,8 +74,8 @@ def certified_bound(instance: Instance, certificate: Certificate) -> float:
 
     For a feasible x, ω·Σy ≤ y'Cx ≤ Σp + Σ_v x_v·(C'y − A'p)_v, and x_v ≤ 1 / max_i a_iv.
     """
-    weights = _vector(instance.parties, certificate.party_weights)
-    prices = _vector(instance.resources, certificate.resource_prices)
+    weights = in_order(certificate.party_weights, instance.parties.names)
+    prices = in_order(certificate.resource_prices, instance.resources.names)
     uses, gains = instance.resources.matrix, instance.parties.matrix
     with np.errstate(all="ignore"):
         unpaid = np.asarray(weights @ gains - prices @ uses).clip(0)
@@ -84,17 +84,13 @@ def certified_bound(instance: Instance, certificate: Certificate) -> float:
     return float(bound) * (1 + ROUNDING_MARGIN) if valid else np.inf
 
 
-def _vector(table: Table, by_name: Mapping[str, float]) -> Floats:
-    return in_order(by_name, table.names) if by_name else np.zeros(len(table.names))
-
-
-def _values(instance: Instance, result: Result, x: Floats) -> Finding:
+def _check_values(instance: Instance, result: Result, x: Floats) -> Finding:
     lost = [agent for agent, value in result.x.items() if value is None]
-    alike = tuple(result.x) == instance.agents
+    same_agents = tuple(result.x) == instance.agents
     invalid = np.flatnonzero(~((x >= 0) & (x < np.inf)))
     for agents, complaint in (
-        ([] if alike else sorted(result.x.keys() - instance.agents), "not in the instance"),
-        ([] if alike else sorted(instance.agents - result.x.keys()), "missing"),
+        ([] if same_agents else sorted(result.x.keys() - instance.agents), "not in the instance"),
+        ([] if same_agents else sorted(instance.agents - result.x.keys()), "missing"),
         ([instance.agents[v] for v in invalid], "negative or NaN"),
         (lost if result.status == "ok" else [], 'lost, though the status is "ok"'),
     ):
@@ -103,8 +99,8 @@ def _values(instance: Instance, result: Result, x: Floats) -> Finding:
     return Finding("values", "passed", f"{len(result.x) - len(lost):,} agents have a valid value")
 
 
-def _feasibility(instance: Instance, loads: Floats, result: Result) -> Finding:
-    loads = loads + _vector(instance.resources, result.reserved).clip(0)
+def _check_feasibility(instance: Instance, loads: Floats, result: Result) -> Finding:
+    loads = loads + in_order(result.reserved, instance.resources.names).clip(0)
     worst = int(loads.argmax())
     if loads[worst] <= 1 + TOLERANCE:
         even_if = ", even if lost agents use all that they hold" if result.reserved else ""
@@ -113,7 +109,7 @@ def _feasibility(instance: Instance, loads: Floats, result: Result) -> Finding:
     return Finding("feasibility", "failed", f"resource {name} is overloaded: {loads[worst]:.12g}")
 
 
-def _figures(result: Result, omega: float, max_load: float, optimum: float | None) -> Finding:
+def _check_figures(result: Result, omega: float, max_load: float, optimum: float | None) -> Finding:
     for key, stated, true, tolerance in (
         ("omega", result.omega, omega, TOLERANCE),
         ("max_load", result.max_load, max_load, TOLERANCE),
@@ -124,7 +120,7 @@ def _figures(result: Result, omega: float, max_load: float, optimum: float | Non
     return Finding("figures", "passed", "ω and the highest load are as stated")
 
 
-def _upper_bound(
+def _check_upper_bound(
     result: Result, omega: float, proven: float | None, optimum: float | None
 ) -> Finding:
     name, stated = "upper bound", result.upper_bound
@@ -144,7 +140,7 @@ def _upper_bound(
     return Finding(name, "skipped", "it has no certificate; add --exact to test it")
 
 
-def _guarantee(
+def _check_guarantee(
     instance: Instance,
     result: Result,
     benefits: Floats,

@@ -1,5 +1,6 @@
 """The proof of Theorem 1, step by step, with each step's claim verified."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -37,19 +38,19 @@ class Experiment:
 def margin_for(algorithm: Algorithm) -> int:
     """How many hops around the leaves of T_p must be kept for the algorithm not to notice the cut.
 
-    The proof needs T_p's partners, one hop out, to choose alike too. Settling makes them depend on
-    the proposals one hop further. The last hop that is kept has lost its parties, and is even.
+    The proof needs T_p's partners, one hop out, to choose alike too. The escrow rounds make them
+    depend on proposals one hop further. The last hop kept has lost its parties, and is even.
     """
     if isinstance(algorithm, Safe):
         return 2
     if isinstance(algorithm, Averaging) and not algorithm.fill:
-        return algorithm.round_count + 2  # Settling leaves its proposals as they are.
+        return algorithm.round_count + 2  # The escrow rounds leave its proposals as they are.
     return (algorithm.round_count + 4) // 2 * 2
 
 
 def horizon_for(margin: int) -> int:
     """The paper keeps 2r hops. Its argument that S′ has no cycle holds for up to 4r."""
-    return -(-margin // 4)
+    return math.ceil(margin / 4)
 
 
 def run_experiment(
@@ -102,7 +103,7 @@ def run_experiment(
 
 
 def _same(a: float | None, b: float | None) -> bool:
-    """Up to the order of a sum, which workers that are cut differently may not share."""
+    """Equal up to rounding, since another layout may add the same terms in another order."""
     return a is not None and b is not None and abs(a - b) <= 1e-12 * max(a, b)
 
 

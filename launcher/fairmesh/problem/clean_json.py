@@ -1,6 +1,6 @@
-"""The quick way to read an instance, for a file that is just as fairmesh would write it.
+"""The fast path for reading an instance, for JSON that is just as fairmesh would write it.
 
-Any other file gets None, and goes the slow way, which forgives more and explains what it cannot.
+Any other file gets None and goes to the slow reader, which accepts more and explains its errors.
 """
 
 import math
@@ -13,8 +13,8 @@ import msgspec
 import numpy as np
 from msgspec import Struct, field
 
-from fairmesh.problem.listing import Listing
-from fairmesh.problem.table import PARTIES, RESOURCES, Kind
+from fairmesh.problem.parsed_rows import ParsedRows
+from fairmesh.problem.table import PARTIES, RESOURCES, RowKind
 
 Positions = dict[str, tuple[float, ...]]
 
@@ -36,17 +36,17 @@ class _Document(Struct, forbid_unknown_fields=True):
     positions: Positions | msgspec.UnsetType = msgspec.UNSET
 
 
-def read_clean_json(text: str) -> tuple[Listing, Listing, Positions] | None:
+def read_clean_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None:
     try:
         document = msgspec.json.decode(text, type=_Document)
     except (msgspec.DecodeError, ValueError):
         return None
-    uses, use_colons = _listing(RESOURCES, document.resources)
+    uses, use_colons = _flatten(RESOURCES, document.resources)
     document.resources = {}  # A million rows take as much memory as all the rest of a run.
-    gains, gain_colons = _listing(PARTIES, document.parties)
+    gains, gain_colons = _flatten(PARTIES, document.parties)
     positions = {} if document.positions is msgspec.UNSET else document.positions
     keys = 3 + (document.positions is not msgspec.UNSET)
-    # The decoder lets a repeated key replace the first, which would leave a colon unaccounted for.
+    # The decoder silently drops a repeated key. Each key has a colon, so counting those finds it.
     colons = keys + use_colons + gain_colons + _colons(list(positions))
     if colons != text.count(":") or "\\u003a" in text or "\\u003A" in text:
         return None
@@ -54,13 +54,14 @@ def read_clean_json(text: str) -> tuple[Listing, Listing, Positions] | None:
     return (uses, gains, positions) if all(map(all, names)) else None
 
 
-def _listing(kind: Kind, by_name: Mapping[str, _Resource | _Party]) -> tuple[Listing, int]:
+def _flatten(kind: RowKind, by_name: Mapping[str, _Resource | _Party]) -> tuple[ParsedRows, int]:
+    """The rows, and how many colons their JSON should hold."""
     names = sorted(by_name)
     rows = list(map(by_name.__getitem__, names))
     members = list(map(attrgetter("agents"), rows))
     agents = list(chain.from_iterable(members))
     scales = np.fromiter(map(attrgetter("scale"), rows), np.float64, len(rows))
-    listing = Listing(
+    parsed = ParsedRows(
         kind,
         names,
         np.where(np.isnan(scales), 1.0, scales),
@@ -69,7 +70,7 @@ def _listing(kind: Kind, by_name: Mapping[str, _Resource | _Party]) -> tuple[Lis
         np.fromiter(chain.from_iterable(map(dict.values, members)), np.float64, len(agents)),
     )
     stated_scales = int(np.count_nonzero(~np.isnan(scales)))
-    return listing, _colons(names) + _colons(agents) + len(rows) + stated_scales
+    return parsed, _colons(names) + _colons(agents) + len(rows) + stated_scales
 
 
 def _colons(keys: list[str]) -> int:

@@ -28,18 +28,18 @@ def to_graph(document: Mapping[str, Any]) -> "nx.Graph[tuple[str, str]]":
 def from_graph(graph: "nx.Graph[Any]") -> dict[str, Any]:
     document: dict[str, Any] = {"version": 1, "resources": {}, "parties": {}, "positions": {}}
     labels: dict[Any, tuple[str, str]] = {}
-    for node, facts in graph.nodes(data=True):
-        kind, name = labels[node] = str(facts.get("kind")), str(facts.get("name", node))
+    for node, attributes in graph.nodes(data=True):
+        kind, name = labels[node] = str(attributes.get("kind")), str(attributes.get("name", node))
         if kind in KINDS:
             _, section, scale = KINDS[kind]
-            document[section][name] = {scale: facts.get(scale, 1), "agents": {}}
+            document[section][name] = {scale: attributes.get(scale, 1), "agents": {}}
         elif kind != "agent":
             raise InputError(f'node {quote(name)} needs a "kind": agent, resource or party.')
-        elif "pos" in facts:
-            document["positions"][name] = facts["pos"]
+        elif "pos" in attributes:
+            document["positions"][name] = attributes["pos"]
     if len(set(labels.values())) < len(labels):
         raise InputError("two nodes of one kind have the same name. Rename one.")
-    for one, other, facts in graph.edges(data=True):
+    for one, other, attributes in graph.edges(data=True):
         (first_kind, agent), (kind, name) = sorted([labels[one], labels[other]])
         joins_member = first_kind == "agent" != kind
         if not joins_member or agent in (members := document[KINDS[kind].rows][name]["agents"]):
@@ -47,5 +47,5 @@ def from_graph(graph: "nx.Graph[Any]") -> dict[str, Any]:
                 f"the edge from {quote(agent)} to {quote(name)} must be the only one, "
                 "and join an agent to a resource or a party."
             )
-        members[agent] = facts.get("coefficient", facts.get("weight", 1))
+        members[agent] = attributes.get("coefficient", attributes.get("weight", 1))
     return document

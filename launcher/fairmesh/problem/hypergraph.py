@@ -19,12 +19,14 @@ ENTRIES_AT_ONCE = 4_000_000  # Balls are measured in batches, to bound memory.
 
 
 @dataclass(frozen=True)
-class Balls:
-    sizes: Ints  # |V^v|
+class BallStats:
+    sizes: Ints  # |V^v|: how many agents lie within the radius of each agent v.
     guarantees: Floats  # The fraction of the optimum that averaging owes each party.
 
 
 class Hypergraph:
+    """Agents are its vertices, and rows its edges. Two agents in one edge are neighbours."""
+
     def __init__(self, instance: Instance, oblivious: bool = False) -> None:
         self._instance, self._oblivious = instance, oblivious
         self.size = len(instance.agents)
@@ -38,18 +40,20 @@ class Hypergraph:
 
     @cached_property
     def memberships(self) -> "csr_array[np.int32]":
+        """For each agent, a one at each edge that it is in."""
         return csr_array(self.edges.T)
 
     def neighbour_counts(self) -> Ints:
-        return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._balls(1, silent)])
+        return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._iter_balls(1, silent)])
 
     def distances(self, sources: Ints, limit: int) -> Ints:
         """Each agent's hops from the nearest source, or −1 if they are more than `limit`."""
         hops = np.full(self.size, -1)
-        hops[frontier := sources] = 0
+        hops[sources], frontier = 0, sources
         for hop in range(1, limit + 1):
             reached = self.edges[self.memberships[frontier].indices].indices
-            if not len(frontier := np.unique(reached[hops[reached] < 0]).astype(np.int64)):
+            frontier = np.unique(reached[hops[reached] < 0]).astype(np.int64)
+            if not len(frontier):
                 break
             hops[frontier] = hop
         return hops
@@ -64,12 +68,12 @@ class Hypergraph:
                 return
             yield balls.nnz / len(centres)
 
-    def balls(self, radius: int, progress: Progress = silent) -> Balls:
+    def balls(self, radius: int, progress: Progress = silent) -> BallStats:
         resources, parties = self._instance.resources.members, self._instance.parties.members
         edge_sizes = np.diff(self.edges.indptr)
         touching, holding = np.zeros((2, len(edge_sizes)), np.int64)  # N_i and m_k, by edge.
         batches = []
-        for balls in self._balls(radius, progress):
+        for balls in self._iter_balls(radius, progress):
             batches.append(np.diff(balls.indptr))
             inside = balls @ self.memberships
             whole = inside.data == edge_sizes[inside.indices]
@@ -83,27 +87,27 @@ class Hypergraph:
             beta, resources.items, (smallest / touching[: len(resources)])[resources.row_of]
         )
         if self._oblivious:
-            return Balls(sizes, self._packing_guarantee(beta / sizes, radius, progress))
+            return BallStats(sizes, self._packing_guarantee(beta / sizes, radius, progress))
         # Section 5.3, with the least β_v among the party's own agents in place of the global least.
         largest = np.maximum.reduceat(sizes[parties.items], parties.starts[:-1])
         least_beta = np.minimum.reduceat(beta[parties.items], parties.starts[:-1])
-        return Balls(sizes, least_beta * holding[len(resources) :] / largest)
+        return BallStats(sizes, least_beta * holding[len(resources) :] / largest)
 
     def _packing_guarantee(self, weights: Floats, radius: int, progress: Progress) -> Floats:
-        """x^u is worth as much as the optimum is inside V^u, and counts with its least weight."""
+        """The local solution x^u matches the optimum on V^u, and counts at V^u's least weight."""
         coverage = np.zeros(self.size)
-        for balls in self._balls(radius, progress):
+        for balls in self._iter_balls(radius, progress):
             coverage += np.minimum.reduceat(weights[balls.indices], balls.indptr[:-1]) @ balls
         parties = self._instance.parties.members
         return np.minimum.reduceat(coverage[parties.items], parties.starts[:-1])
 
-    def _balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
+    def _iter_balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
         """Every agent's ball as a row of ones, some rows at a time."""
-        everyone = csr_array(eye_array(self.size, dtype=np.int32))
+        identity = csr_array(eye_array(self.size, dtype=np.int32))
         start, count = 0, max(ENTRIES_AT_ONCE // self.size, 1)
         while start < self.size:
             progress(f"Measuring balls of radius {radius}", start / self.size)
-            balls = self._grow(everyone[start : start + count], radius)
+            balls = self._grow(identity[start : start + count], radius)
             yield balls
             start += count
             count = max(min(4 * count, ENTRIES_AT_ONCE * count // balls.nnz), 1)

@@ -12,8 +12,8 @@ from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.problem import graphs, matrices, mps
 from fairmesh.problem.clean_json import Positions, read_clean_json
-from fairmesh.problem.listing import Listing
 from fairmesh.problem.long_form import read_long_form, write_long_form
+from fairmesh.problem.parsed_rows import ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES, Table
 from fairmesh.reading.documents import (
     as_float,
@@ -50,10 +50,10 @@ class Instance:
         parties: Mapping[str, Mapping[str, Any]],
         positions: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
-        uses, gains = Listing.read(RESOURCES, resources), Listing.read(PARTIES, parties)
+        uses, gains = ParsedRows.read(RESOURCES, resources), ParsedRows.read(PARTIES, parties)
         self._build(uses, gains, {} if positions is None else read_positions(positions))
 
-    def _build(self, uses: Listing, gains: Listing, positions: Positions) -> None:
+    def _build(self, uses: ParsedRows, gains: ParsedRows, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
         self.agents: tuple[str, ...] = tuple(sorted(uses.members()))
@@ -61,8 +61,8 @@ class Instance:
         self.resources: Table = uses.table(ids)
         self.parties: Table = gains.table(ids)
         _require_served(gains, self.parties)
-        if strays := list(itertools.filterfalse(ids.__contains__, positions)):
-            require_listed(strays, {*uses.agents, *gains.agents})
+        if unknown := list(itertools.filterfalse(ids.__contains__, positions)):
+            require_listed(unknown, {*uses.agents, *gains.agents})
             positions = {agent: at for agent, at in positions.items() if agent in ids}
         self.positions = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
@@ -107,10 +107,10 @@ class Instance:
         with blaming(path), collector_paused():
             text = read_text(path)
             if not (clean := read_clean_json(text)):
-                return cls.from_dict(parse_instance(text, path))
+                return cls.from_dict(parse_document(text, path))
             del text
-            for listing in clean[:2]:
-                listing.require_numbers(listing.scales, listing.coefficients)
+            for parsed in clean[:2]:
+                parsed.require_numbers(parsed.scales, parsed.coefficients)
             instance = cls.__new__(cls)
             instance._build(*clean)
             return instance
@@ -139,13 +139,13 @@ class Instance:
 
     def loads(self, x: Mapping[str, float | None]) -> dict[str, float]:
         """The fraction of each resource's capacity that the allocation uses."""
-        return self._totals(self.resources, x)
+        return self._by_row(self.resources, x)
 
     def benefits(self, x: Mapping[str, float | None]) -> dict[str, float]:
         """What each party receives, as a multiple of its demand."""
-        return self._totals(self.parties, x)
+        return self._by_row(self.parties, x)
 
-    def _totals(self, table: Table, x: Mapping[str, float | None]) -> dict[str, float]:
+    def _by_row(self, table: Table, x: Mapping[str, float | None]) -> dict[str, float]:
         values = np.array([x[agent] or 0.0 for agent in self.agents])
         return dict(zip(table.names, table.times(values).tolist(), strict=True))
 
@@ -165,7 +165,7 @@ def require_instance(instance: object) -> None:
 
 
 def rows_document(instance: Instance) -> dict[str, Any]:
-    """With no positions, but with the resources that have no agent, since a patch may add one."""
+    """The document that patches apply to. It has no positions, and keeps unused resources."""
     unused = instance._unused_capacities.items()
     resources = {name: {"capacity": capacity, "agents": {}} for name, capacity in unused}
     return {
@@ -175,11 +175,11 @@ def rows_document(instance: Instance) -> dict[str, Any]:
     }
 
 
-def parse_instance(text: str, path: PathLike) -> Any:
+def parse_document(text: str, path: PathLike) -> Any:
     return parse_json(text) if is_json(text, path) else read_long_form(text)
 
 
-def _require_served(gains: Listing, parties: Table) -> None:
+def _require_served(gains: ParsedRows, parties: Table) -> None:
     if not gains.names:
         raise InputError("there is no party, so there is nothing to share out. Add one.")
     if len(parties.names) < len(gains.names):

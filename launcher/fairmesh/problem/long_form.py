@@ -18,29 +18,31 @@ _COLUMNS = {
     "coefficient": "coefficient coeff? value weight",
 }
 _SCALES = {kind.scale: kind.row for kind in KINDS.values()}
-_WORDS = (*KINDS, *_SCALES, "position", "version")
+_ALL_KINDS = (*KINDS, *_SCALES, "position", "version")
 
 
 def read_long_form(text: str) -> dict[str, Any]:
-    """The document that the table stands for."""
+    """The same document as the instance's JSON would give."""
     sheet = read_sheet(text, _COLUMNS)
     *labels, numbers = _columns(sheet)
     scales = {
         kind: sheet.numbers(sheet.column(f"{scale} limit")) for scale, kind in _SCALES.items()
     }
     document: dict[str, Any] = {"resources": {}, "parties": {}}
-    places: dict[str, dict[str, float]] = {}
+    points: dict[str, dict[str, float]] = {}
     for index, (row, value) in enumerate(zip(sheet.rows, sheet.numbers(numbers), strict=True)):
         kind, name, agent = (row.cells[column] for column in labels)
         kind, at = kind.lower(), sheet.place(row)
-        if kind not in _WORDS:
-            raise InputError(f"{at}: the kind is {quote(kind)}. Use one of {', '.join(_WORDS)}.")
+        if kind not in _ALL_KINDS:
+            raise InputError(
+                f"{at}: the kind is {quote(kind)}. Use one of {', '.join(_ALL_KINDS)}."
+            )
         if value is None or not (name or kind == "version"):
             raise InputError(f"{at} lacks a name or a coefficient. Fill it in.")
         if kind == "version":
-            _set(document, "version", value, at)
+            _set_once(document, "version", value, at)
         elif kind == "position":
-            _set(places.setdefault(agent, {}), name.lower(), value, at)
+            _set_once(points.setdefault(agent, {}), name.lower(), value, at)
         elif bool(agent) == (kind in _SCALES):
             raise InputError(
                 f"{at}: a {kind} row {'has no' if agent else 'needs an'} agent. "
@@ -49,18 +51,18 @@ def read_long_form(text: str) -> dict[str, Any]:
         else:
             _, section, scale = KINDS[_SCALES.get(kind, kind)]
             entry = document[section].setdefault(name, {"agents": {}})
-            _set(entry["agents"] if agent else entry, agent or scale, value, at)
+            _set_once(entry["agents"] if agent else entry, agent or scale, value, at)
             if agent and (beside := scales[kind][index]) not in (None, entry.get(scale)):
-                _set(entry, scale, beside, at)
-    _warn_of_near_twins(document)
+                _set_once(entry, scale, beside, at)
+    _warn_of_case_clashes(document)
     unused = [name for name, row in document["resources"].items() if not row["agents"]]
     leave_out("resources that have a capacity and no agent", unused)
-    positions = {agent: [at.get(_axis(n)) for n in range(len(at))] for agent, at in places.items()}
+    positions = {agent: [at.get(_axis(n)) for n in range(len(at))] for agent, at in points.items()}
     return {"version": 1, **document, "positions": positions}
 
 
 def write_long_form(document: Mapping[str, Any]) -> str:
-    return write_sheet(map(_require_keepable, _rows(document)))
+    return write_sheet(map(_require_csv_safe, _rows(document)))
 
 
 def _columns(sheet: Sheet) -> list[int]:
@@ -75,20 +77,20 @@ def _columns(sheet: Sheet) -> list[int]:
     return [column for column in found if column is not None]
 
 
-def _set(holder: dict[str, Any], key: str, value: float | None, at: str) -> None:
+def _set_once(holder: dict[str, Any], key: str, value: float | None, at: str) -> None:
     if key in holder:
         raise InputError(f"{at} gives {quote(key)} a second value. Remove one of the two.")
     holder[key] = value
 
 
-def _warn_of_near_twins(document: Mapping[str, Any]) -> None:
+def _warn_of_case_clashes(document: Mapping[str, Any]) -> None:
     sections = [document[kind.rows] for kind in KINDS.values()]
     agents = {agent for rows in sections for row in rows.values() for agent in row["agents"]}
     for names in (*sections, agents):
         seen: dict[str, str] = {}
         for name in sorted(names):
-            if (twin := seen.setdefault(name.casefold(), name)) != name:
-                message = f"{quote(twin)} and {quote(name)} differ only in case, and count as two."
+            if (first := seen.setdefault(name.casefold(), name)) != name:
+                message = f"{quote(first)} and {quote(name)} differ only in case, and count as two."
                 warnings.warn(message, stacklevel=1)
                 return
 
@@ -108,7 +110,7 @@ def _axis(number: int) -> str:
     return "xyz"[number] if number < 3 else f"x{number + 1}"
 
 
-def _require_keepable(row: tuple[Any, ...]) -> tuple[Any, ...]:
+def _require_csv_safe(row: tuple[Any, ...]) -> tuple[Any, ...]:
     for name in row[1:3]:
         if name != unicodedata.normalize("NFC", name).strip() or not name.isprintable():
             raise InputError(f"a table cannot keep the name {quote(name)} as it is. Save as JSON.")

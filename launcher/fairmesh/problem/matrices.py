@@ -1,15 +1,12 @@
 """The rows of an instance, from its matrices A and C."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from fairmesh.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 Names = Sequence[str] | None
 

@@ -9,7 +9,7 @@ from fairmesh.reading.names import Namer
 
 
 def write_mps(document: Mapping[str, Any]) -> str:
-    """Free MPS that minimises −ω, since not every reader knows how to be told to maximise.
+    """Free MPS that minimises −ω, since not every solver reads an OBJSENSE section.
 
     HiGHS could write it, but would drop small coefficients, and all names if one has a space.
     """
@@ -18,7 +18,7 @@ def write_mps(document: Mapping[str, Any]) -> str:
     columns: dict[str, list[str]] = {}
     for _, section, scale in KINDS.values():
         for given, row in document[section].items():
-            name = name_row(_plain(given))
+            name = name_row(_mps_name(given))
             if section == "resources":
                 rows.append(f" L {name}")
                 limits.append(f" RHS {name} {row[scale]!r}")
@@ -27,13 +27,13 @@ def write_mps(document: Mapping[str, Any]) -> str:
                 omega.append(f" omega {name} {-row[scale]!r}")
             for agent, coefficient in row["agents"].items():
                 columns.setdefault(agent, []).append(f"{name} {coefficient!r}")
-    names = {agent: name_column(_plain(agent)) for agent in sorted(columns)}
+    names = {agent: name_column(_mps_name(agent)) for agent in sorted(columns)}
     entries = [f" {name} {entry}" for agent, name in names.items() for entry in columns[agent]]
     sections = ["NAME fairmesh", "ROWS", *rows, "COLUMNS", *entries, *omega, "RHS", *limits]
     return "\n".join([*sections, "ENDATA", ""])
 
 
-def _plain(name: str) -> str:
+def _mps_name(name: str) -> str:
     """No space, no start of a comment, and none of the words that start a section."""
     plain = re.sub(r"[^!-~]|['\"]|^[*$]", "_", name)[:200]
     keyword = r"name|objsense|max.*|min.*|rows|columns|rhs|bounds|ranges|endata|.section|q.?matrix"

@@ -12,14 +12,16 @@ from fairmesh_protocol.arrays import Floats, Ints, Ragged
 from fairmesh_protocol.lp import Matrix
 
 
-class Kind(NamedTuple):
+class RowKind(NamedTuple):
+    """The words that files and messages use for resources, or for parties."""
+
     row: str
     rows: str
-    scale: str
+    scale: str  # What a row's coefficients are divided by.
 
 
-RESOURCES = Kind("resource", "resources", "capacity")
-PARTIES = Kind("party", "parties", "demand")
+RESOURCES = RowKind("resource", "resources", "capacity")
+PARTIES = RowKind("party", "parties", "demand")
 KINDS = {kind.row: kind for kind in (RESOURCES, PARTIES)}
 
 
@@ -27,16 +29,16 @@ KINDS = {kind.row: kind for kind in (RESOURCES, PARTIES)}
 class Table:
     """Rows and their members are in order of name, so the order in a file changes no answer."""
 
-    kind: Kind
+    kind: RowKind
     names: tuple[str, ...]
     scales: Floats  # Capacities or demands.
     members: Ragged
     coefficients: Floats  # As the user gave them.
-    width: int
+    width: int  # The number of agents in the instance.
 
     @cached_property
     def values(self) -> Floats:
-        """a_iv or c_kv."""
+        """The coefficients divided by their row's scale: the paper's a_iv or c_kv."""
         with np.errstate(over="ignore", under="ignore"):
             return self.coefficients / self.scales[self.members.row_of]
 
@@ -81,6 +83,8 @@ class Table:
 
 def in_order(values: Mapping[str, float | None], names: tuple[str, ...]) -> Floats:
     """The value for each name, and 0 where there is none."""
+    if not values:
+        return np.zeros(len(names))
     same_order = len(values) == len(names) and tuple(values) == names
     found = values.values() if same_order else map(values.get, names)
     return np.fromiter((value or 0.0 for value in found), np.float64, len(names))

@@ -1,4 +1,4 @@
-"""Benefits, progress, traffic and faults. Names stay in the page, so no picture holds one."""
+"""Benefits, progress, traffic and faults. Users' names go in the page, never in a picture."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,8 +15,8 @@ from matplotlib.ticker import (
 
 from fairmesh.checking.exact import central_lp
 from fairmesh.problem.instance import Instance
+from fairmesh.reporting.checked_result import CheckedResult
 from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
-from fairmesh.reporting.shown import Shown
 from fairmesh.result import Result
 from fairmesh_runtime.faults.kinds import Kind
 
@@ -27,9 +27,9 @@ POINTS_MAX = 500
 FAULTS_SHOWN = 20
 
 
-def spread(runs: Sequence[Shown]) -> str:
-    with figure(*SIZE) as drawn:
-        axes = drawn.subplots()
+def spread(runs: Sequence[CheckedResult]) -> str:
+    with figure(*SIZE) as fig:
+        axes = fig.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):
             ordered = np.sort(run.benefits)
             ranks = np.unique(np.linspace(0, len(ordered) - 1, POINTS_MAX).astype(int))
@@ -45,48 +45,48 @@ def spread(runs: Sequence[Shown]) -> str:
         axes.set(xlim=(0, 1), ylim=(0, None), xlabel="Parties, worst-off first", ylabel="Benefit")
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.grid(axis="y")
-        return to_uri(drawn)
+        return to_uri(fig)
 
 
-def progress(instance: Instance, runs: Sequence[Shown]) -> str:
-    """Algorithms that report nothing on the way hold the safe values until they settle."""
+def progress(instance: Instance, runs: Sequence[CheckedResult]) -> str:
+    """ω by round. An algorithm that reports none keeps the safe values until the escrow rounds."""
     safe = central_lp(instance).safe_omega
-    with figure(*SIZE) as drawn:
-        axes = drawn.subplots()
+    with figure(*SIZE) as fig:
+        axes = fig.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):
             result = run.result
-            moments = [(m.round, m.value) for m in result.omega_by_round]
-            path = np.array([(0, safe), *moments, (result.rounds, result.omega)])
+            samples = [(m.round, m.value) for m in result.omega_by_round]
+            path = np.array([(0, safe), *samples, (result.rounds, result.omega)])
             axes.plot(*path[:-1].T, color=colour, linewidth=1.6)
-            style = "default" if moments else "steps-post"
+            style = "default" if samples else "steps-post"
             axes.plot(*path[-2:].T, color=colour, linewidth=1.6, linestyle=":", drawstyle=style)
             axes.plot(result.rounds, result.omega, "o", color=colour, clip_on=False)
         _mark_ceiling(axes, runs)
         _by_round(axes, "ω")
-        return to_uri(drawn)
+        return to_uri(fig)
 
 
-def traffic(runs: Sequence[Shown]) -> str | None:
+def traffic(runs: Sequence[CheckedResult]) -> str | None:
     if not any(run.result.bytes and run.result.bytes_by_round for run in runs):
         return None
-    with figure(*SIZE) as drawn:
-        axes = drawn.subplots()
+    with figure(*SIZE) as fig:
+        axes = fig.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):
             path = np.array([(0, 0), *((m.round, m.value) for m in run.result.bytes_by_round)])
             axes.plot(*path.T, color=colour, linewidth=2)
         axes.yaxis.set_major_formatter(EngFormatter("B"))
         _by_round(axes, "Sent so far")
-        return to_uri(drawn)
+        return to_uri(fig)
 
 
 def timeline(result: Result) -> str | None:
-    """A row for each fault of the plan, and one for the links that the living lost."""
+    """A row for each fault of the plan, and one for the links that surviving agents lost."""
     faults = result.faults[:FAULTS_SHOWN]
     cuts = Counter(cut.round for cut in result.cuts)
     if not (faults or cuts):
         return None
-    with figure(2 * SIZE[0], 0.75 + 0.3 * (len(faults) + bool(cuts))) as drawn:
-        axes, labels = drawn.subplots(), []
+    with figure(2 * SIZE[0], 0.75 + 0.3 * (len(faults) + bool(cuts))) as fig:
+        axes, labels = fig.subplots(), []
         for row, fault in enumerate(faults):
             labels.append(f"{row + 1}. {fault.kind if fault.kind in list(Kind) else 'fault'}")
             if fault.round is not None:
@@ -100,10 +100,10 @@ def timeline(result: Result) -> str | None:
         axes.set(xlim=(0, max(result.rounds, 1)), ylim=(len(labels) - 0.5, -0.5), xlabel="Round")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         axes.grid(axis="y")
-        return to_uri(drawn)
+        return to_uri(fig)
 
 
-def _mark_ceiling(axes: Axes, runs: Sequence[Shown]) -> float | None:
+def _mark_ceiling(axes: Axes, runs: Sequence[CheckedResult]) -> float | None:
     bound = min(filter(None, (run.result.upper_bound for run in runs)), default=None)
     optimum = runs[0].result.optimum
     for value, label, dashes in ((bound, "certified bound", "--"), (optimum, "optimum", ":")):

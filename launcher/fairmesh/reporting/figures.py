@@ -1,4 +1,4 @@
-"""The look that all pictures share, and their way into the page."""
+"""The style that all pictures share, and their encoding as data URIs."""
 
 import base64
 import io
@@ -38,8 +38,8 @@ def figure(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), layout="constrained")
 
 
-def to_uri(drawn: Figure) -> str:
-    drawn.savefig(svg := io.BytesIO(), format="svg", dpi=170, metadata={"Date": None})
+def to_uri(fig: Figure) -> str:
+    fig.savefig(svg := io.BytesIO(), format="svg", dpi=170, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 

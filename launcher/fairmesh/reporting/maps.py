@@ -12,9 +12,9 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
 from fairmesh.problem.instance import Instance
+from fairmesh.reporting.checked_result import CheckedResult
+from fairmesh.reporting.embedding import Embedding
 from fairmesh.reporting.figures import ALARM, INK, figure, short_number, to_uri
-from fairmesh.reporting.layout import Layout
-from fairmesh.reporting.shown import Shown
 from fairmesh_protocol.arrays import Floats, group_minima, group_sums
 
 DOTS_MAX = 6_000  # More rows than this are drawn as cells.
@@ -29,30 +29,31 @@ _LOADS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.08, 0.85, 64))).with_e
 _BENEFITS = ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.08, 0.8, 64)))
 
 
-def draw(instance: Instance, layout: Layout, run: Shown) -> str:
-    extent = np.nanmax(layout.agents, axis=0) - np.nanmin(layout.agents, axis=0)
+def draw(instance: Instance, embedding: Embedding, run: CheckedResult) -> str:
+    extent = np.nanmax(embedding.agents, axis=0) - np.nanmin(embedding.agents, axis=0)
     height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 0.9, 5))
     served = run.benefits[run.benefits > 0]
     least = float(served.min()) if len(served) else 1.0
     most = max(float(np.quantile(run.benefits, 0.95)), 1.25 * least)
-    with figure(WIDTH, height + 0.7) as drawn:
-        left, right = drawn.subplots(1, 2, sharex=True, sharey=True)
+    with figure(WIDTH, height + 0.7) as fig:
+        left, right = fig.subplots(1, 2, sharex=True, sharey=True)
         for axes in (left, right):
-            _spokes(axes, instance, layout)
-        loads = _rows(left, layout.resources, run.loads, _load_scale, lowest=False)
+            _draw_spokes(axes, instance, embedding)
+        loads = _draw_rows(left, embedding.resources, run.loads, _load_scale, lowest=False)
         shown = run.benefits.clip(least / 2)  # A logarithmic scale has no place for 0.
         colours = ScalarMappable(LogNorm(least, most), _BENEFITS.with_extremes(under=ALARM))
-        benefits = _rows(right, layout.parties, shown, lambda _: colours, lowest=True)
+        benefits = _draw_rows(right, embedding.parties, shown, lambda _: colours, lowest=True)
         left.set_title("Resources, by load")
         right.set_title("Parties, by benefit")
         bar: dict[str, Any] = {"location": "bottom", "shrink": 0.7, "aspect": 40, "pad": 0.02}
-        drawn.colorbar(loads, ax=left, format=PercentFormatter(1, 0), **bar)
+        fig.colorbar(loads, ax=left, format=PercentFormatter(1, 0), **bar)
         ticks = np.geomspace(least, most, 4)
         label = FuncFormatter(short_number)
-        scale = drawn.colorbar(benefits, ax=right, extend="max", ticks=ticks, format=label, **bar)
+        scale = fig.colorbar(benefits, ax=right, extend="max", ticks=ticks, format=label, **bar)
         scale.ax.xaxis.set_minor_locator(NullLocator())
-        _number(left, layout.resources[run.bottlenecks[: min(run.bottleneck_count, NUMBERED)]])
-        lost = layout.agents[[run.result.x.get(agent) is None for agent in instance.agents]]
+        numbered = run.bottlenecks[: min(run.bottleneck_count, NUMBERED)]
+        _number_bottlenecks(left, embedding.resources[numbered])
+        lost = embedding.agents[[run.result.x.get(agent) is None for agent in instance.agents]]
         for axes in (left, right):
             size = float(np.clip(4000 / max(len(lost), 1), 1, 36))
             axes.scatter(
@@ -67,7 +68,7 @@ def draw(instance: Instance, layout: Layout, run: Shown) -> str:
             axes.set_aspect("equal")
             axes.margins(0.05, 0.05 * max(WIDTH / 4 / height, 1))
             axes.set_axis_off()
-        return to_uri(drawn)
+        return to_uri(fig)
 
 
 def _load_scale(loads: Floats) -> ScalarMappable:
@@ -76,15 +77,15 @@ def _load_scale(loads: Floats) -> ScalarMappable:
     return ScalarMappable(Normalize(start, 1 + 1e-9), _LOADS)
 
 
-def _spokes(axes: Axes, instance: Instance, layout: Layout) -> None:
+def _draw_spokes(axes: Axes, instance: Instance, embedding: Embedding) -> None:
     """A line from each agent to each of its resources and parties, unless they would be a blur."""
     tables = (
-        (instance.resources.members, layout.resources),
-        (instance.parties.members, layout.parties),
+        (instance.resources.members, embedding.resources),
+        (instance.parties.members, embedding.parties),
     )
     count = sum(len(members.items) for members, _ in tables)
     if count <= SPOKES_MAX:
-        ends = [np.stack([at[m.row_of], layout.agents[m.items]], axis=1) for m, at in tables]
+        ends = [np.stack([at[m.row_of], embedding.agents[m.items]], axis=1) for m, at in tables]
         alpha = float(np.clip(300 / count, 0.12, 0.8))
         lines = list(np.concatenate(ends))
         axes.add_collection(
@@ -92,17 +93,17 @@ def _spokes(axes: Axes, instance: Instance, layout: Layout) -> None:
         )
 
 
-def _rows(
+def _draw_rows(
     axes: Axes, at: Floats, values: Floats, scale: Callable[[Floats], ScalarMappable], lowest: bool
 ) -> ScalarMappable:
-    """A dot for each row, or else cells that show the `lowest` of their rows or the mean."""
+    """A dot for each row. With too many, a grid of cells, each with its `lowest` or mean value."""
     order = (-values if lowest else values).argsort()
     order = order[np.isfinite(at[order, 0])]
     at, values = at[order], values[order]
     if len(at) <= DOTS_MAX:
         size, colours = float(np.clip(9000 / max(len(at), 1), 6, 130)), scale(values)
-        looks: dict[str, Any] = {"edgecolors": "white", "lw": 0.6 * (size > 20), "rasterized": True}
-        axes.scatter(at[:, 0], at[:, 1], size, colours.to_rgba(values), zorder=3, **looks)
+        style: dict[str, Any] = {"edgecolors": "white", "lw": 0.6 * (size > 20), "rasterized": True}
+        axes.scatter(at[:, 0], at[:, 1], size, colours.to_rgba(values), zorder=3, **style)
         return colours
     low, extent = at.min(axis=0), np.ptp(at, axis=0)
     side = float(extent.max() or 1) / min(CELLS_ACROSS, len(at) ** 0.5 / 2.5) * (1 + 1e-9)
@@ -119,7 +120,7 @@ def _rows(
     return colours
 
 
-def _number(axes: Axes, places: Floats) -> None:
+def _number_bottlenecks(axes: Axes, places: Floats) -> None:
     """Each label leans another way, since bottlenecks are often side by side."""
     for number, (x, y) in reversed(list(enumerate(places, 1))):
         angle = 2 * np.pi * number / NUMBERED

@@ -11,13 +11,13 @@ from fairmesh.errors import InputError, blaming, printable
 @click.option("--out", metavar="FILE", required=True, help="Its suffix chooses the format.")
 def export(path: str, out: str) -> None:
     """Save an instance as MPS, CSV or JSON, or a result's allocation as CSV."""
-    from fairmesh.problem.instance import Instance, parse_instance
+    from fairmesh.problem.instance import Instance, parse_document
     from fairmesh.reading.text import read_text
     from fairmesh.result import Result
 
     flags.require_outputs([path], out)
     with blaming(path):
-        document = parse_instance(read_text(path), path)
+        document = parse_document(read_text(path), path)
         is_result = isinstance(document, dict) and "x" in document
         loaded = (Result if is_result else Instance).from_dict(document)
     suffixes = (".csv",) if is_result else (".mps", ".csv", ".json")

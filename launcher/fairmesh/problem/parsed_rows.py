@@ -1,4 +1,4 @@
-"""Rows as a document lists them, on their way to a table."""
+"""The resources or the parties of a document: validating them, and making a Table of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 
 from fairmesh.errors import InputError, quote
-from fairmesh.problem.table import Kind, Table
+from fairmesh.problem.table import RowKind, Table
 from fairmesh.reading.documents import as_float, describe, require_keys, require_object, tidy_keys
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
 
 
 @dataclass(frozen=True)
-class Listing:
-    """Checked, but with agents still known by name."""
+class ParsedRows:
+    """Like a Table, but its agents are still names, since ids need the whole instance."""
 
-    kind: Kind
+    kind: RowKind
     names: list[str]
     scales: Floats
-    rows: Ints
+    rows: Ints  # This and the next two hold one entry for each coefficient.
     agents: list[str]
     coefficients: Floats
 
     @classmethod
-    def read(cls, kind: Kind, document: object) -> "Listing":
+    def read(cls, kind: RowKind, document: object) -> "ParsedRows":
         by_name = require_object(document, quote(kind.rows))
         names = sorted(by_name)
         allowed = {"agents", kind.scale}
@@ -49,9 +49,9 @@ class Listing:
                 _require_row(kind, name, by_name[name])
 
         rows = np.arange(len(names)).repeat(sizes)
-        listing = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
-        listing.require_numbers(scales, coefficients)
-        return listing
+        parsed = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
+        parsed.require_numbers(scales, coefficients)
+        return parsed
 
     def members(self) -> set[str]:
         """A zero coefficient means "not a member"."""
@@ -90,7 +90,7 @@ class Listing:
     def require_numbers(
         self, scales: Sequence[object] | Floats, coefficients: Sequence[object] | Floats
     ) -> None:
-        """The arguments are the numbers as they were given."""
+        """The arguments are the values before conversion to floats, for the message to quote."""
         kind = self.kind
         for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales > 0))):
             raise InputError(
@@ -108,7 +108,7 @@ class Listing:
         return f"the coefficient of agent {quote(agent)} in {self.kind.row} {quote(name)}"
 
 
-def _require_row(kind: Kind, name: str, row: object) -> Mapping[str, Any]:
+def _require_row(kind: RowKind, name: str, row: object) -> Mapping[str, Any]:
     place = f"{kind.row} {quote(name)}"
     fields = tidy_keys(row, place)
     require_keys(fields, place, ["agents"], [kind.scale])

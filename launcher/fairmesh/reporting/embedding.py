@@ -17,45 +17,44 @@ REFINED_VERTICES_MAX = 400
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Rows of x and y, which are NaN for what has no place."""
+class Embedding:
+    """A point (x, y) for each agent, resource and party. It is NaN where no position is known."""
 
     agents: Floats
     resources: Floats
     parties: Floats
-    by_position: bool
+    by_position: bool  # From the instance's positions, and not from its graph.
 
 
-def arrange(instance: Instance) -> Layout:
+def embed(instance: Instance) -> Embedding:
     given = [instance.positions.get(agent, (np.nan, np.nan)) for agent in instance.agents]
     agents = np.array([(*position, 0.0)[:2] for position in given]).clip(-1e100, 1e100)
     placed = agents[~np.isnan(agents[:, 0])]
     if 2 * len(placed) > len(agents) and np.ptp(placed, axis=0).any():
-        return Layout(
-            agents, _middles(instance.resources, agents), _middles(instance.parties, agents), True
-        )
+        resources = _centroids(instance.resources, agents)
+        return Embedding(agents, resources, _centroids(instance.parties, agents), by_position=True)
     graph = Hypergraph(instance)
-    at = _embed(csr_array(block_array([[None, graph.memberships], [graph.edges, None]])))
+    at = _pivot_mds(csr_array(block_array([[None, graph.memberships], [graph.edges, None]])))
     agents, resources, parties = np.split(
         at, np.cumsum([graph.size, len(instance.resources.names)])
     )
-    return Layout(agents, resources, parties, False)
+    return Embedding(agents, resources, parties, by_position=False)
 
 
-def _middles(table: Table, agents: Floats) -> Floats:
-    """The middle of each row's members, or its first member if they lie at opposite edges."""
+def _centroids(table: Table, agents: Floats) -> Floats:
+    """The mean of each row's members. A row that wraps around a torus goes on its first member."""
     members, extent = table.members, np.nanmax(agents, axis=0) - np.nanmin(agents, axis=0)
     at, count = agents[members.items], len(members)
     known = group_sums(members.row_of, np.isfinite(at[:, 0]).astype(np.int64), count)
     sums = [group_sums(members.row_of, axis, count) for axis in np.nan_to_num(at).T]
-    middles = np.column_stack(sums) / np.where(known, known, np.nan)[:, None]
+    centroids = np.column_stack(sums) / np.where(known, known, np.nan)[:, None]
     starts = members.starts[:-1]
     spans = np.fmax.reduceat(at, starts) - np.fmin.reduceat(at, starts)
     wraps = (spans >= extent).any(axis=1) & (members.sizes == 2) & (len(agents) > 100)
-    return np.where(wraps[:, None], at[starts], middles)
+    return np.where(wraps[:, None], at[starts], centroids)
 
 
-def _embed(incidence: "csr_array[np.int32]") -> Floats:
+def _pivot_mds(incidence: "csr_array[np.int32]") -> Floats:
     """Pivot MDS (Brandes and Pich), which takes a few searches however large the graph is."""
     count = incidence.shape[0]
     firsts = np.unique(connected_components(incidence)[1], return_index=True)[1]
