@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import secrets
 import shutil
 import stat
 import sys
@@ -117,7 +116,7 @@ def _write_durably(path: Path, data: bytes) -> None:
 
 
 def _replace(target: Path, data: bytes, private: bool) -> None:
-    temporary = target.with_name(f".fairmesh-{secrets.token_hex(8)}.tmp")
+    temporary = target.with_name(f".fairmesh-{os.urandom(8).hex()}.tmp")
     temporary.touch(0o600 if private else 0o666, exist_ok=False)
     try:
         _write_durably(temporary, data)
