@@ -7,7 +7,7 @@
 #SBATCH --no-kill
 set -euo pipefail
 
-# With these flags a rank or a node that dies costs its own agents, and not the whole job.
+# With these flags the job goes on when a rank or a node dies, and loses only the agents there.
 exec fairmesh run "$@" \
     --launch-with "srun --ntasks=$SLURM_NTASKS --kill-on-bad-exit=0 --wait=0 --no-kill" \
     --listen "${FAIRMESH_LISTEN:-$(hostname)}" \

@@ -12,9 +12,9 @@ def nudge(agent, rounds=20):
             "uses": {name: row.coefficient * value for name, row in agent.resources.items()},
             "gives": {name: row.coefficient * value for name, row in agent.parties.items()},
         }
-        heard = yield mine  # One round: send this to every neighbour, and hear from each.
+        received = yield mine  # One round: send this to every neighbour, and receive theirs.
         if value:
-            reports = [mine, *heard.values()]
+            reports = [mine, *received.values()]
             load = max(sum(r["uses"].get(name, 0) for r in reports) for name in agent.resources)
             benefit = min(sum(r["gives"].get(name, 0) for r in reports) for name in agent.parties)
             fitting = value / load

@@ -1,4 +1,4 @@
-\ Two sites share an uplink. The south needs four times as much as the north.
+\ Two offices share an uplink. The south needs four times as much as the north.
 Maximize
  level: w
 Subject To

@@ -22,6 +22,10 @@ def pages_with(language):
     return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
 
 
+def single_spaced(text):
+    return " ".join(text.split())
+
+
 @pytest.fixture
 def clone(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -29,11 +33,14 @@ def clone(tmp_path):
 
 
 @pytest.mark.parametrize("page", pages_with("console"))
-def test_commands_succeed(page, clone):
-    commands = re.findall(r"^\$ fairmesh (.*)", "".join(blocks(page, "console")), re.MULTILINE)
-    assert commands
-    for command in commands:
-        succeeds(*shlex.split(command, comments=True), cwd=clone)
+def test_commands_succeed_and_print_the_lines_shown(page, clone):
+    _, *examples = re.split(r"^\$ fairmesh ", "".join(blocks(page, "console")), flags=re.MULTILINE)
+    assert examples
+    for example in examples:
+        command, *shown = example.splitlines()
+        printed = succeeds(*shlex.split(command, comments=True), cwd=clone)
+        for line in shown:
+            assert single_spaced(line) in single_spaced(printed)
 
 
 @pytest.mark.parametrize("page", pages_with("python"))
@@ -53,6 +60,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_readme_links_to_every_page():
+    readme, *pages = PAGES
+    assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []
 
 
 def test_protocol_page_names_every_violation():
