@@ -18,6 +18,8 @@ class Membership:
 
 @dataclass(frozen=True, slots=True)
 class Addressed:
+    """A message for each of some neighbours, by name."""
+
     messages: Mapping[str, Any]
 
 

@@ -129,7 +129,7 @@ class Ragged(Struct, frozen=True, eq=False, dict=True, array_like=True):
     def take(self, rows: Ints) -> "Ragged":
         return Ragged.from_sizes(self.sizes[rows], self.items[self.slots(rows)])
 
-    def then(self, step: "Ragged") -> "Ragged":
+    def compose(self, step: "Ragged") -> "Ragged":
         """For each row, the union of the rows of `step` that its items name."""
         reached = step.items[step.slots(self.items)]
         return Ragged.from_pairs(self.row_of.repeat(step.sizes[self.items]), reached, len(self))

@@ -5,7 +5,6 @@ the LP is scaled by what the safe rule achieves, and the solver's answer is repa
 into values that are feasible, and into duals that bound the optimum.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ import numpy as np
 from fairmesh_protocol.arrays import Floats, Ints, group_maxima, group_minima, group_sums
 from fairmesh_protocol.program import Duals
 
-# How far a solution may lie from its own bound: before another method is tried, and at all.
-GAP_WANTED, GAP_MAX = 1e-7, 1e-6
+# A solution's gap is its relative distance from its own bound.
+GAP_WANTED = 1e-7  # Above this, another method is tried.
+GAP_MAX = 1e-6  # Above this, the solution does not count as optimal.
 
 
 class Matrix(NamedTuple):
@@ -41,8 +41,7 @@ class StandardForm(NamedTuple):
     limits: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Solution:
+class Solution(NamedTuple):
     x: Floats
     omega: float
     duals: Duals
@@ -66,7 +65,7 @@ class MaxMinLP:
     def standard_form(self) -> StandardForm:
         """Resource rows, then a row ω − Cx ≤ 0 for each party. No entry is larger than 1.
 
-        A party that the safe rule serves lavishly gets a tiny entry for ω, which a solver may drop.
+        A party with a huge safe benefit gets a tiny entry for ω, which a solver may drop.
         That does no harm, since topping the party up afterwards costs just as little.
         """
         uses, gains = self._uses, self._gains
@@ -88,18 +87,18 @@ class MaxMinLP:
         return StandardForm(starts, rows[order], values[order], limits)
 
     def recover(self, variables: Floats, row_duals: Floats) -> Solution:
-        """Turn a solver's near-optimal answer to the standard form into a sound one."""
-        x = self._feasible(_positive(variables[:-1]) * self._safe, variables[-1] * self.safe_omega)
-        duals = self._bounding(_positive(-row_duals))
+        """Repair a solver's answer to the standard form into feasible values and valid duals."""
+        x = self._repair_x(_positive(variables[:-1]) * self._safe, variables[-1] * self.safe_omega)
+        duals = self._repair_duals(_positive(-row_duals))
         return Solution(x, float(self._gains.times(x).min()), duals)
 
-    def _feasible(self, x: Floats, omega: float) -> Floats:
+    def _repair_x(self, x: Floats, omega: float) -> Floats:
         gains = self._gains
         shortfall = (omega - gains.times(x)) / self._safe_benefits
         x += self._safe * _positive(group_maxima(gains.columns, shortfall[gains.rows], len(x)))
         return x / max(float(self._uses.times(x).max()), 1.0)
 
-    def _bounding(self, row_duals: Floats) -> Duals:
+    def _repair_duals(self, row_duals: Floats) -> Duals:
         uses, gains = self._uses, self._gains
         prices = row_duals[: len(uses.ids)]
         weights = row_duals[len(uses.ids) :] / self._safe_benefits

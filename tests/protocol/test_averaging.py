@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 import fairmesh
 from fairmesh import Instance, generate
 from fairmesh_protocol.algorithms import Averaging, Safe
-from fairmesh_protocol.algorithms.ball_index import BallIndex
-from fairmesh_protocol.algorithms.highs import Solver
+from fairmesh_protocol.algorithms.averaging.ball_index import BallIndex
+from fairmesh_protocol.algorithms.averaging.highs import Solver
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep
 from support.paper import Paper

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 import fairmesh
 from fairmesh import Instance, generate
-from fairmesh_protocol.algorithms import Balance, descent
+from fairmesh_protocol.algorithms import Balance
+from fairmesh_protocol.algorithms.balance import descent
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep
 from support.paper import Paper
@@ -98,8 +99,8 @@ def test_agent_that_serves_no_party_takes_nothing():
     assert fairmesh.solve(Instance.from_matrices([[1, 1]], [[1, 0]])).x == {"x0": 1, "x1": 0}
 
 
-def test_size_of_a_cohort_changes_no_answer(monkeypatch):
+def test_size_of_a_chunk_changes_no_answer(monkeypatch):
     instance = generate.sensors()
     whole = fairmesh.solve(instance).x
-    monkeypatch.setattr(descent, "COHORT", 7)
+    monkeypatch.setattr(descent, "CHUNK_SIZE", 7)
     assert fairmesh.solve(instance).x == whole

@@ -1,7 +1,10 @@
-"""The built-in algorithms."""
+"""The algorithms: `safe`, `balance`, `averaging`, and `per_agent` for those that users write.
 
-from fairmesh_protocol.algorithms.averaging import Averaging
-from fairmesh_protocol.algorithms.balance import Balance
+`fill` and `local_matrix` serve both balance and averaging.
+"""
+
+from fairmesh_protocol.algorithms.averaging.algorithm import Averaging
+from fairmesh_protocol.algorithms.balance.algorithm import Balance
 from fairmesh_protocol.algorithms.safe import Safe
 
 __all__ = ["Averaging", "Balance", "Safe"]

@@ -19,8 +19,7 @@ from fairmesh_protocol.program import Algorithm, Program, Proposal, Work, exchan
 from fairmesh_protocol.wire import decoder
 
 BATCH = 256  # Agents between two chances to report progress or be cancelled.
-DEPTH_MAX = 32
-
+DEPTH_MAX = 32  # Of the nesting in a message.
 
 # Sender, recipient and message. No recipient means all neighbours, so that it crosses a link once.
 Letter = tuple[int, int | None, Raw]
@@ -39,38 +38,40 @@ class PerAgent(Algorithm, frozen=True):
         return self.rounds
 
     def propose(self, block: Block) -> Program[Proposal]:
-        post = _PostOffice(block)
-        members = [_Member(v, agent, self) for v, agent in post.agents.items()]
+        router = _Router(block)
+        programs = [_UserProgram(v, agent, self) for v, agent in router.agents.items()]
         for rounds_played in range(self.rounds + 1):
-            for start in range(0, len(members), BATCH):
-                turn = _Turn(members[start : start + BATCH], post, rounds_played)
-                yield Work(turn.play, start / len(members), turn.overdue)
+            for start in range(0, len(programs), BATCH):
+                batch = _Batch(programs[start : start + BATCH], router, rounds_played)
+                yield Work(batch.run, start / len(programs), batch.overdue)
             if rounds_played < self.rounds:
-                yield from post.deliver([letter for member in members for letter in member.letters])
-        return Proposal(np.array([member.value for member in members]))
+                letters = [letter for program in programs for letter in program.letters]
+                yield from router.deliver(letters)
+        return Proposal(np.array([program.value for program in programs]))
 
 
-class _PostOffice:
+class _Router:
+    """Carries the messages of a block's agents to their neighbours, here and in other blocks."""
+
     def __init__(self, block: Block) -> None:
         assert block.names is not None
         self._block = block
         self.agents = agents_of(block)
         self.ids = {name: v for v, name in block.names.agents.items()}
-        self._homes = {
-            v: peer for peer, border in block.borders.items() for v in border.theirs.tolist()
-        }
+        self._homes: dict[int, int] = {}  # The block of each neighbour that is not in ours.
         self._peers_of: dict[int, list[int]] = {v: [] for v in self.agents}
         for peer, border in block.borders.items():
+            self._homes.update(dict.fromkeys(border.theirs.tolist(), peer))
             for v in border.ours.tolist():
                 self._peers_of[v].append(peer)
         self._arrived: dict[tuple[int, int | None], Raw] = {}
 
-    def deliver(self, letters: list[Letter]) -> Program[None]:
-        heard = yield from exchange(self._sort(letters), Letters, self._vet)
+    def deliver(self, letters: Letters) -> Program[None]:
+        received = yield from exchange(self._payloads(letters), Letters, self._vet)
         self._arrived = {
             (sender, recipient): message
-            for bag in (letters, *heard.values())
-            for sender, recipient, message in bag
+            for payload in (letters, *received.values())
+            for sender, recipient, message in payload
         }
 
     def inbox(self, v: int) -> dict[str, Any]:
@@ -80,46 +81,45 @@ class _PostOffice:
                 inbox[neighbour] = _decode(message)
         return inbox
 
-    def _sort(self, letters: list[Letter]) -> dict[int, list[Letter]]:
+    def _payloads(self, letters: Letters) -> dict[int, Letters]:
         if len(self.agents) == len(letters) == 1 and letters[0][1] is None:
-            return dict.fromkeys(self._block.peers, letters)  # One bag is encoded only once.
-        bags: dict[int, list[Letter]] = {peer: [] for peer in self._block.peers}
+            return dict.fromkeys(self._block.peers, letters)  # One payload is encoded only once.
+        payloads: dict[int, Letters] = {peer: [] for peer in self._block.peers}
         for letter in letters:
             sender, recipient, _ = letter
             if recipient is None:
                 for peer in self._peers_of[sender]:
-                    bags[peer].append(letter)
+                    payloads[peer].append(letter)
             elif recipient in self._homes:
-                bags[self._homes[recipient]].append(letter)
-        return bags
+                payloads[self._homes[recipient]].append(letter)
+        return payloads
 
-    def _vet(self, peer: int, letters: list[Letter]) -> None:
+    def _vet(self, peer: int, letters: Letters) -> None:
         for sender, recipient, message in letters:
-            if self._homes.get(sender) != peer or not (
-                recipient is None or recipient in self.agents
-            ):
+            for_us = recipient is None or recipient in self.agents
+            if self._homes.get(sender) != peer or not for_us:
                 raise Violation(Offence.BEYOND_HORIZON, "a message that is not between neighbours")
-            _require_plain(_decode_foreign(message))
+            _require_plain(_decode_from_peer(message))
         if len(letters) > 1 and len({letter[:2] for letter in letters}) < len(letters):
             raise Violation(Offence.REPEATED, "two messages from one agent to another")
 
 
-class _Member:
-    """One agent's run of the user's function."""
+class _UserProgram:
+    """The user's function, running for one agent."""
 
     def __init__(self, v: int, agent: Agent, algorithm: PerAgent) -> None:
         self.id, self.agent, self._algorithm = v, agent, algorithm
-        self.letters: list[Letter] = []
+        self.letters: Letters = []
         self.value: float | None = None
         self._generator: Generator[Any, Any, Any] | None = None
 
-    def resume(self, post: _PostOffice, rounds_played: int) -> None:
+    def resume(self, router: _Router, rounds_played: int) -> None:
         self.letters = []
         if self.value is not None:
             return  # It has decided early, and is silent from then on.
         try:
             if self._generator is not None:
-                outgoing = self._generator.send(post.inbox(self.id))
+                outgoing = self._generator.send(router.inbox(self.id))
             elif isinstance(started := self._algorithm.function(self.agent), Generator):
                 self._generator, outgoing = started, next(started)
             else:
@@ -129,18 +129,18 @@ class _Member:
             return
         if rounds_played == self._algorithm.rounds:
             raise _Misuse(f"it yields more than its {rounds_played} rounds. Raise `rounds`")
-        self.letters = self._address(outgoing, post.ids)
+        self.letters = self._address(outgoing, router.ids)
 
     def _decide(self, value: object) -> None:
         if not isinstance(value, int | float | np.number) or not 0 <= float(value) < math.inf:
             raise _Misuse(f"it returned {value!r:.40}. Return a finite number, 0 or more")
         self.value = float(value)
 
-    def _address(self, outgoing: object, ids: Mapping[str, int]) -> list[Letter]:
+    def _address(self, outgoing: object, ids: Mapping[str, int]) -> Letters:
         if not isinstance(outgoing, Addressed):
             return [(self.id, None, _pack(outgoing))]
-        for stranger in outgoing.messages.keys() - set(self.agent.neighbours):
-            raise _Misuse(f"it wrote to {stranger!r:.80}, which is not its neighbour")
+        for name in outgoing.messages.keys() - set(self.agent.neighbours):
+            raise _Misuse(f"it wrote to {name!r:.80}, which is not its neighbour")
         return [(self.id, ids[to], _pack(sent)) for to, sent in outgoing.messages.items()]
 
 
@@ -148,18 +148,18 @@ class _Misuse(Exception):
     """The user's function broke a rule of the interface."""
 
 
-class _Turn:
-    """Some agents' computation between two rounds."""
+class _Batch:
+    """Some agents' computation between two rounds. It tracks whom to blame for an error."""
 
-    def __init__(self, members: list[_Member], post: _PostOffice, rounds_played: int) -> None:
-        self._members, self._post, self._rounds_played = members, post, rounds_played
-        self._current = members[0]
+    def __init__(self, programs: list[_UserProgram], router: _Router, rounds_played: int) -> None:
+        self._programs, self._router, self._rounds_played = programs, router, rounds_played
+        self._current = programs[0]
 
-    def play(self) -> None:
-        for member in self._members:
-            self._current = member
+    def run(self) -> None:
+        for program in self._programs:
+            self._current = program
             try:
-                member.resume(self._post, self._rounds_played)
+                program.resume(self._router, self._rounds_played)
             except _Misuse as misuse:
                 raise self._error(str(misuse)) from None
             except (Exception, SystemExit) as error:
@@ -194,7 +194,7 @@ def _plain_numpy(value: object) -> object:
 
 _encode = msgpack.Encoder(enc_hook=_plain_numpy).encode
 _decode = msgpack.Decoder().decode
-_decode_foreign = decoder(Any)
+_decode_from_peer = decoder(Any)
 
 
 def _pack(message: object) -> Raw:

@@ -1,17 +1,17 @@
-"""The part of the network that a block has gathered, indexed to yield balls and their LPs."""
+"""The records that a block has gathered, indexed to find balls and build their LPs."""
 
 import numpy as np
 
-from fairmesh_protocol.algorithms.records import PARTY, RESOURCE, Records
+from fairmesh_protocol.algorithms.averaging.records import PARTY, RESOURCE, Records
 from fairmesh_protocol.arrays import Ints, Mask, Ragged, distinct
 from fairmesh_protocol.lp import Matrix, MaxMinLP
 
 
 class BallIndex:
-    """Agents are named here by their places in `agents`, which keep the order of their ids."""
+    """An agent is known here by its place: its index in `agents`, which holds ascending ids."""
 
-    def __init__(self, records: Records, one_party: bool) -> None:
-        self._records, self.one_party = records, one_party
+    def __init__(self, records: Records, radius: int, oblivious: bool) -> None:
+        self._records, self._radius, self.oblivious = records, radius, oblivious
         self.agents = distinct(records.agents)
         places = self.agents.searchsorted(records.agents)
         edges = distinct(records.edges)
@@ -19,11 +19,11 @@ class BallIndex:
         self._edges_of = Ragged.from_sizes(np.bincount(places), edge_places)
         self._members_of = Ragged.from_pairs(edge_places, places, len(edges))
 
-    def balls(self, centres: Ragged, radius: int) -> Ragged:
-        """For each set of centres, the agents within `radius` hops of any of them."""
+    def balls(self, centres: Ragged) -> Ragged:
+        """For each set of centres, the agents within the radius of any of them."""
         reached = centres
-        for _ in range(radius):
-            grown = reached.then(self._edges_of).then(self._members_of)
+        for _ in range(self._radius):
+            grown = reached.compose(self._edges_of).compose(self._members_of)
             if len(grown.items) == len(reached.items):
                 break
             reached = grown
@@ -40,7 +40,7 @@ class BallIndex:
         """LP (9) and the agents that are its columns, or None if the ball holds no whole party.
 
         An agent that serves none of the ball's parties is left out, since 0 is optimal for it.
-        With `one_party`, the ball's part of that party's benefit is what is maximised.
+        Oblivious agents have one party, and maximise the ball's part of its benefit.
         """
         entries = self.records_of(ball)
         member = np.arange(len(ball)).repeat(self._edges_of.sizes[ball])
@@ -61,4 +61,4 @@ class BallIndex:
             return Matrix(ids, ids.searchsorted(rows), columns[chosen], values)
 
         agents = ball[useful]
-        return agents, MaxMinLP(matrix(uses, False), matrix(gains, self.one_party), len(agents))
+        return agents, MaxMinLP(matrix(uses, False), matrix(gains, self.oblivious), len(agents))

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fairmesh_protocol.algorithms.descent import Descent, Pace
+from fairmesh_protocol.algorithms.balance.descent import Descent, StepParams
 from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
-from fairmesh_protocol.algorithms.neighbourhood import TINY, Neighbourhood
+from fairmesh_protocol.algorithms.local_matrix import TINY, LocalMatrix
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.limits import VALUE_MAX
 from fairmesh_protocol.program import (
@@ -26,8 +26,8 @@ from fairmesh_protocol.program import (
 )
 
 # The descent serves the worst-off well, but leaves slack near parties that are better off.
-ROUNDS_WORTH_FILLING = 5 * FILL_ROUNDS
-HURRIED_ROUNDS_MIN = 60
+FILL_FROM_ROUNDS = 5 * FILL_ROUNDS
+WARM_ROUNDS_MIN = 60
 
 
 class Balance(Algorithm, frozen=True):
@@ -39,46 +39,46 @@ class Balance(Algorithm, frozen=True):
 
     @property
     def warm(self) -> "Balance":
-        rounds = max(self.rounds // 5, min(self.rounds, HURRIED_ROUNDS_MIN))
+        rounds = max(self.rounds // 5, min(self.rounds, WARM_ROUNDS_MIN))
         return Balance(rounds, oblivious=self.oblivious)
 
     def propose(self, block: Block) -> Program[Proposal]:
         return self.resume(block, WarmStart())
 
     def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
-        """Only the values are kept. Old prices fit the old loads, and do more harm than good."""
-        near = Neighbourhood(block)
-        descent = Descent(near, self.oblivious, warm_start.start)
+        """A warm start keeps only the values: old prices fit the old loads, and slow it down."""
+        matrix = LocalMatrix(block)
+        descent = Descent(matrix, self.oblivious, warm_start.start)
         if self.oblivious:
-            descent.anchor((yield from near.share(descent.worth())))
-        everyone = yield from near.share(descent.values)
+            descent.scale_prices((yield from matrix.exchange(descent.contributions())))
+        all_values = yield from matrix.exchange(descent.values)
 
-        filling = self.rounds >= ROUNDS_WORTH_FILLING
+        filling = self.rounds >= FILL_FROM_ROUNDS
         steps = self.rounds - 1 - self.oblivious - filling * FILL_ROUNDS
         samples = []
         for step in range(steps):
-            totals = np.maximum(near.totals(everyone), TINY)
+            totals = np.maximum(matrix.totals(all_values), TINY)
             if step % sampling_stride(steps) == 0 and not self.oblivious:
-                loads, benefits = totals[: near.resource_count], totals[near.resource_count :]
+                loads, benefits = totals[: matrix.resource_count], totals[matrix.resource_count :]
                 samples.append(
                     Sample(step + 1, float(benefits.min(initial=VALUE_MAX)), float(loads.max()))
                 )
-            descent.step(totals, Pace.of(step, steps, self.oblivious))
+            descent.step(totals, StepParams.of(step, steps, self.oblivious))
             if step == steps - 1:
-                descent.take_mean()
-            everyone = yield from near.share(descent.values)
+                descent.use_mean_values()
+            all_values = yield from matrix.exchange(descent.values)
 
-        loads = near.totals(everyone).clip(TINY)
+        loads = matrix.totals(all_values).clip(TINY)
         if not steps:
-            descent.appraise(loads)
-        values = descent.values * near.tightest(1 / loads)
+            descent.price_without_step(loads)
+        values = descent.values * matrix.tightest(1 / loads)
         if filling:
-            values = yield from fill(near, values, self.oblivious)
+            values = yield from fill(matrix, values, self.oblivious)
         warm_start.start = values
         return Proposal(values, descent.log_duals(), samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
-        """Blocks report logarithms, since only the whole tells what scale to put them on."""
+        """Blocks report logarithms, since a scale that avoids overflow depends on all blocks."""
         logs = Duals.greatest(reported)
         if self.oblivious:
             return Duals.of_one_party(logs.resources, np.exp(logs.prices))

@@ -1,4 +1,4 @@
-"""Loads and benefits, kept current by one number from each neighbour a round."""
+"""A block's rows of A and C, and the round that fetches the values to multiply them by."""
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from fairmesh_protocol.program import Program, exchange
 TINY = 1e-300  # In place of a total of 0, for dividing by it or taking its logarithm.
 
 
-class Introduction(Payload, frozen=True):
-    """The sender's coefficients, by slot, in the rows shared with the peer, and first numbers."""
+class FirstPayload(Payload, frozen=True):
+    """The first round: the sender's coefficients in the rows shared with the peer, by slot."""
 
     uses: Floats
     gains: Floats
     numbers: Floats
 
 
-class Neighbourhood:
-    """A block's rows as one table, resources first, with the coefficients of all their members.
+class LocalMatrix:
+    """A block's rows as one sparse matrix, resources first, with all members' coefficients.
 
-    Vectors here hold a number for each of the block's agents, and then for each peer's border.
+    The columns are the block's agents, and then each peer's agents that are in one of its rows.
     A lost peer's agents keep their even shares and serve no one, so the loads are fractions of
     the capacity that is left.
     """
@@ -49,40 +49,41 @@ class Neighbourhood:
         self._spans: dict[int, slice] = {}
         start = len(block.agents)
         for peer, border in borders.items():
-            self._spans[peer] = slice(start, start := start + len(border.theirs))
+            self._spans[peer] = slice(start, start + len(border.theirs))
+            start += len(border.theirs)
         self._outgoing = {
             peer: block.agents.searchsorted(border.ours) for peer, border in borders.items()
         }
         self.live_sizes = np.bincount(self.rows)
-        self._introduced = False
+        self._has_coefficients = False
 
-    def _introduce(self, numbers: Floats) -> Program[Floats]:
+    def _first_exchange(self, numbers: Floats) -> Program[Floats]:
         """The first round carries our coefficients too."""
-        self._introduced = True
+        self._has_coefficients = True
         resources, parties = self.block.resources, self.block.parties
 
-        def vet(peer: int, heard: Introduction) -> None:
-            _vet_coefficients(resources, peer, heard.uses)
-            _vet_coefficients(parties, peer, heard.gains)
-            self._vet_numbers(peer, heard.numbers)
+        def vet(peer: int, theirs: FirstPayload) -> None:
+            _vet_coefficients(resources, peer, theirs.uses)
+            _vet_coefficients(parties, peer, theirs.gains)
+            self._vet_numbers(peer, theirs.numbers)
 
         payloads = {
-            peer: Introduction(
+            peer: FirstPayload(
                 resources.coefficients[resources.border(peer).ours],
                 parties.coefficients[parties.border(peer).ours],
                 numbers[ours],
             )
             for peer, ours in self._outgoing.items()
         }
-        met = yield from exchange(payloads, Introduction, vet)
-        for peer, heard in met.items():
-            self.coefficients[self._slots_of(peer)] = np.concatenate([heard.uses, heard.gains])
-        return self._assemble(numbers, {peer: heard.numbers for peer, heard in met.items()})
+        received = yield from exchange(payloads, FirstPayload, vet)
+        for peer, theirs in received.items():
+            self.coefficients[self._slots_of(peer)] = np.concatenate([theirs.uses, theirs.gains])
+        return self._assemble(numbers, {peer: theirs.numbers for peer, theirs in received.items()})
 
-    def share(self, numbers: Floats) -> Program[Floats]:
+    def exchange(self, numbers: Floats) -> Program[Floats]:
         """Play one round: send a number for each of our agents, and return everyone's."""
-        if not self._introduced:
-            return (yield from self._introduce(numbers))
+        if not self._has_coefficients:
+            return (yield from self._first_exchange(numbers))
         if len(numbers) == 1:  # A lone agent broadcasts, which is encoded only once.
             payloads = dict.fromkeys(self._outgoing, numbers)
         else:
@@ -99,17 +100,18 @@ class Neighbourhood:
         """Each of our agents' least limit, given one for each resource."""
         return self.block.tightest(limits[self.block.resources.own_rows])
 
-    def _assemble(self, own: Floats, heard: dict[int, Floats]) -> Floats:
-        if len(heard) < len(self._outgoing):
-            for peer in self._outgoing.keys() - heard.keys():
-                self._lose(peer)
-        everyone = np.zeros(self._width)
-        everyone[: len(own)] = own
-        for peer, numbers in heard.items():
-            everyone[self._spans[peer]] = numbers
-        return everyone
+    def _assemble(self, own: Floats, received: dict[int, Floats]) -> Floats:
+        """A number for every column. A peer that sent nothing is lost from now on."""
+        if len(received) < len(self._outgoing):
+            for peer in self._outgoing.keys() - received.keys():
+                self._drop_peer(peer)
+        vector = np.zeros(self._width)
+        vector[: len(own)] = own
+        for peer, numbers in received.items():
+            vector[self._spans[peer]] = numbers
+        return vector
 
-    def _lose(self, peer: int) -> None:
+    def _drop_peer(self, peer: int) -> None:
         del self._outgoing[peer]
         before = self.live_sizes
         self.live_sizes = before - np.bincount(self.rows[self._slots_of(peer)], None, len(before))

@@ -6,7 +6,7 @@ import numpy as np
 from fairmesh_protocol.errors import LocalError
 from fairmesh_protocol.lp import GAP_WANTED, MaxMinLP, Solution, StandardForm
 
-_OPTIONS: dict[str, bool | int | float] = {
+_OPTIONS: dict[str, bool | int | float | str] = {
     "output_flag": False,
     "threads": 1,
     "small_matrix_value": 1e-12,
@@ -28,8 +28,7 @@ class Solver:
     def __init__(self) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         self._method = ("", "")
-        for option, value in _OPTIONS.items():
-            self._set(option, value)
+        self._configure(_OPTIONS)
 
     def solve(self, lp: MaxMinLP) -> Solution:
         form = lp.standard_form()
@@ -37,8 +36,7 @@ class Solver:
         for solver, presolve in _METHODS:
             if self._method != (solver, presolve):
                 self._method = solver, presolve
-                self._set("solver", solver)
-                self._set("presolve", presolve)
+                self._configure({"solver": solver, "presolve": presolve})
             if self._run(form):
                 answer = self._highs.getSolution()
                 solutions.append(lp.recover(np.array(answer.col_value), np.array(answer.row_dual)))
@@ -49,9 +47,10 @@ class Solver:
             raise LocalError(f"HiGHS could not solve a local LP: {status}")
         return min(solutions, key=lambda solution: solution.gap)
 
-    def _set(self, option: str, value: bool | int | float | str) -> None:
-        if self._highs.setOptionValue(option, value) == _ERROR:
-            raise LocalError(f"HiGHS refused the option {option} = {value}")
+    def _configure(self, options: dict[str, bool | int | float | str]) -> None:
+        for option, value in options.items():
+            if self._highs.setOptionValue(option, value) == _ERROR:
+                raise LocalError(f"HiGHS refused the option {option} = {value}")
 
     def _run(self, form: StandardForm) -> bool:
         width, height = len(form.starts) - 1, len(form.limits)

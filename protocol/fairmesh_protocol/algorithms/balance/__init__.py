@@ -1,0 +1,1 @@
+"""balance, the default algorithm: agents follow prices that their rows set."""
