@@ -101,7 +101,7 @@ def test_device_that_never_starts_is_lost_and_a_second_try_can_succeed(pair):
     assert [output.status for output in run_here(*pair)] == ["ok", "ok"]
 
 
-def test_second_life_never_takes_a_grant_back(pair, monkeypatch):
+def test_second_incarnation_never_takes_a_grant_back(pair, monkeypatch):
     class PowerCut(BaseException):
         pass
 

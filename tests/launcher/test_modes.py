@@ -121,6 +121,6 @@ def test_radius_whose_balls_cover_a_large_network_is_refused_with_one_that_would
 
 
 def test_processes_that_cannot_fit_in_memory_are_refused(monkeypatch):
-    monkeypatch.setattr(limits, "_memory", lambda: 2**30)
+    monkeypatch.setattr(limits, "_available_memory", lambda: 2**30)
     with pytest.raises(InputError, match=r"GiB of memory.*--mode workers"):
         fairmesh.run(generate.grid((20, 20)), mode="processes")

@@ -66,7 +66,9 @@ def test_pins_always_hold(instance, slots, rng):
 def test_no_host_gets_more_workers_than_it_has_slots(slots, workers, expected):
     cluster = Cluster(hosts=[Host(str(n), count) for n, count in enumerate(slots)])
     layout = lay_out(chain(60), None, workers, Safe(), Plan(), cluster)
-    assert list(Counter(layout.site_of(crew[0]) for crew in layout.workers).values()) == expected
+    assert (
+        list(Counter(layout.site_of(blocks[0]) for blocks in layout.workers).values()) == expected
+    )
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,9 @@ def test_plan_reads_the_same_from_a_file_and_from_python(tmp_path):
     assert read_plan(tmp_path / "plan.toml", CHAIN).faults == read_plan(entries, CHAIN).faults
 
 
-def test_agents_share_a_fate_only_if_the_same_faults_are_aimed_at_them():
+def test_agents_share_a_group_only_if_the_same_faults_are_aimed_at_them():
     aims = (["v000", "v001", "v002"], ["v001", "v002", "v003"])
-    fates = read_plan([{"kind": "pause", "agents": some} for some in aims], CHAIN).fates(40)
-    assert fates[1] == fates[2] and fates[4] == fates[39] and len(set(fates)) == 4
+    groups = read_plan([{"kind": "pause", "agents": some} for some in aims], CHAIN).target_groups(
+        40
+    )
+    assert groups[1] == groups[2] and groups[4] == groups[39] and len(set(groups)) == 4

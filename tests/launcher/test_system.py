@@ -16,7 +16,7 @@ from fairmesh.checking.exact import central_lp
 from fairmesh.planning import cgroups, limits
 from fairmesh.running.sites import new_credentials
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.algorithms.highs import Solver
+from fairmesh_protocol.algorithms.averaging.highs import Solver
 from fairmesh_runtime.processes.control import Bootstrap, Exited, Respawn
 from fairmesh_runtime.processes.spawner_client import spawn
 from fairmesh_runtime.transport.network import LOOPBACK, Address

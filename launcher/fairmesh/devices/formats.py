@@ -1,7 +1,7 @@
 """The files of a split deployment: one that each device reads, and one that it writes."""
 
 import json
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import msgspec
 from msgspec import Meta, Struct
@@ -33,7 +33,7 @@ Port = Annotated[int, Meta(ge=1, le=65535)]
 Coefficient = Annotated[float, Meta(ge=COEFFICIENT_MIN, le=COEFFICIENT_MAX)]
 
 
-class _Elsewhere(PerAgent, frozen=True):
+class _NameOnly(PerAgent, frozen=True):
     """A user's algorithm that devices ran. Checking their outputs must not run its code."""
 
     reference: str
@@ -47,7 +47,9 @@ class _Elsewhere(PerAgent, frozen=True):
         return False
 
 
-class Recipe(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class AlgorithmSpec(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """An algorithm and its parameters, as the files state them."""
+
     name: str
     rounds: Annotated[int, Meta(ge=0, le=ROUNDS_MAX)] = 0
     radius: Annotated[int, Meta(ge=1, le=RADIUS_MAX)] = 1
@@ -55,11 +57,11 @@ class Recipe(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
     oblivious: bool = False
 
     @classmethod
-    def of(cls, algorithm: Algorithm) -> "Recipe":
+    def of(cls, algorithm: Algorithm) -> "AlgorithmSpec":
         keys = set(cls.__struct_fields__) & set(algorithm.__struct_fields__)
         return cls(algorithm.label, **{key: getattr(algorithm, key) for key in keys})
 
-    def to_judge(self) -> Algorithm:
+    def to_check(self) -> Algorithm:
         match self.name:
             case "safe":
                 return Safe(oblivious=self.oblivious)
@@ -68,33 +70,34 @@ class Recipe(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
             case "balance" if self.rounds > self.oblivious:
                 return Balance(self.rounds, oblivious=self.oblivious)
             case name if ":" in name:
-                return _Elsewhere(self.rounds, name, oblivious=self.oblivious)
+                return _NameOnly(self.rounds, name, oblivious=self.oblivious)
         raise InputError('"algorithm" names none that can run. Split the instance again.')
 
     def to_run(self, source: bytes | None) -> Algorithm:
-        if isinstance(algorithm := self.to_judge(), _Elsewhere):
+        if isinstance(algorithm := self.to_check(), _NameOnly):
             return Imported(self.rounds, Function(self.name, [], source), oblivious=self.oblivious)
         return algorithm
 
 
 class _File(Struct, frozen=True, forbid_unknown_fields=True):
+    kind: ClassVar[str]  # What errors call it,
+    command: ClassVar[str]  # and the command that writes it.
     version: int
     deployment: Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
     instance: str  # A digest of its names, to which ids are tied.
     device: str
     id: Id
-    algorithm: Recipe
+    algorithm: AlgorithmSpec
 
     @classmethod
     def from_dict(cls, document: object) -> Self:
-        what, maker = _KINDS[cls.__name__]
-        require_version(require_object(document, f"the {what}"), what, FORMAT_VERSION)
+        require_version(require_object(document, f"the {cls.kind}"), cls.kind, FORMAT_VERSION)
         try:
             return msgspec.convert(document, cls)
         except msgspec.ValidationError as error:
             raise InputError(
-                f"this is no {what}: {printable(str(error)[:200])}. "
-                f"Use a file that `fairmesh {maker}` wrote."
+                f"this is no {cls.kind}: {printable(str(error)[:200])}. "
+                f"Use a file that `fairmesh {cls.command}` wrote."
             ) from None
 
     @classmethod
@@ -104,9 +107,6 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
 
     def to_json(self) -> str:
         return json.dumps(msgspec.to_builtins(self))
-
-
-_KINDS = {"DeviceFile": ("device file", "split"), "Output": ("device's output", "agent")}
 
 
 class Row(Struct, frozen=True, forbid_unknown_fields=True):
@@ -135,6 +135,7 @@ class Keys(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class DeviceFile(_File, frozen=True):
+    kind, command = "device file", "split"
     address: str
     port: Port
     patience: Annotated[float, Meta(gt=0, le=1e9)]
@@ -154,6 +155,7 @@ class LostPeer(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Output(_File, frozen=True):
+    kind, command = "device's output", "agent"
     status: Literal["ok", "degraded", "interrupted"]
     x: dict[str, Annotated[float, Meta(ge=-VALUE_MAX, le=VALUE_MAX)]]
     messages: Count

@@ -25,7 +25,7 @@ from fairmesh_protocol.rounds import Outcome
 
 
 def read_result(instance: Instance, paths: Sequence[PathLike], progress: Progress) -> Result:
-    """One result as it stands, or the one that outputs and folders of outputs make up."""
+    """Read a result file, or build the result from devices' outputs and folders of them."""
     documents = dict(_documents(paths))
     if len(paths) == len(documents) == 1:
         ((path, document),) = documents.items()
@@ -37,7 +37,7 @@ def read_result(instance: Instance, paths: Sequence[PathLike], progress: Progres
     for path, document in documents.items():
         with blaming(path):
             output = Output.from_dict(document)
-            _require_belonging(output, digest, outputs)
+            _require_same_deployment(output, digest, outputs)
         outputs[output.id] = path, output
     return _gather(instance, [outputs[device] for device in sorted(outputs)], progress)
 
@@ -59,7 +59,7 @@ def _documents(paths: Sequence[PathLike]) -> Iterator[tuple[PathLike, object]]:
             )
 
 
-def _require_belonging(
+def _require_same_deployment(
     output: Output, digest: str, others: Mapping[int, tuple[PathLike, Output]]
 ) -> None:
     if output.instance != digest:
@@ -78,7 +78,7 @@ def _gather(
     """Devices that gave no output count as one block, after all the others."""
     absent, homes = len(outputs), _homes(instance, outputs)
     with blaming(outputs[0][0]):
-        algorithm = outputs[0][1].algorithm.to_judge()
+        algorithm = outputs[0][1].algorithm.to_check()
     record = Record(algorithm, cut_blocks(instance, homes, algorithm))
     record.deaths[absent] = "no output of its device was given"
     blocks = {output.id: block for block, (_, output) in enumerate(outputs)}
@@ -87,7 +87,7 @@ def _gather(
         losses = [replace(loss, peer=blocks.get(loss.peer, absent)) for loss in outcome.losses]
         record.outcomes[block] = replace(outcome, block=block, losses=losses)
         with blaming(path):
-            _require_fitting(instance, record.blocks[block], record.outcomes[block])
+            _require_known_ids(instance, record.blocks[block], record.outcomes[block])
     answer = collect(instance, record, progress)
     if len(record.blocks) == absent:
         names = [output.device for _, output in outputs]
@@ -110,15 +110,12 @@ def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> In
     return homes
 
 
-def _require_fitting(instance: Instance, block: Block, outcome: Outcome) -> None:
+def _require_known_ids(instance: Instance, block: Block, outcome: Outcome) -> None:
     agents, resources = len(instance.agents), len(instance.resources.names)
     parties = max(len(instance.parties.names), int(block.parties.ids.max(initial=0)) + 1)
-    duals = outcome.duals
-    if not (
-        all(g.resource < resources and max(g.giver, g.taker) < agents for g in outcome.ledger)
-        and {loss.peer for loss in outcome.losses} <= set(block.peers)
-        and not (
-            duals and ((duals.parties >= parties).any() or (duals.resources >= resources).any())
-        )
-    ):
+    grants, duals = outcome.ledger, outcome.duals
+    grants_fit = all(g.resource < resources and max(g.giver, g.taker) < agents for g in grants)
+    losses_fit = {loss.peer for loss in outcome.losses} <= set(block.peers)
+    duals_fit = not duals or (all(duals.parties < parties) and all(duals.resources < resources))
+    if not (grants_fit and losses_fit and duals_fit):
         raise InputError("it names rows or peers that the instance lacks. Copy the file again.")

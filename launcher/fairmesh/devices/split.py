@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, Keys, Peer, Recipe, Row
+from fairmesh.devices.formats import FORMAT_VERSION, AlgorithmSpec, DeviceFile, Keys, Peer, Row
 from fairmesh.errors import InputError, blaming, quote
 from fairmesh.files import PathLike, make_private_folder, write_text
 from fairmesh.planning.blocks import cut_blocks
@@ -24,7 +24,7 @@ from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.agent.user_code import Imported
 from fairmesh_runtime.transport.network import Address
 
-USUAL_PORTS = range(7470, 32768)  # Linux hands out those above to outgoing calls.
+DEFAULT_PORTS = range(7470, 32768)  # Linux gives higher ones to outgoing connections.
 
 
 def fingerprint(instance: Instance) -> str:
@@ -54,7 +54,7 @@ def split(
             instance=digest,
             device=hosts[block.id].name,
             id=block.id,
-            algorithm=Recipe.of(algorithm),
+            algorithm=AlgorithmSpec.of(algorithm),
             address=addresses[block.id].host,
             port=addresses[block.id].port,
             patience=patience,
@@ -93,7 +93,7 @@ def _addresses(hosts: Sequence[Host]) -> list[Address]:
     taken: dict[Address, None] = {}
     for host in hosts:
         machine = host.address or host.login.machine
-        choices = (Address(machine, port) for port in host.ports or USUAL_PORTS)
+        choices = (Address(machine, port) for port in host.ports or DEFAULT_PORTS)
         if not (address := next((choice for choice in choices if choice not in taken), None)):
             raise InputError(
                 f'other devices have all the ports of {quote(host.name)}. Add "ports".'

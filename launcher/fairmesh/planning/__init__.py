@@ -1,1 +1,1 @@
-"""All that is settled before a process starts: where each agent runs, and what is to befall it."""
+"""What is decided before any process starts: the cluster, the layout and the fault plan."""

@@ -1,4 +1,4 @@
-"""Cutting out each block's local input."""
+"""Cutting an instance into each block's local input. `homes` gives each agent's block."""
 
 from collections.abc import Sequence
 
@@ -21,6 +21,7 @@ def cut_blocks(
 
 
 def seen_parties(instance: Instance, algorithm: Algorithm) -> Table:
+    """The parties as agents see them: an oblivious agent is the only member of each."""
     return instance.parties.unbundled() if algorithm.oblivious else instance.parties
 
 

@@ -1,4 +1,4 @@
-"""Turning the options of a run into checked values, for the API and the command line alike."""
+"""Choosing the cluster from --listen, --hosts and --launch-with."""
 
 import ipaddress
 import socket
@@ -23,7 +23,7 @@ class Cluster:
 
     listen: Address = LOOPBACK
     hosts: Sequence[Host] = ()
-    engine: Ssh | Ranks | None = None
+    engine: Ssh | Ranks | None = None  # What starts the site managers. None on this machine.
 
     @property
     def cores(self) -> int:
@@ -52,7 +52,7 @@ def choose_cluster(
         ignore("a run on this machine", wait=wait)
         return Cluster(address)
     ranks = Ranks(launch_with, wait or WAIT_SECONDS)
-    count = ranks.stated_count() if workers is None else workers
+    count = ranks.rank_count() if workers is None else workers
     require_count("the number of workers", count, 1, HOSTS_MAX)
     return Cluster(address, [Host(f"rank {rank}") for rank in range(count)], ranks)
 

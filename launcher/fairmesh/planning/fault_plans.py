@@ -1,4 +1,4 @@
-"""Fault plans: what users write, checked and aimed at agents."""
+"""Fault plans: reading and checking them, and finding the agents that each fault targets."""
 
 import json
 import math
@@ -44,14 +44,15 @@ class Plan:
     faults: Sequence[Fault] = ()
     targets: Sequence[Ints] = ()  # The agents that each fault is aimed at.
 
-    def fates(self, agent_count: int) -> Ints:
+    def target_groups(self, agent_count: int) -> Ints:
         """A label for each agent, the same for agents that the same faults are aimed at."""
         labels = np.zeros(agent_count, np.int64)
         for agents in self.targets:
             labels[agents] = labels.max() + 1 + np.unique(labels[agents], return_inverse=True)[1]
         return labels
 
-    def aimed(self, homes: Ints) -> list[Fault]:
+    def for_blocks(self, homes: Ints) -> list[Fault]:
+        """The faults, each with the blocks that run its targets."""
         return [
             replace(fault, blocks=frozenset(homes[agents].tolist()))
             for fault, agents in zip(self.faults, self.targets, strict=True)
@@ -64,9 +65,11 @@ def read_plan(source: PlanSource | None, instance: Instance, serving: bool = Fal
         return Plan()
     kinds = list(Kind) if serving else RUN_KINDS
     if not isinstance(source, str | os.PathLike):
-        return _plan(source if isinstance(source, Mapping) else {"fault": source}, instance, kinds)
+        return _parse_plan(
+            source if isinstance(source, Mapping) else {"fault": source}, instance, kinds
+        )
     with blaming(source):
-        return _plan(parse_toml(read_text(source)), instance, kinds)
+        return _parse_plan(parse_toml(read_text(source)), instance, kinds)
 
 
 def to_toml(entries: Entries) -> str:
@@ -76,7 +79,7 @@ def to_toml(entries: Entries) -> str:
     return "\n".join("[[fault]]\n" + "".join(starmap(line, entry.items())) for entry in entries)
 
 
-def _plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence[Kind]) -> Plan:
+def _parse_plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence[Kind]) -> Plan:
     document = tidy_keys(document, "the plan")
     require_version({"version": 1, **document}, "plan", FORMAT_VERSION)
     require_keys(document, "the plan", [], ["version", "fault"])
@@ -89,18 +92,20 @@ def _plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence[Kind]
     for number, entry in enumerate(entries):
         with blaming(f"fault {number + 1}"):
             fields = tidy_keys(entry, "it")
-            faults.append(_fault(number, fields, kinds))
+            faults.append(_parse_fault(number, fields, kinds))
             targets.append(_targets(fields, ids, faults[-1].seed))
     return Plan(faults, targets)
 
 
-def _fault(number: int, entry: Mapping[str, Any], kinds: Sequence[Kind]) -> Fault:
-    kind = Kind(_word(entry, "kind", kinds))
+def _parse_fault(number: int, entry: Mapping[str, Any], kinds: Sequence[Kind]) -> Fault:
+    kind = Kind(_choice(entry, "kind", kinds))
     settings = _SETTINGS[kind].copy()
     require_keys(entry, f"a {kind}", ["kind"], [*_COMMON_KEYS, *settings])
     for key in settings.keys() & entry.keys():
         is_word = key == "direction"
-        settings[key] = _word(entry, key, get_args(Direction)) if is_word else _seconds(entry, key)
+        settings[key] = (
+            _choice(entry, key, get_args(Direction)) if is_word else _seconds(entry, key)
+        )
     if "time" in entry and "round" in entry:
         raise InputError('it has both a "round" and a "time". Keep one.')
     if "time" in entry:
@@ -128,7 +133,7 @@ def _targets(entry: Mapping[str, Any], ids: Mapping[str, int], seed: int) -> Int
     return np.unique([ids[name] for name in names])
 
 
-def _word(entry: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
+def _choice(entry: Mapping[str, Any], key: str, choices: Sequence[str]) -> str:
     word = entry.get(key)
     if not isinstance(word, str) or word.strip().lower() not in choices:
         found = describe(word) if key in entry else "missing"

@@ -1,4 +1,4 @@
-"""The three modes: how agents are dealt into blocks, blocks into workers, and those onto sites."""
+"""The layout: how each mode deals agents into blocks, blocks into workers, workers onto sites."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ class Layout:
     blocks: list[Block]  # By id.
     workers: list[list[Block]]  # The blocks of each process.
     hosts: list[Host]  # By site.
-    sites: Ints  # By agent.
+    sites: Ints  # Each agent's site.
     faults: list[Fault]
 
     def site_of(self, block: Block) -> int:
@@ -42,7 +42,7 @@ class Layout:
 
     @property
     def usual_patience(self) -> float:
-        """Seconds of silence that mean death. A crowded machine is slow, so it gets longer."""
+        """The default patience, in seconds. It grows with the load, which slows the machine."""
         link_ends = sum(len(block.peers) for block in self.blocks)
         slots = sum(len(block.resources.homes) + len(block.parties.homes) for block in self.blocks)
         return 10 + 0.02 * len(self.workers) + 2e-3 * link_ends + 5e-6 * slots
@@ -60,7 +60,7 @@ def lay_out(
     reason = None
     if mode is None:
         implied = workers is not None or cluster.hosts
-        mode, reason = ("workers", None) if implied else _choose(graph, algorithm)
+        mode, reason = ("workers", None) if implied else _choose_mode(graph, algorithm)
     if mode not in MODES:
         raise InputError(f"there is no mode {quote(str(mode))}. Use {', '.join(MODES)}.")
     if mode != "workers" and not cluster.by_rank:
@@ -71,50 +71,52 @@ def lay_out(
     limits.require_radius(graph, algorithm, cluster.cores)
     if cluster.hosts:
         # A rank is started whether or not it has agents, so the spare ones must be the last.
-        offered = cluster.hosts[: graph.size] if cluster.by_rank else _share(cluster.hosts, workers)
+        offered = cluster.hosts[: graph.size] if cluster.by_rank else _allot(cluster.hosts, workers)
         hosts, sites = place(instance, graph, offered)
     else:
         count = limits.count_processes(graph, mode, workers)
         hosts, sites = [Host("localhost", count)], np.zeros(graph.size, np.int64)
 
     if mode == "workers":
-        processes = _deal(graph, hosts, sites)
-        # Faults strike whole blocks, so a worker has a block for each fate among its agents.
-        homes = np.unique(pair_keys(processes, plan.fates(graph.size)), return_inverse=True)[1]
+        processes = _assign_workers(graph, hosts, sites)
+        # Faults hit whole blocks, so agents that different faults target get different blocks.
+        keys = pair_keys(processes, plan.target_groups(graph.size))
+        homes = np.unique(keys, return_inverse=True)[1]
     else:
         homes = np.arange(graph.size)
         processes = sites if mode == "tasks" else homes
     blocks = cut_blocks(instance, homes, algorithm)
     dealt = positions_by_label(processes[[block.agents[0] for block in blocks]]).values()
-    crews = [[blocks[block] for block in some] for some in dealt]
-    layout = Layout(mode, reason, blocks, crews, hosts, sites, plan.aimed(homes))
+    by_worker = [[blocks[block] for block in some] for some in dealt]
+    layout = Layout(mode, reason, blocks, by_worker, hosts, sites, plan.for_blocks(homes))
     if cluster.hosts:
-        _fit_there(layout)
+        _require_descriptors_and_ports(layout)
     return layout
 
 
-def _share(hosts: Sequence[Host], workers: int | None) -> Sequence[Host]:
-    """The hosts with as many slots as they get of the workers, which may be none."""
+def _allot(hosts: Sequence[Host], workers: int | None) -> Sequence[Host]:
+    """The hosts, each with its slots set to its part of `workers`, which may be 0."""
     if workers is None:
         return hosts
-    stated = np.array([host.slots or 1 for host in hosts])
+    slots = np.array([host.slots or 1 for host in hosts])
     unlimited = np.array([host.slots is None for host in hosts])
-    if workers > stated.sum() and not unlimited.any():
-        raise InputError(f"the hosts have {stated.sum():,} slots. Use no more workers than that.")
-    if workers > stated.sum():
-        stated[unlimited] = _apportion(workers - int(stated[~unlimited].sum()), stated[unlimited])
-    counts = _apportion(workers, stated).tolist()
+    if workers > slots.sum() and not unlimited.any():
+        raise InputError(f"the hosts have {slots.sum():,} slots. Use no more workers than that.")
+    if workers > slots.sum():
+        slots[unlimited] = _apportion(workers - int(slots[~unlimited].sum()), slots[unlimited])
+    counts = _apportion(workers, slots).tolist()
     return [replace(host, slots=count) for host, count in zip(hosts, counts, strict=True)]
 
 
 def _apportion(total: int, weights: Ints) -> Ints:
+    """Whole numbers in proportion to the weights, by the largest remainder method."""
     counts, remainders = np.divmod(total * weights, weights.sum())
     counts[(-remainders).argsort(kind="stable")[: total - counts.sum()]] += 1
     apportioned: Ints = counts
     return apportioned
 
 
-def _deal(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
+def _assign_workers(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
     """Each agent's worker. A host has one for each slot."""
     workers, first = np.empty(graph.size, np.int64), 0
     for site, agents in positions_by_label(sites).items():
@@ -124,7 +126,7 @@ def _deal(graph: Hypergraph, hosts: Sequence[Host], sites: Ints) -> Ints:
     return workers
 
 
-def _fit_there(layout: Layout) -> None:
+def _require_descriptors_and_ports(layout: Layout) -> None:
     count, remedy = len(layout.workers), "Use --mode workers, or fewer workers."
     # Through ssh, the launcher holds three ends for each worker and has three pipes to each host.
     limits.require_descriptors(3 * count + 7 * len(layout.hosts), f"{count:,} processes", remedy)
@@ -137,7 +139,7 @@ def _fit_there(layout: Layout) -> None:
             )
 
 
-def _choose(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
+def _choose_mode(graph: Hypergraph, algorithm: Algorithm) -> tuple[str, str]:
     link_ends = max(limits.link_ends_at_least(graph), graph.size)
     quick_link_ends = QUICK_MESSAGES / (rounds_in_run(algorithm) + LINK_SETUP_MESSAGES)
     if link_ends <= quick_link_ends:

@@ -1,4 +1,4 @@
-"""Whether a run fits this machine, which is better known before it starts."""
+"""Checking, before a run starts, that it fits this machine's descriptors, memory and cores."""
 
 import math
 import os
@@ -34,17 +34,17 @@ def core_count() -> int:
     return math.ceil(min(len(os.sched_getaffinity(0)), cgroups.cpu_limit()))
 
 
-def require_descriptors(connections: int, what: str, remedy: str, hedge: str = "") -> None:
+def require_descriptors(connections: int, what: str, remedy: str, qualifier: str = "") -> None:
     if connections > descriptor_room():
         raise InputError(
-            f"{what} need {hedge}{connections + SPARE_DESCRIPTORS:,} file descriptors, and the "
+            f"{what} need {qualifier}{connections + SPARE_DESCRIPTORS:,} file descriptors, and the "
             f"limit is {descriptor_limit():,} (ulimit -Hn). {remedy}"
         )
 
 
 def require_processes(count: int, link_ends: int, what: str, remedy: str) -> None:
     require_descriptors(count, what, remedy)  # The launcher has a link to each.
-    needed, memory = count * PROCESS_BYTES + link_ends * LINK_END_BYTES, _memory()
+    needed, memory = count * PROCESS_BYTES + link_ends * LINK_END_BYTES, _available_memory()
     if needed > memory:
         raise InputError(
             f"{what} need about {needed / 2**30:.1f} GiB of memory, "
@@ -71,7 +71,7 @@ def require_radius(graph: Hypergraph, algorithm: Algorithm, cores: int) -> None:
             )
 
 
-def _memory() -> float:
+def _available_memory() -> float:
     """What the kernel can spare, within any limit on our container."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), cgroups.memory_limit()]
     with suppress(OSError):
@@ -81,7 +81,7 @@ def _memory() -> float:
 
 
 def count_processes(graph: Hypergraph, mode: str, workers: int | None) -> int:
-    """How many this machine would run, once it is clear that they fit."""
+    """How many workers this machine would run. Raises if they do not fit."""
     remedy = "Use --mode workers."
     if mode == "tasks":
         # Both ends of every link are in one process. Counting them all can itself take long.

@@ -15,7 +15,7 @@ from fairmesh.remote.hosts import Host
 from fairmesh.result import Placement
 from fairmesh_protocol.arrays import Floats, Ints, Mask, Ragged, distinct
 
-FREE = -1  # In place of the part that an agent is pinned to.
+FREE = -1  # The pin of an agent that may go in any part.
 
 
 def partition(
@@ -36,14 +36,14 @@ def partition(
             continue
         middle = (first + end) // 2
         left, right = (pins[some] != FREE) & (pins[some] < middle), pins[some] >= middle
-        order = _line_up(graph.memberships[agents[some]], left, right)
-        due = len(some) * sum(weights[first:middle]) // max(sum(weights[first:end]), 1)
-        cut = min(max(due, int(left.sum())), len(some) - int(right.sum()))
+        order = _linear_order(graph.memberships[agents[some]], left, right)
+        fair_cut = len(some) * sum(weights[first:middle]) // max(sum(weights[first:end]), 1)
+        cut = min(max(fair_cut, int(left.sum())), len(some) - int(right.sum()))
         pending += [(some[order[:cut]], first, middle), (some[order[cut:]], middle, end)]
     return parts
 
 
-def _line_up(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Ints:
+def _linear_order(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Ints:
     """An order that keeps neighbours close, with pinned agents and those near them at its ends."""
     from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee  # Slow to import.
 
@@ -63,13 +63,13 @@ def _line_up(memberships: "csr_array[np.int32]", left: Mask, right: Mask) -> Int
         hops = dijkstra(incidence, indices=np.flatnonzero(pinned), unweighted=True, min_only=True)
         return np.minimum(hops[:count], 2 * count)
 
-    leaning = hops_from(left) - hops_from(right)
-    leaning[left], leaning[right] = -np.inf, np.inf
-    return order[leaning[order].argsort(kind="stable")]
+    lean_right = hops_from(left) - hops_from(right)
+    lean_right[left], lean_right[right] = -np.inf, np.inf
+    return order[lean_right[order].argsort(kind="stable")]
 
 
 def place(instance: Instance, graph: Hypergraph, hosts: Sequence[Host]) -> tuple[list[Host], Ints]:
-    """The hosts that get any agent, and each agent's place among those."""
+    """The hosts that get any agent, and for each agent the index of its host among those."""
     weights = [1 if host.slots is None else host.slots for host in hosts]
     parts = partition(graph, weights, _find_pins(instance, hosts))
     used = distinct(parts)

@@ -1,4 +1,4 @@
-"""Checks on the values in a parsed file, with complaints that name the place and the remedy."""
+"""Checks on the values in a parsed file, with errors that name the place and the remedy."""
 
 import gc
 import math
@@ -50,7 +50,7 @@ def require_object(value: object, place: str) -> Mapping[str, Any]:
 
 
 def tidy_keys(value: object, place: str) -> Mapping[str, Any]:
-    """An object whose keys are a format's own words, in which case and padding mean nothing."""
+    """An object whose keys are keywords of a format, with those stripped and in lower case."""
     tidy = {}
     for key, item in require_object(value, place).items():
         if (word := key.strip().lower()) in tidy:
@@ -92,7 +92,7 @@ def require_positive(name: str, value: float) -> None:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """A large document is millions of objects in no cycle, which Python would search many times."""
+    """Pause the garbage collector, which would scan a large document's objects many times."""
     was_on = gc.isenabled()
     gc.disable()
     try:

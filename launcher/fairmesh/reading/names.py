@@ -8,7 +8,7 @@ from fairmesh.errors import NAMES_SHOWN, quote
 
 
 class Namer:
-    """Hands out names, and numbers any that is taken."""
+    """Makes names unique: the second "a" that it is called with becomes "a~2"."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
         self._uses = dict.fromkeys(taken, 1)
@@ -23,7 +23,7 @@ class Namer:
 
 
 def skeleton(name: str) -> str:
-    """Without case, width, invisible characters, extra spaces or a full stop at the end."""
+    """The name without case, width, invisible characters, extra spaces or a final full stop."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     visible = "".join(letter for letter in plain if unicodedata.category(letter) != "Cf")
     return " ".join(visible.split()).rstrip(".。 ")

@@ -6,55 +6,55 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from statistics import median_high
 
 from fairmesh.errors import InputError, assume, quote_some
 from fairmesh.reading.numbers import readings
-from fairmesh.reading.sheets import FORMULA_START, SAMPLE_LINES, Row, Sheet, tidy
+from fairmesh.reading.sheets import SAMPLE_LINES, Row, Sheet, is_formula, snake_case
 
 TITLE_LINES_MAX = 30
-COLUMNS, SPACES = "  ", " "  # Aligned by two spaces or more, or parted by any white space.
-DELIMITERS = ("\t", ";", ",", "|", SPACES, COLUMNS)
-Vocabulary = Mapping[str, str]  # For each role, a pattern for the tidied names of its column.
+SPACES, WIDE_SPACES = " ", "  "  # Stand for any white space, and for two spaces or more.
+DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
+Vocabulary = Mapping[str, str]  # For each expected column, a pattern as for `Sheet.find`.
 _COMMENT = re.compile(r"\s*(#|%|//|```)")
 _DIGITS_AND_DELIMITERS = re.compile(r"[-+\d.,;|\s]*\d[-+\d.,;|\s]*")
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
 def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
-    """A header is a row that names two of the roles, or else the words right above the numbers."""
+    """The header is a row that names two expected columns, or else the one above the numbers."""
     stated = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
     text = "\n" + text[stated.end() :] if stated else text
     sample = "".join(islice(io.StringIO(text), SAMPLE_LINES + TITLE_LINES_MAX))
-    delimiter = (
-        stated[1] if stated else max(DELIMITERS, key=lambda d: _merit(sample, d, vocabulary))
-    )
+    delimiter = stated[1] if stated else max(DELIMITERS, key=partial(_score, sample, vocabulary))
     rows, lines = _split(text, delimiter), sample.split("\n")
     head = rows[:TITLE_LINES_MAX]
     # People retype a header with other delimiters, or put it in a comment.
-    guesses = [(row.line, row.cells) for row in head] + [
-        (number, retyped[0].cells)
+    candidates = head + [
+        Row(number, retyped[0].cells)
         for number, line in enumerate(lines[: head[-1].line if head else 0], 1)
         for other in (delimiter, *DELIMITERS)
         if (retyped := _split(line.lstrip("#%/ "), other, strict=False))
     ]
     width = _usual_width(rows[: SAMPLE_LINES + TITLE_LINES_MAX])
-    fitting = [guess for guess in guesses if _fits(guess[1], width, guess[0], head)]
-    named = max(fitting, key=lambda guess: _roles(guess[1], vocabulary), default=(0, []))
-    line, header = named if _roles(named[1], vocabulary) > 1 else _unnamed_header(head, width)
+    headers = [row for row in candidates if _could_be_header(row, width, head)]
+    line, header = max(headers, key=lambda row: _matches(row.cells, vocabulary), default=Row(0, []))
+    if _matches(header, vocabulary) < 2:
+        line, header = _header_by_position(head, width)
     if head[0].line < line:
         assume(f"What stands above line {line} is a title, and not part of the table.")
     body = [row for row in rows if row.line > line or (row.line == line and not header)]
     if len(body) > 2 and _TOTAL.fullmatch(next(filter(None, body[-1].cells))):
         assume(f"Line {body.pop().line} is a total, and not part of the table.")
-    return Sheet(header, _even(body, header, len(header) if header else width), delimiter)
+    return Sheet(header or None, _pad_rows(body, header, len(header) or width), delimiter)
 
 
 def _split(text: str, delimiter: str, strict: bool = True) -> list[Row]:
     """The rows that are neither empty nor comments."""
     lines: Iterable[str] = io.StringIO(text)
-    if delimiter in (SPACES, COLUMNS):
+    if delimiter in (SPACES, WIDE_SPACES):
         gap = re.compile(r'("[^"]*")|' + (r"\s+" if delimiter == SPACES else r"\s{2,}|\t"))
         lines = (gap.sub(lambda found: found[1] or "\t", line.strip()) for line in lines)
         delimiter = "\t"
@@ -87,8 +87,7 @@ def _clean(cell: str) -> str:
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):  # How Excel is told to keep leading zeros.
         return cell[2:-1]
-    escaped = cell.startswith("'") and cell.lstrip("'").lstrip().startswith(FORMULA_START)
-    return cell[1:] if escaped else cell
+    return cell[1:] if cell.startswith("'") and is_formula(cell) else cell
 
 
 def _usual_width(rows: Sequence[Row]) -> int:
@@ -96,73 +95,75 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def _merit(sample: str, delimiter: str, vocabulary: Vocabulary) -> tuple[float, ...]:
-    """The right delimiter finds a header, parts rows evenly, and leaves no numbers stuck."""
+def _score(sample: str, vocabulary: Vocabulary, delimiter: str) -> tuple[float, ...]:
+    """The right delimiter finds a header, splits rows evenly, and leaves one number to a cell."""
     rows = _split(sample, delimiter, strict=False)
     parted = [row for row in rows if len(row.cells) > 1]
     cells = [cell for row in parted for cell in row.cells]
-    stuck = sum(bool(_DIGITS_AND_DELIMITERS.fullmatch(c)) and _is_stuck(c) for c in cells)
-    stuck += sum(cell.endswith((",", ";")) or cell == "|" for cell in cells)
+    unsplit = sum(map(_holds_several_numbers, cells))
+    unsplit += sum(cell.endswith((",", ";")) or cell == "|" for cell in cells)
     width = _usual_width(parted)
     even = sum(len(row.cells) == width for row in parted) / max(len(rows), 1)
     usable = 2 * len(parted) >= len(rows) > 0 or len(parted) > 1
     has_numbers = any(map(readings, cells))
     headers = (row.cells for row in parted[:TITLE_LINES_MAX] if len(row.cells) == width)
-    headed = even > 0.8 and any(_roles(header, vocabulary) > 1 for header in headers)
-    return headed, usable, 10 * stuck <= len(parted), (has_numbers + min(even, 0.5)), even > 0.9
+    has_header = even > 0.8 and any(_matches(header, vocabulary) > 1 for header in headers)
+    return (
+        has_header,
+        usable,
+        10 * unsplit <= len(parted),
+        (has_numbers + min(even, 0.5)),
+        even > 0.9,
+    )
 
 
-def _is_stuck(cell: str) -> bool:
-    return not readings(cell) and bool(re.search(r"[,;|\s]", cell))
+def _holds_several_numbers(cell: str) -> bool:
+    is_list = _DIGITS_AND_DELIMITERS.fullmatch(cell) and re.search(r"[,;|\s]", cell)
+    return bool(is_list) and not readings(cell)
 
 
-def _roles(cells: Sequence[str], vocabulary: Vocabulary) -> int:
+def _matches(cells: Sequence[str], vocabulary: Vocabulary) -> int:
     """How many of the cells name a column that is looked for."""
-    any_role = "|".join(vocabulary.values()).replace(" ", "|")
-    named = sum(bool(re.fullmatch(any_role, tidy(cell))) for cell in cells)
+    expected = "|".join(vocabulary.values()).replace(" ", "|")
+    named = sum(bool(re.fullmatch(expected, snake_case(cell))) for cell in cells)
     return 0 if any(map(readings, cells)) else named
 
 
-def _fits(cells: Sequence[str], width: int, line: int, head: Sequence[Row]) -> bool:
+def _could_be_header(candidate: Row, width: int, head: Sequence[Row]) -> bool:
     """A header has the table's width or its delimiter, and no row of numbers comes before it."""
-    if any(row.line < line and len(row.cells) == width and _is_data(row) for row in head):
+    above = [row for row in head if row.line < candidate.line and len(row.cells) == width]
+    if any(_number_count(row) > 1 for row in above):
         return False
-    return len(cells) == width or any(row.cells == cells for row in head)
-
-
-def _is_data(row: Row) -> bool:
-    return _number_count(row) > 1
+    return len(candidate.cells) == width or any(row.cells == candidate.cells for row in head)
 
 
 def _number_count(row: Row) -> int:
     return sum(bool(readings(cell)) for cell in row.cells)
 
 
-def _unnamed_header(head: Sequence[Row], width: int) -> tuple[int, list[str] | None]:
-    """The line on which the table starts, and its header if it has one."""
+def _header_by_position(head: Sequence[Row], width: int) -> Row:
+    """The line on which the table starts, with no cells if that line is not a header."""
     full = [row for row in head if sum(map(bool, row.cells)) > 1]
-    full = [row for row in full if len(row.cells) == width or _is_data(row)]
+    full = [row for row in full if len(row.cells) == width or _number_count(row) > 1]
     if not full or width < 2:
         raise InputError("it holds no table. Give rows of two or more columns.")
     numbers = min(median_high(map(_number_count, full)), 2)
     for above, row in zip([None, *full], full, strict=False):
         if numbers and _number_count(row) >= numbers:
-            if above and not _number_count(above):
-                return above.line, above.cells
-            return row.line, None
-    return full[0].line, None
+            return above if above and not _number_count(above) else Row(row.line, [])
+    return Row(full[0].line, [])
 
 
-def _even(rows: Sequence[Row], header: list[str] | None, width: int) -> list[Row]:
-    even = []
+def _pad_rows(rows: Sequence[Row], header: list[str], width: int) -> list[Row]:
+    padded = []
     for line, cells in rows:
         if any(cells[width:]):
             raise InputError(
                 f"line {line} has {len(cells)} cells, where {width} are expected: "
                 f"{quote_some(cells)}. If a name or a number holds the delimiter, put it in quotes."
             )
-        if cells != header:  # As where files were joined.
-            even.append(Row(line, cells[:width] + [""] * (width - len(cells))))
-    if not even:
+        if cells != header:  # Files that were joined repeat the header.
+            padded.append(Row(line, cells[:width] + [""] * (width - len(cells))))
+    if not padded:
         raise InputError("the table has a header and no rows. Add some.")
-    return even
+    return padded

@@ -6,15 +6,13 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
-from fairmesh.errors import InputError, blaming, quote
-from fairmesh.reading.numbers import Mark, decimal_mark, is_blank, read_number, readings
+from fairmesh.errors import InputError, quote
+from fairmesh.reading.numbers import DecimalMark, decimal_mark, is_blank, read_number, readings
 
 SAMPLE_LINES = 200
-
-
-FORMULA_START = tuple("=+-@")
 
 
 class Row(NamedTuple):
@@ -27,15 +25,15 @@ class Sheet:
     header: list[str] | None
     rows: list[Row]  # All of one width.
     delimiter: str | None  # None where numbers are in JSON's form.
-    unit: str = "line"
+    row_noun: str = "line"  # What messages call a row.
 
     @property
     def width(self) -> int:
         return len(self.rows[0].cells)
 
     def find(self, pattern: str) -> list[int]:
-        """The columns whose names fit, those of earlier alternatives first."""
-        names = [tidy(name) for name in self.header or ()]
+        """The columns whose snake_case names match. Spaces part the alternatives, best first."""
+        names = [snake_case(name) for name in self.header or ()]
         found = (
             column
             for choice in pattern.split(" ")
@@ -59,52 +57,57 @@ class Sheet:
         return [row.cells[column] for row in self.rows]
 
     def is_numeric(self, column: int) -> bool:
-        """Mostly, so that a slip in one cell is reported and does not change a column's role."""
+        """Whether most cells are numbers, so that one typo cannot change a column's role."""
         cells = [cell for cell in self.texts(column)[:SAMPLE_LINES] if not is_blank(cell)]
         return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
 
     def numbers(
-        self, column: int | None, read: Callable[[str, Mark | None], float] = read_number
+        self, column: int | None, read: Callable[[str, DecimalMark | None], float] = read_number
     ) -> list[float | None]:
         """None for a blank cell, and for every row if there is no such column."""
-        values: list[float | None] = [None] * len(self.rows)
-        for place, row in enumerate(self.rows):
-            if column is not None and not is_blank(row.cells[column]):
-                try:
-                    values[place] = read(row.cells[column], self.mark)
-                except InputError:
-                    with blaming(f"{self.place(row)}, column {self.title(column)}"):
-                        raise
+        if column is None:
+            return [None] * len(self.rows)
+        values = []
+        for row, cell in zip(self.rows, self.texts(column), strict=True):
+            try:
+                values.append(None if is_blank(cell) else read(cell, self.mark))
+            except InputError as error:
+                place = f"{self.place(row)}, column {self.title(column)}"
+                raise InputError(f"{place}: {error}") from None
         return values
 
     def place(self, row: Row) -> str:
-        return f"{self.unit} {row.line}"
+        return f"{self.row_noun} {row.line}"
 
     def only(self, wanted: Iterable[bool]) -> "Sheet":
-        return replace(self, rows=[r for r, keep in zip(self.rows, wanted, strict=True) if keep])
+        return replace(self, rows=list(compress(self.rows, wanted)))
 
     @cached_property
-    def mark(self) -> Mark | None:
-        """The decimal mark, if the table settles it."""
+    def mark(self) -> DecimalMark | None:
+        """The decimal mark, if the table shows which it is."""
         if self.delimiter is None:
             return "."
         numeric = [column for column in range(self.width) if self.is_numeric(column)]
         return decimal_mark({row.cells[c] for row in self.rows for c in numeric}, self.delimiter)
 
 
-def tidy(name: str) -> str:
+def snake_case(name: str) -> str:
     """Each of Sensor ID, sensorId and sensor_id (int) becomes sensor_id."""
     bare = re.sub(r"(?<=\w)\s*[(\[].*?[)\]]", "", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     return "_".join(re.findall(r"[^\W_]+", bare.lower()))
 
 
+def is_formula(cell: str) -> bool:
+    """Whether a spreadsheet would run the cell, but for any apostrophes in front of it."""
+    return cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@"))
+
+
 def write_sheet(rows: Iterable[Sequence[object]]) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe, which reading drops."""
-
-    def inert(cell: object) -> object:
-        risky = isinstance(cell, str) and cell.lstrip("'").lstrip().startswith(FORMULA_START)
-        return f"'{cell}" if risky else cell
-
-    csv.writer(out := io.StringIO()).writerows(map(inert, row) for row in rows)
-    # Without the mark, Excel takes UTF-8 for a code page.
+    """CSV, in which text that looks like a formula gets an apostrophe that `read_sheet` drops."""
+    out = io.StringIO()
+    csv.writer(out).writerows(
+        [f"'{cell}" if isinstance(cell, str) and is_formula(cell) else cell for cell in row]
+        for row in rows
+    )
+    # Without a byte-order mark, Excel takes UTF-8 for a code page.
     return out.getvalue() if out.getvalue().isascii() else "\ufeff" + out.getvalue()

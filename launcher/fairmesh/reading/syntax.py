@@ -14,20 +14,21 @@ from fairmesh.files import PathLike
 from fairmesh.reading.documents import collector_paused
 from fairmesh.reading.text import read_text
 
-# Web pages and word processors indent with these.
+# Text pasted from a web page may be indented with Unicode spaces. Those in strings must stay.
 _STRING_OR_ODD_SPACE = re.compile(
     r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|([\xa0\u2000-\u200b\u202f\ufeff])"""
 )
 
-_ESCAPE = "fairmesh.json"
+_JSON_ESCAPES = "fairmesh.json"
 
 
 def _escape(error: UnicodeError) -> tuple[str, int]:
+    """An error handler for `str.encode`, which writes JSON's \\u escapes."""
     assert isinstance(error, UnicodeEncodeError)
     return json.dumps(error.object[error.start : error.end])[1:-1], error.end
 
 
-codecs.register_error(_ESCAPE, _escape)
+codecs.register_error(_JSON_ESCAPES, _escape)
 
 
 def _with_plain_spaces(text: str) -> str:
@@ -74,10 +75,16 @@ def parse_json(text: str) -> Any:
     if repeats:
         holder, key = repeats[-1]  # An earlier one may lie in a value that a repeat replaced.
         raise InputError(
-            f"the key {quote(key)} is repeated {_place_of(holder, document)}. "
+            f"the key {quote(key)} is repeated {_path_to(holder, document)}. "
             "Remove one, or give them different names."
         )
     return document
+
+
+def fields_of(value: object) -> dict[str, Any]:
+    """For other tools' JSON: an object with its keys in lower case, or nothing if it is none."""
+    items = value.items() if isinstance(value, dict) else ()
+    return {key.strip().lower(): item for key, item in items}
 
 
 def to_json(document: object) -> str:
@@ -86,7 +93,7 @@ def to_json(document: object) -> str:
         text = msgspec.json.encode(document).decode()
     except UnicodeEncodeError:  # A name holds half of a surrogate pair.
         return json.dumps(msgspec.to_builtins(document))
-    return text.encode("ascii", _ESCAPE).decode()
+    return text.encode("ascii", _JSON_ESCAPES).decode()
 
 
 def _explain(error: json.JSONDecodeError) -> str:
@@ -98,7 +105,7 @@ def _explain(error: json.JSONDecodeError) -> str:
     return f"{place} is not valid JSON ({error.msg.removesuffix(' at')}). Correct it there."
 
 
-def _place_of(holder: object, document: object) -> str:
+def _path_to(holder: object, document: object) -> str:
     pending: list[tuple[object, tuple[str, ...]]] = [(document, ())]
     while True:
         value, keys = pending.pop()

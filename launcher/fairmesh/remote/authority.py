@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from fairmesh_runtime.transport.tls import Identity, site_name
 
 # Testbed nodes often have no true clock. A certificate is worthless once its deployment has ended.
-_ALWAYS = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
+_VALID_FROM, _VALID_UNTIL = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)
 _SIGNS_CERTIFICATES = x509.KeyUsage(
     digital_signature=False,
     content_commitment=False,
@@ -37,22 +37,18 @@ class Authority:
         return Identity(self._certificate, certificate, private.decode())
 
     def _sign(self, subject: str, key: Ed25519PrivateKey, *roles: x509.ExtensionType) -> str:
-        draft = x509.CertificateBuilder(
-            _common_name(self._name),
-            _common_name(subject),
-            key.public_key(),
-            x509.random_serial_number(),
+        builder = x509.CertificateBuilder(
+            issuer_name=x509.Name.from_rfc4514_string(f"CN={self._name}"),
+            subject_name=x509.Name.from_rfc4514_string(f"CN={subject}"),
+            public_key=key.public_key(),
+            serial_number=x509.random_serial_number(),
         )
-        draft = draft.not_valid_before(_ALWAYS[0]).not_valid_after(_ALWAYS[1])
+        builder = builder.not_valid_before(_VALID_FROM).not_valid_after(_VALID_UNTIL)
         # RFC 5280 requires both identifiers, and a strict verifier holds us to that.
         identifiers = (
             x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
             x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()),
         )
         for extension in (*roles, *identifiers):
-            draft = draft.add_extension(extension, critical=extension in roles)
-        return draft.sign(self._key, None).public_bytes(pem.Encoding.PEM).decode()
-
-
-def _common_name(text: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, text)])
+            builder = builder.add_extension(extension, critical=extension in roles)
+        return builder.sign(self._key, None).public_bytes(pem.Encoding.PEM).decode()

@@ -46,7 +46,7 @@ class Host:
 
     @property
     def login(self) -> Login:
-        """The parts of its name."""
+        """The parts of its name, as ssh reads them."""
         user, at, place = self.name.removeprefix("ssh://").rpartition("@")
         found = re.fullmatch(r"(?:\[(.+)\]|([^:]+))(?::(\d+))?", place)
         machine, port = (found[1] or found[2], found[3]) if found else (place, None)
@@ -77,10 +77,10 @@ def _from_tables(document: Mapping[str, Any], folder: Path) -> list[Host]:
     for number, entry in enumerate(entries, 1):
         with blaming(f"host {number}"):
             own = {"name": entry} if isinstance(entry, str) else tidy_keys(entry, "it")
-            host = _host({**shared, **own}, folder)
+            host = _parse_host({**shared, **own}, folder)
             if hosts.setdefault(host.name, host) is not host:
                 raise InputError(f"{quote(host.name)} is listed twice. Give it more slots instead.")
-    return _some(hosts)
+    return _require_some(hosts)
 
 
 def _from_list(text: str, folder: Path) -> list[Host]:
@@ -88,18 +88,18 @@ def _from_list(text: str, folder: Path) -> list[Host]:
     hosts: dict[str, Host] = {}
     for number, line in enumerate(text.splitlines(), 1):
         with blaming(f"line {number}"):
-            if not (entry := _read_line(line)):
+            if not (entry := _parse_line(line)):
                 continue
-            host = _host(entry, folder)
+            host = _parse_host(entry, folder)
             if earlier := hosts.get(host.name):
                 if replace(earlier, slots=None) != replace(host, slots=None):
                     raise InputError(f"{quote(host.name)} had other settings above. Keep one line.")
                 host = replace(host, slots=(earlier.slots or 1) + (host.slots or 1))
             hosts[host.name] = host
-    return _some(hosts)
+    return _require_some(hosts)
 
 
-def _read_line(line: str) -> dict[str, Any]:
+def _parse_line(line: str) -> dict[str, Any]:
     try:
         words = shlex.split(re.sub(r" ?= ?", "=", " ".join(line.split())), comments=True)
     except ValueError:
@@ -116,7 +116,7 @@ def _read_line(line: str) -> dict[str, Any]:
     return entry
 
 
-def _host(entry: Mapping[str, Any], folder: Path) -> Host:
+def _parse_host(entry: Mapping[str, Any], folder: Path) -> Host:
     require_keys(entry, "it", ["name"], [*_SHARED_KEYS, *_OWN_KEYS])
     name, address, config = (_text(entry, key) for key in ("name", "address", "ssh_config"))
     if not name or not _NAME.fullmatch(name):
@@ -170,7 +170,7 @@ def _patterns(entry: Mapping[str, Any], key: str) -> tuple[str, ...]:
     return tuple(patterns)
 
 
-def _some(hosts: Mapping[str, Host]) -> list[Host]:
+def _require_some(hosts: Mapping[str, Host]) -> list[Host]:
     if not hosts:
         raise InputError("no host is listed. Add one.")
     require_count("the number of hosts", len(hosts), 1, HOSTS_MAX)

@@ -1,4 +1,4 @@
-"""Starting managers as the ranks of a command such as mpirun or srun."""
+"""Starting site managers as the ranks of a command such as mpirun or srun."""
 
 import os
 import re
@@ -13,7 +13,7 @@ import trio
 from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.remote.hosts import Host
 from fairmesh.remote.site_client import SiteClient
-from fairmesh.remote.subprocesses import Child, running
+from fairmesh.remote.subprocesses import Subprocess, open_subprocess
 from fairmesh_protocol.limits import EDITION
 from fairmesh_protocol.wire import encode
 from fairmesh_runtime.processes.control import Ticket
@@ -33,7 +33,8 @@ class Ranks:
             raise InputError('--launch-with is empty. Give a command such as "mpirun -n 8".')
         self._wait = wait
 
-    def stated_count(self) -> int:
+    def rank_count(self) -> int:
+        """How many ranks the command asks for."""
         found = re.search(r" (?:-n|-np|--np|--ntasks)[ =]?(\d{1,9})\b", " ".join(self._command))
         if not found:
             raise InputError("cannot tell how many ranks --launch-with starts. Add --workers N.")
@@ -46,7 +47,7 @@ class Ranks:
         managers: Sequence[SiteClient],
         sessions: trio.Nursery,
     ) -> None:
-        # Every engine shows command lines and some show the environment, so keys go by file.
+        # Other users can see command lines, and sometimes the environment, so keys go by file.
         place = "." if os.access(".", os.W_OK | os.X_OK) else None
         with tempfile.TemporaryDirectory(
             prefix=".fairmesh-", dir=place, ignore_cleanup_errors=True
@@ -55,17 +56,19 @@ class Ranks:
             program = ["-P", "-m", "fairmesh_runtime", EDITION, folder, str(len(tickets))]
             command = [*self._command, sys.executable, *program]
             child = await sessions.start(self._session, command)
-            assert isinstance(child, Child)
-            await self._muster(child, managers, tickets[0])
-        child.will_leave = True
+            assert isinstance(child, Subprocess)
+            await self._wait_for(child, managers, tickets[0])
+        child.exits_by_itself = True
 
-    async def _session(self, command: list[str], task_status: trio.TaskStatus[Child]) -> None:
-        async with running(command, Path(command[0]).name, piped=False) as child:
+    async def _session(self, command: list[str], task_status: trio.TaskStatus[Subprocess]) -> None:
+        async with open_subprocess(command, Path(command[0]).name, piped=False) as child:
             task_status.started(child)
             await trio.sleep_forever()
 
-    async def _muster(self, child: Child, managers: Sequence[SiteClient], ticket: Ticket) -> None:
-        """Wait for every rank. Each arrival renews the deadline."""
+    async def _wait_for(
+        self, child: Subprocess, managers: Sequence[SiteClient], ticket: Ticket
+    ) -> None:
+        """Each rank that arrives renews the deadline."""
         name, count = quote(self._command[0]), len(managers)
         present, deadline = 0, trio.current_time() + self._wait
         while missing := [rank for rank, manager in enumerate(managers) if not manager.arrival]:
@@ -74,13 +77,13 @@ class Ranks:
             for started in {manager.arrival.rank_count for manager in managers if manager.arrival}:
                 if started is not None and started < count:
                     cause = f"{name} started only {started:,}. Make its -n equal to --workers"
-                    raise _absent(range(started, count), count, cause)
+                    raise _missing_ranks(range(started, count), count, cause)
             if child.process.returncode is not None:
                 cause = f"{name} ended with status {await child.wait()}. See what it printed"
-                raise _absent(missing, count, f"{cause}. {_needs(ticket)}")
+                raise _missing_ranks(missing, count, f"{cause}. {_requirements(ticket)}")
             if trio.current_time() > deadline:
                 cause = f"none came for {self._wait:g} s. If they are queued, raise --wait"
-                raise _absent(missing, count, f"{cause}. {_needs(ticket)}")
+                raise _missing_ranks(missing, count, f"{cause}. {_requirements(ticket)}")
             await trio.sleep(POLL_SECONDS)
 
 
@@ -92,12 +95,12 @@ def _write_tickets(name: str, tickets: Sequence[Ticket]) -> str:
     return str(folder)
 
 
-def _absent(ranks: Sequence[int], count: int, cause: str) -> RunError:
+def _missing_ranks(ranks: Sequence[int], count: int, cause: str) -> RunError:
     named = ", ".join(map(str, ranks[:RANKS_NAMED])) + (", ..." * (len(ranks) > RANKS_NAMED))
     return RunError(f"rank{'s' * (len(ranks) > 1)} {named} of {count:,} never arrived: {cause}")
 
 
-def _needs(ticket: Ticket) -> str:
+def _requirements(ticket: Ticket) -> str:
     assert ticket.launcher is not None
     route, host = f"a route to {ticket.launcher}", ticket.launcher.host
     if is_loopback(host):

@@ -23,19 +23,19 @@ from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.link import Link, watch
 from fairmesh_runtime.transport.network import Address
 
-EXITS_MAX = 2**16  # That may wait to be read.
+EXITS_MAX = 2**16  # Reports of exits that may wait to be read.
 
 
 class SiteClient:
-    """It stands in for the lifeline of a spawner that is on another machine."""
+    """Offers `command` and `next_exit` as a SpawnerClient does, for a spawner on another site."""
 
     def __init__(self, site: int, endpoint: Endpoint, patience: float) -> None:
         self.arrival: Arrived | None = None
         self.arrived, self.ended = trio.Event(), trio.Event()
-        self.loss: str | None = None
+        self.loss: str | None = None  # Why the link ended.
         self._endpoint, self._patience = endpoint, patience
         self._ends = Ends(site_manager_id(site), LAUNCHER)
-        self._link = Link(Arrived | Exited | Probed, self._hear)
+        self._link = Link(Arrived | Exited | Probed, self._on_message)
         self._exits_in, self._exits = trio.open_memory_channel[Any](EXITS_MAX)
         self._answers_in, self._answers = trio.open_memory_channel[Any](1)
         endpoint.sites[self._ends.caller] = site
@@ -61,13 +61,13 @@ class SiteClient:
         """None means that the site is lost."""
         return await anext(self._exits, None)
 
-    async def probe(self, doors: Sequence[tuple[int, Address]]) -> list[tuple[int, Address, str]]:
-        """Those of the doors that are closed to this site."""
-        await self._link.send_in_turn(frame(Probe(list(doors))))
+    async def probe(self, peers: Sequence[tuple[int, Address]]) -> list[tuple[int, Address, str]]:
+        """Which of these sites' addresses this site cannot reach, and why."""
+        await self._link.send_in_turn(frame(Probe(list(peers))))
         answer: Probed = await anext(self._answers, Probed([]))
-        return [door for door in answer.closed if door[:2] in doors]
+        return [failure for failure in answer.closed if failure[:2] in peers]
 
-    def _hear(self, message: Arrived | Exited | Probed) -> None:
+    def _on_message(self, message: Arrived | Exited | Probed) -> None:
         if isinstance(message, Arrived):
             self.arrival = message
             self.arrived.set()

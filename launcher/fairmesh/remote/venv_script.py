@@ -25,12 +25,12 @@ def run(remedy: str, *command: object) -> None:
         sys.exit(remedy)
 
 
-def install(venv: Path, parcel: Path) -> None:
+def install(venv: Path, wheels: Path) -> None:
     if not (venv / "bin/pip").exists():
         remedy = "cannot make a venv. On Debian and Ubuntu, install python3-venv"
         run(remedy, sys.executable, "-m", "venv", venv)
     pip = (venv / "bin/python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
-    wheel, others = next(parcel.glob("*.whl")), parcel / "wheels"
+    wheel, others = next(wheels.glob("*.whl")), wheels / "wheels"
     offline = ("--no-index", "--find-links", others) if others.exists() else ()
     run("pip cannot install fairmesh", *pip, "--force-reinstall", "--no-deps", wheel)
     run("pip cannot get what fairmesh needs. Bring it with --wheels", *pip, *offline, wheel)
@@ -43,10 +43,10 @@ def main() -> None:
     venv = choose_venv(*sys.argv[1:]).absolute()
     try:
         venv.mkdir(parents=True, exist_ok=True)
-        with (venv / ".lock").open("w") as lock, tempfile.TemporaryDirectory() as parcel:
-            zipfile.ZipFile(io.BytesIO(sys.stdin.buffer.read())).extractall(parcel)
+        with (venv / ".lock").open("w") as lock, tempfile.TemporaryDirectory() as wheels:
+            zipfile.ZipFile(io.BytesIO(sys.stdin.buffer.read())).extractall(wheels)
             fcntl.flock(lock, fcntl.LOCK_EX)  # Hosts often share one home.
-            install(venv, Path(parcel))
+            install(venv, Path(wheels))
     except OSError as error:
         sys.exit(f"cannot write to {venv}: {error.strerror}. Name another python in the host file")
     print(f"installed in {venv}")

@@ -12,9 +12,9 @@ from fairmesh.files import PathLike
 from fairmesh.importers.positions import sphere
 from fairmesh.importers.positions.json_points import read_json_points
 from fairmesh.reading.names import Namer
-from fairmesh.reading.numbers import Mark, is_blank, read_number, readings
+from fairmesh.reading.numbers import DecimalMark, is_blank, read_number, readings
 from fairmesh.reading.sheet_reader import read_sheet
-from fairmesh.reading.sheets import Sheet, tidy
+from fairmesh.reading.sheets import Sheet, snake_case
 from fairmesh.reading.syntax import is_json
 from fairmesh.reading.text import read_text
 from fairmesh_protocol.arrays import Floats, Mask
@@ -110,7 +110,7 @@ def read_points(
         return _located(points)
 
 
-def _read_degrees(cell: str, mark: Mark | None) -> float:
+def _read_degrees(cell: str, mark: DecimalMark | None) -> float:
     found = re.fullmatch(r"(.*?\d)\s*[°º]?\s*([NESW]?)", cell, re.IGNORECASE)
     number = read_number(found[1] if found else cell, mark)
     return -abs(number) if found and found[2].upper() in ("S", "W") else number
@@ -155,7 +155,9 @@ def _chosen_axes(sheet: Sheet, columns: Sequence[str]) -> tuple[list[int], str |
     axes = []
     for name in columns:
         numbers = [str(number + 1) for number in range(sheet.width)]
-        found = sheet.find(re.escape(tidy(name))) or [c for c, n in enumerate(numbers) if n == name]
+        found = sheet.find(re.escape(snake_case(name))) or [
+            c for c, n in enumerate(numbers) if n == name
+        ]
         if not found:
             raise InputError(
                 f"has no column {quote(name)}. Use {quote_some(sheet.header or numbers)}."

@@ -2,32 +2,31 @@
 
 import statistics
 from collections import defaultdict
-from collections.abc import Sequence
 
 from fairmesh.errors import assume, printable, quote, quote_some
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, Topology
 from fairmesh.importers.topologies.units import BITS, Rate, Unit
 
 
-def settle_capacities(topology: Topology, given: Rate | None) -> None:
+def fill_capacities(topology: Topology, given: Rate | None) -> None:
     missing = [link for link in topology.links if link.capacity is None]
     if given:
         for link in missing:
             link.capacity, link.unit = given
-    unit = _convert(topology)
+    unit = _convert_units(topology)
     suffix = f" {printable(unit.name)}" if unit else ""
     known = [link.capacity for link in topology.links if link.capacity]
-    usual = statistics.median_low(known) if known else 1.0
+    default = statistics.median_low(known) if known else 1.0
     guessed = defaultdict(list)
     for link in missing:
         if link.capacity:
             rule = f"{link.capacity:g}{suffix}"
         elif link.estimate:
-            link.capacity, rule = link.estimate, topology.estimates
+            link.capacity, rule = link.estimate, topology.estimate_source
         else:
-            link.capacity = usual
-            rule = f"{usual:g}{suffix}" + (", the median of the others" if known else "")
-        guessed[rule].append(str(link.name))
+            link.capacity = default
+            rule = f"{default:g}{suffix}" + (", the median of the others" if known else "")
+        guessed[rule].append(link.name)
     for rule, names in guessed.items():
         assume(
             f"{len(names):,} of {len(topology.links):,} links have no installed capacity, "
@@ -35,25 +34,26 @@ def settle_capacities(topology: Topology, given: Rate | None) -> None:
         )
 
 
-def _convert(topology: Topology) -> Unit | None:
-    """To the unit of the files' columns if they agree on one, and otherwise to bit/s."""
+def _convert_units(topology: Topology) -> Unit | None:
+    """Convert all rates to the unit of the files' headings if those agree, or else to bit/s."""
     links = [link for link in topology.links if link.capacity or link.estimate]
     demands = [demand for demand in topology.demands if demand.amount]
-    if not (units := _units([*links, *demands])):
+    units = {item.unit for item in (*links, *demands) if item.unit}
+    if not units:
         return None
-    common = _shared(units) or BITS
+    common = _agreed_unit(units) or BITS
     if sizes := {f"{quote(u.name)} is {u.bits:,.15g} bit/s" for u in units if u.bits != 1}:
         assume(f"{'; '.join(sorted(sizes))}.")
     assume(f"Rates in the instance are in {printable(common.name)}.")
     for what, items in (("Capacities", links), ("Demands", demands)):
-        usual = _shared(_units(items)) or common
+        default = _agreed_unit({item.unit for item in items if item.unit}) or common
         if not all(item.unit for item in items):
             assume(
-                f"{what} with no unit are in {printable(usual.name)}. "
+                f"{what} with no unit are in {printable(default.name)}. "
                 "If they are not, add their unit."
             )
         for item in items:
-            factor = (item.unit or usual).bits / common.bits
+            factor = (item.unit or default).bits / common.bits
             if isinstance(item, Demand):
                 item.amount *= factor
             elif item.capacity:
@@ -63,10 +63,7 @@ def _convert(topology: Topology) -> Unit | None:
     return common
 
 
-def _units(items: Sequence[Link | Demand]) -> list[Unit]:
-    return sorted({item.unit for item in items if item.unit})
-
-
-def _shared(units: Sequence[Unit]) -> Unit | None:
+def _agreed_unit(units: set[Unit]) -> Unit | None:
+    """The unit of a heading, if all the units are of one size."""
     agree = len({unit.bits for unit in units}) == 1
-    return next((unit for unit in units if unit.shared), None) if agree else None
+    return min((unit for unit in units if unit.in_heading), default=None) if agree else None

@@ -6,88 +6,106 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import islice, pairwise, product
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import yen
 
 from fairmesh.errors import InputError, assume, quote
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, Link, Position, Topology
 
-USUAL_PATHS = 3
+DEFAULT_PATHS = 3
 PATHS_MAX = 100
-# Of demands times links. SciPy searches ten times faster than networkx, but breaks ties in
-# another way, and people's patches name the paths of the networks that they have imported.
+# Up to this product of demands and links, networkx searches. SciPy is ten times faster, but it
+# breaks ties differently, and users' patches name the paths that they have already imported.
 SMALL_SEARCH_MAX = 500_000
-# Of demands. Names that list a path's nodes would make a file of hundreds of megabytes.
+# Beyond this many demands, paths are numbered. Listing their nodes would take hundreds of MB.
 NAMED_PATHS_MAX = 20_000
-Hop = tuple[Link, str, str]  # A link, and the nodes that it is crossed from and to.
-Search = Callable[[str, str], list[list[str]]]
+Search = Callable[[str, str], list[list[str]]]  # From two nodes to the shortest paths' nodes.
 
 
-class Routes:
-    def __init__(self, topology: Topology, links: list[Link], count: int | None) -> None:
-        self._count, self._by_name = count, {link.name: link for link in links}
-        self._named = len(topology.demands) <= NAMED_PATHS_MAX
-        listed = sum(bool(demand.paths) for demand in topology.demands)
-        bundles: dict[tuple[tuple[str, ...], bool], list[Link]] = defaultdict(list)
+class Hop(NamedTuple):
+    """A link, as traffic in one direction uses it."""
+
+    resource: str
+    capacity: float | None
+    positions: list[Position]  # Of those of its ends that have one.
+
+
+class PathFinder:
+    def __init__(self, topology: Topology, count: int | None, duplex: bool) -> None:
+        links, demands = topology.links, topology.demands
+        self._count, self._duplex, self._nodes = count, duplex, topology.nodes
+        self._links = {link.name: link for link in links}
+        self._named = len(demands) <= NAMED_PATHS_MAX
+        listed = sum(bool(demand.paths) for demand in demands)
+        parallel = defaultdict(list)
         for link in links:
-            bundles[link.span, link.directed].append(link)
-        # A one-way link and a shared one may join the same nodes, so a step can have two hops.
+            parallel[link.key, link.directed].append(link)
+        # A one-way link and a two-way one may join the same nodes, so a step can have two hops.
         self._hops: dict[tuple[str, str], list[Hop]] = defaultdict(list)
         graph: nx.Graph[str] = nx.DiGraph() if any(x.directed for x in links) else nx.Graph()
         weight = "length" if any(link.length for link in links) else None
-        for ((one, other), _), bundle in sorted(bundles.items()):  # So that order breaks no ties.
+        for ((one, other), _), group in sorted(parallel.items()):  # File order must break no ties.
             # Listed paths tell parallel links apart, so those cannot become one.
-            link = max(bundle, key=lambda x: x.capacity or 0) if listed else _merge(bundle)
+            link = max(group, key=lambda x: x.capacity or 0) if listed else _merge_parallel(group)
             if weight and link.length is None:
-                raise InputError(f"link {quote(str(link.name))} has no length. Give it one.")
+                raise InputError(f"link {quote(link.name)} has no length. Give it one.")
             for step in [(one, other)] if link.directed else [(one, other), (other, one)]:
-                self._hops[step].append((link, *step))
+                self._hops[step].append(self._hop(link, to=step[1]))
                 graph.add_edge(*step, length=link.length if weight else 1)
-        if len(bundles) < len(links) and not listed:
+        if len(parallel) < len(links) and not listed:
             assume("Parallel links count as one, with the sum of their capacities.")
         if listed:
             assume(f"{listed:,} demands use {count or 'all'} of their listed paths.")
-        if not listed or listed < len(topology.demands):
+        if not listed or listed < len(demands):
             measure = "are shortest" if weight else "have the fewest hops"
-            assume(f"A demand may use the {count or USUAL_PATHS} paths that {measure}.")
+            assume(f"A demand may use the {count or DEFAULT_PATHS} paths that {measure}.")
         self._graph = graph
-        self._symmetric = all(
-            graph.get_edge_data(b, a) == length for a, b, length in graph.edges(data=True)
-        )
-        if len(topology.demands) * len(bundles) <= SMALL_SEARCH_MAX:
+        # In a symmetric graph, one search serves both directions between two nodes.
+        if len(demands) * len(parallel) <= SMALL_SEARCH_MAX:
             self._symmetric = not graph.is_directed()
-            self._shortest = cache(_networkx_search(graph, count or USUAL_PATHS, weight))
+            self._search = cache(_networkx_search(graph, count or DEFAULT_PATHS, weight))
         else:
-            self._shortest = cache(_scipy_search(graph, count or USUAL_PATHS))
+            edges = graph.edges(data=True)
+            self._symmetric = all(graph.get_edge_data(b, a) == data for a, b, data in edges)
+            self._search = cache(_scipy_search(graph, count or DEFAULT_PATHS))
 
-    def of(self, demand: Demand) -> Iterator[tuple[str, Sequence[Hop]]]:
+    def paths(self, demand: Demand) -> Iterator[tuple[str, Sequence[Hop]]]:
         """Each path with its name."""
-        for name, links in islice(demand.paths.items(), self._count):
-            yield name, list(self._follow(demand, name, links))
+        for name in islice(demand.paths, self._count):
+            yield name, self._listed_path(demand, name)
         if demand.paths or not all(end in self._graph for end in demand.ends):
             return
-        step = -1 if self._symmetric and demand.ends[0] > demand.ends[1] else 1
-        for number, found in enumerate(self._shortest(*demand.ends[::step]), 1):
-            nodes = found[::step]
-            if len(nodes) - 1 <= (demand.hops_max or math.inf):
+        order = -1 if self._symmetric and demand.ends[0] > demand.ends[1] else 1
+        for number, found in enumerate(self._search(*demand.ends[::order]), 1):
+            nodes, name = found[::order], f"path {number}"
+            if self._named:
                 name = f"via {', '.join(nodes[1:-1])}" if len(nodes) > 2 else "direct"
+            if len(nodes) - 1 <= (demand.hops_max or math.inf):
                 choices = product(*map(self._hops.__getitem__, pairwise(nodes)))
                 for hops in islice(choices, PATHS_MAX):
-                    yield name if self._named else f"path {number}", hops
+                    yield name, hops
 
-    def _follow(self, demand: Demand, path: str, names: Sequence[str]) -> Iterator[Hop]:
+    def _hop(self, link: Link, to: str) -> Hop:
+        resource = f"{link.name} to {to}" if self._duplex and not link.directed else link.name
+        return Hop(resource, link.capacity, [at for end in link.ends if (at := self._nodes[end])])
+
+    def _listed_path(self, demand: Demand, path: str) -> list[Hop]:
+        """The file may list a path's links in any order."""
         directed = self._graph.is_directed()
         for start, end in [demand.ends] if directed else [demand.ends, demand.ends[::-1]]:
-            hops, left, at = [], [self._by_name.get(name) for name in names], start
-            while link := next((x for x in left if x and at in x.ends[: 2 - x.directed]), None):
-                left.remove(link)
-                hops.append((link, at, at := link.ends[link.ends[0] == at]))
-            if not left and at == end:
-                return iter(hops)
+            hops, node = [], start
+            unused = [self._links.get(name) for name in demand.paths[path]]
+            while link := next((x for x in unused if x and x.leaves(node)), None):
+                unused.remove(link)
+                node = link.ends[1] if link.ends[0] == node else link.ends[0]
+                hops.append(self._hop(link, to=node))
+            if not unused and node == end:
+                return hops
         raise InputError(
-            f"the links of path {quote(path)} do not join the ends of {quote(str(demand.name))}. "
+            f"the links of path {quote(path)} do not join the ends of {quote(demand.name)}. "
             + ("Correct them, or leave out --directed." if directed else "Correct them.")
         )
 
@@ -121,13 +139,13 @@ def _scipy_search(graph: "nx.Graph[str]", count: int) -> Search:
     return search
 
 
-def _merge(bundle: Sequence[Link]) -> Link:
-    names = sorted(str(link.name) for link in bundle)
+def _merge_parallel(links: Sequence[Link]) -> Link:
+    names = sorted(link.name for link in links)
     unnamed = all(name.startswith(f"{names[0]}~") for name in names[1:])
-    lengths = [link.length for link in bundle if link.length is not None]
+    lengths = [link.length for link in links if link.length is not None]
     return replace(
-        bundle[0],
+        links[0],
         name=names[0] if unnamed else " + ".join(names),
-        capacity=math.fsum(link.capacity or 0 for link in bundle),
+        capacity=math.fsum(link.capacity or 0 for link in links),
         length=min(lengths, default=None),
     )

@@ -1,31 +1,35 @@
 """A network of links and demands, as any of its file formats gives it."""
 
 from dataclasses import dataclass, field
-from xml.etree import ElementTree
 
-from fairmesh.errors import InputError, printable
 from fairmesh.importers.topologies.units import Unit
+from fairmesh.reading.names import Namer
+
+Position = tuple[float, float]
 
 
 @dataclass
 class Link:
-    name: str | None
+    name: str  # Empty if the file gives none.
     ends: tuple[str, str]
     capacity: float | None
     unit: Unit | None = None
-    estimate: float | None = None  # For lack of a capacity.
+    estimate: float | None = None  # What the file suggests, where it gives no capacity.
     length: float | None = None
     directed: bool = False
 
     @property
-    def span(self) -> tuple[str, ...]:
-        """The same for parallel links."""
+    def key(self) -> tuple[str, ...]:
+        """The ends, in an order that is the same for all parallel links."""
         return self.ends if self.directed else tuple(sorted(self.ends))
+
+    def leaves(self, node: str) -> bool:
+        return node == self.ends[0] if self.directed else node in self.ends
 
 
 @dataclass
 class Demand:
-    name: str | None
+    name: str  # Empty if the file gives none.
     ends: tuple[str, str]
     amount: float
     unit: Unit | None = None
@@ -35,21 +39,14 @@ class Demand:
 
 @dataclass
 class Topology:
-    nodes: dict[str, tuple[float, float] | None]
-    links: list[Link]
+    nodes: dict[str, Position | None] = field(default_factory=dict)
+    links: list[Link] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
     ids: dict[str, str] = field(default_factory=dict)  # Each node's name, by its id in the file.
-    estimates: str = ""  # What the links' estimates are.
+    estimate_source: str = ""  # Where the links' estimates come from, for a message.
+    _namer: Namer = field(default_factory=Namer)
 
-
-def parse_xml(text: str) -> ElementTree.Element:
-    """With tags in lower case and without their namespaces."""
-    if "<!ENTITY" in text:
-        raise InputError("it defines XML entities, which can be made to fill memory. Remove them.")
-    try:
-        root = ElementTree.fromstring(text.lstrip())
-    except ElementTree.ParseError as error:
-        raise InputError(f"this is not valid XML ({printable(str(error))}). Correct it.") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2].lower()
-    return root
+    def add_node(self, node_id: str, label: str, position: Position | None) -> None:
+        """For formats in which nodes have ids, and labels that may repeat."""
+        self.ids[node_id] = name = self._namer(label)
+        self.nodes[name] = position

@@ -5,7 +5,7 @@ import warnings
 from typing import NamedTuple
 
 from fairmesh.errors import InputError, quote
-from fairmesh.reading.numbers import Mark, read_number
+from fairmesh.reading.numbers import DecimalMark, read_number
 
 _PREFIX = r"(?P<prefix>[kmgtp]i?|kilo|mega|giga?|tera|peta|kibi|mebi|gibi|tebi|pebi)"
 _BASE = r"(?P<base>bits?|bytes?|octets?|b?e|b|o)"
@@ -16,24 +16,25 @@ _WORD_START = r"(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z]))|(?=[kmgt]bps))"
 _FACTOR = r"(?:(?<=[(\[])[x×]?\s*(?:10\^(?P<power>\d\d?)|(?P<factor>[1-9]\d{0,11}))\s*)?"
 # "GB per month" is no rate that we know, but "Gbps per direction" is.
 _WORD_END = r"(?![^\W_])(?(time)|(?!\s*/|[\s_]+per(?![a-z])))"
-_ALONE = re.compile(_UNIT, re.IGNORECASE)
+_UNIT_ALONE = re.compile(_UNIT, re.IGNORECASE)
 _IN_HEADING = re.compile(f"{_WORD_START}{_FACTOR}(?P<unit>{_UNIT}){_WORD_END}", re.IGNORECASE)
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
 
 
 class Unit(NamedTuple):
     name: str
-    bits: float  # A second.
-    shared: bool = False  # Stated for a column or an attribute, and not after one number.
+    bits: float  # How many bit/s one of it is.
+    in_heading: bool = False  # Stated for a column or an attribute, and not after one number.
 
 
 BITS = Unit("bit/s", 1.0)
 Rate = tuple[float, Unit | None]
 
 
-def read_unit(text: str, shared: bool = True) -> Unit | None:
-    found = _ALONE.fullmatch(text)
-    if not found or (shared and text in ("m", "g", "t")):  # Metres, grams and tonnes.
+def read_unit(text: str, in_heading: bool = True) -> Unit | None:
+    """None if the text is not a unit of data rate."""
+    found = _UNIT_ALONE.fullmatch(text)
+    if not found or (in_heading and text in ("m", "g", "t")):  # Metres, grams and tonnes.
         return None
     prefix, base = (found["prefix"] or "").lower(), found["base"] or ""
     if not prefix and base.lower() in ("", "e", "be"):
@@ -43,7 +44,7 @@ def read_unit(text: str, shared: bool = True) -> Unit | None:
     # In "MBPS" the capital B tells nothing, and network people mean bits.
     is_bytes = base.lower().startswith(("by", "o")) or (base == "B" and "BPS" not in text)
     bits = (1024 if is_binary else 1000) ** power * (8 if is_bytes else 1)
-    return Unit(text.strip(), bits / _SECONDS[(found["time"] or "s").casefold()[0]], shared)
+    return Unit(text.strip(), bits / _SECONDS[(found["time"] or "s").casefold()[0]], in_heading)
 
 
 def split_heading(heading: str) -> tuple[str, Unit | None]:
@@ -63,17 +64,17 @@ def split_heading(heading: str) -> tuple[str, Unit | None]:
 def split_rate(text: str) -> tuple[str, Unit | None]:
     """The number as it is written, and the unit that follows it."""
     found = re.fullmatch(r"(.*?[\d.])\s*([^\W\d].{0,30})", text)
-    unit = found and read_unit(found[2], shared=False)
+    unit = found and read_unit(found[2], in_heading=False)
     return (found[1], unit) if found and unit else (text, None)
 
 
 def read_rate(text: str, unit: Unit | None = None) -> Rate:
-    """The unit applies unless the text has its own."""
+    """`unit` applies unless the text has its own."""
     number, own = split_rate(text)
     return read_amount(number), own or unit
 
 
-def read_amount(text: str, mark: Mark | None = ".") -> float:
+def read_amount(text: str, mark: DecimalMark | None = ".") -> float:
     amount = read_number(text, mark)
     if amount < 0:
         raise InputError(f"{amount:g} is below 0. Correct it.")

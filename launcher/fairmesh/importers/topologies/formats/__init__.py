@@ -1,1 +1,56 @@
-"""Formats."""
+"""Telling a file's format from its text, and handing it to that format's reader."""
+
+import re
+from xml.etree import ElementTree
+
+from fairmesh.errors import InputError, assume, printable
+from fairmesh.importers.topologies.formats import graphs, repetita, sndlib, tables
+from fairmesh.importers.topologies.topology import Demand, Topology
+
+
+def read_topology(text: str) -> Topology:
+    if text.lstrip().startswith("<"):
+        root = _parse_xml(text)
+        topology = graphs.read_graphml(root) if root.tag == "graphml" else sndlib.read_xml(root)
+    elif sndlib.is_native(text):
+        topology = sndlib.read_native(text)
+    elif re.match(r"\s*((```|//|#).*\n\s*)*+[{\[]", text):  # JSON, perhaps after a comment.
+        topology = graphs.read_node_link(text)
+    elif repetita.is_repetita(text):
+        topology = repetita.read_graph(text)
+    else:
+        topology = graphs.read_gml(text) if graphs.is_gml(text) else tables.read_links(text)
+    if not topology.links:
+        raise InputError(
+            "it has no links. "
+            "Give SNDlib, GraphML, GML, REPETITA, node-link JSON or a table of links."
+        )
+    return topology
+
+
+def read_demands(text: str, topology: Topology) -> list[Demand]:
+    if repetita.is_repetita(text):
+        demands = repetita.read_demands(text, topology)
+    else:
+        demands = tables.read_demands(text, [*topology.nodes, *topology.ids])
+        ends = {end for demand in demands for end in demand.ends}
+        if ends <= topology.ids.keys() and not ends <= topology.nodes.keys():
+            assume("The demands refer to nodes by their ids, and not by their labels.")
+            for demand in demands:
+                demand.ends = topology.ids[demand.ends[0]], topology.ids[demand.ends[1]]
+    if not demands:
+        raise InputError("it has no demands above 0. Add some, or leave out --demands.")
+    return demands
+
+
+def _parse_xml(text: str) -> ElementTree.Element:
+    """With tags in lower case and without their namespaces."""
+    if "<!ENTITY" in text:
+        raise InputError("it defines XML entities, which can be made to fill memory. Remove them.")
+    try:
+        root = ElementTree.fromstring(text.lstrip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"this is not valid XML ({printable(str(error))}). Correct it.") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2].lower()
+    return root

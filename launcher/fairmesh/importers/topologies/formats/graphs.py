@@ -2,27 +2,23 @@
 
 import html
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, assume, leave_out, quote
-from fairmesh.importers.topologies.formats.attributes import (
-    Edge,
-    Facts,
-    build_topology,
-    is_directed,
-    to_facts,
-)
+from fairmesh.importers.topologies.formats.attributes import Attributes, build_topology, normalise
 from fairmesh.importers.topologies.topology import Topology
 from fairmesh.reading.documents import describe
-from fairmesh.reading.syntax import parse_json
+from fairmesh.reading.syntax import fields_of, parse_json
 from fairmesh.reading.text import line_of
 
+# A key and its value, or a closing bracket, or the end of the text.
 _GML_ITEM = re.compile(
     r'(?:\s|#.*)*+(?:([^\W\d][\w.-]*+)(?:\s|#.*)*+(\[|"[^"]*"|[^\s\[\]"]+)|(\])|\Z)'
 )
+_ENTITY = re.compile(r"&#?\w{1,32};")  # With its semicolon, since "R&not" is more likely a name.
 _GmlList = list[tuple[str, Any]]
 
 
@@ -35,13 +31,8 @@ def read_gml(text: str) -> Topology:
         return [value for key, value in items if key.lower() == kind and isinstance(value, list)]
 
     graph = list(chain.from_iterable(lists(_parse_gml(text), "graph")))
-    whole = to_facts(graph)
-    nodes, edges = (map(to_facts, lists(graph, kind)) for kind in ("node", "edge"))
-    return build_topology(
-        [(facts.get("id", ""), facts) for facts in nodes],
-        [_edge(facts, whole) for facts in edges],
-        whole,
-    )
+    nodes, edges = (map(normalise, lists(graph, kind)) for kind in ("node", "edge"))
+    return build_topology([(node.get("id", ""), node) for node in nodes], edges, normalise(graph))
 
 
 def _parse_gml(text: str) -> _GmlList:
@@ -55,10 +46,8 @@ def _parse_gml(text: str) -> _GmlList:
         elif value == "[":
             stack.append([])
             stack[-2].append((key, stack[-1]))
-        else:  # Only whole entities, since "R&not" is more likely a name.
-            plain = re.sub(
-                r"&#?\w{1,32};", lambda entity: html.unescape(entity[0]), value.strip('"')
-            )
+        else:
+            plain = _ENTITY.sub(lambda entity: html.unescape(entity[0]), value.strip('"'))
             stack[-1].append((key, plain))
     if not found or found[3]:
         line = line_of(text, len(text) - len(text[position:].lstrip()))
@@ -72,79 +61,61 @@ def read_graphml(root: Element) -> Topology:
     keys = root.findall("key")
     names = {key.get("id"): key.get("attr.name", key.get("id")) for key in keys}
 
-    def facts(element: Element) -> Facts:
+    def attributes(element: Element) -> Attributes:
         defaults = [
             (names[key.get("id")], key.findtext("default"))
             for key in keys
             if key.get("for", "all").strip().lower() in (element.tag, "all")
         ]
         given = [(data.get("key"), data.text) for data in element.findall("data")]
-        return to_facts([*defaults, *((names.get(key, key), value) for key, value in given)])
+        return normalise([*defaults, *((names.get(key, key), value) for key, value in given)])
 
     edges = []
     for graph in root.iter("graph"):  # A nested graph has a default direction of its own.
-        default = graph.get("edgedefault", "").strip().lower() == "directed"
+        directed = graph.get("edgedefault", "").strip().lower() == "directed"
         for edge in graph.findall("edge"):
-            directed = is_directed(edge.get("directed"), default)
-            edges.append(
-                Edge(edge.get("source", ""), edge.get("target", ""), directed, facts(edge))
-            )
+            defaults = {"source": "", "target": "", "directed": str(directed)}
+            own = {key: edge.get(key, default) for key, default in defaults.items()}
+            edges.append({**attributes(edge), **own})
     hyperedges = [
         " - ".join(end.get("node", "") for end in hyperedge.findall("endpoint"))
         for hyperedge in root.iter("hyperedge")
     ]
     leave_out("hyperedges, which are not links between two nodes", hyperedges)
     return build_topology(
-        [(node.get("id", ""), facts(node)) for node in root.iterfind(".//graph/node")],
+        [(node.get("id", ""), attributes(node)) for node in root.iterfind(".//graph/node")],
         edges,
-        facts(next(root.iter("graph"), root)),
+        attributes(next(root.iter("graph"), root)),
     )
 
 
 def read_node_link(text: str) -> Topology:
-    document = _fields(parse_json(text))
+    document = fields_of(parse_json(text))
     own = document.get("graph")
-    whole = to_facts([*(own.items() if isinstance(own, dict) else ()), *document.items()])
-    nodes = [
-        (facts.get("id", str(position)), facts)
-        for position, facts in enumerate(_objects(document, "nodes"))
-    ]
-    edges = [
-        _edge(facts, whole) for facts in _objects(document, "links") or _objects(document, "edges")
-    ]
-    ends = dict.fromkeys(end for edge in edges for end in edge[:2])
-    ids = {str(position): node for position, (node, _) in enumerate(nodes)}
+    graph = normalise([*(own.items() if isinstance(own, dict) else ()), *document.items()])
+    nodes = [(node.get("id", str(n)), node) for n, node in enumerate(_objects(document, "nodes"))]
+    edges = _objects(document, "links") or _objects(document, "edges")
+    ends = dict.fromkeys(edge.get(end, "") for edge in edges for end in ("source", "target"))
+    ids = {str(position): node_id for position, (node_id, _) in enumerate(nodes)}
     if ends.keys() <= ids.keys() and not ends.keys() <= set(ids.values()):  # As D3 has them.
         assume("Links refer to nodes by position, from 0.")
-        edges = [edge._replace(source=ids[edge.source], target=ids[edge.target]) for edge in edges]
-    return build_topology(nodes or [(end, {}) for end in ends], edges, whole)
+        edges = [{**e, "source": ids[e["source"]], "target": ids[e["target"]]} for e in edges]
+    return build_topology(nodes or [(end, {}) for end in ends], edges, graph)
 
 
-def _fields(value: object) -> dict[str, Any]:
-    items = value.items() if isinstance(value, dict) else ()
-    return {key.strip().lower(): item for key, item in items}
-
-
-def _objects(document: Mapping[str, Any], key: str) -> list[Facts]:
+def _objects(document: Mapping[str, Any], key: str) -> list[Attributes]:
     items = document.get(key) or []
     if not isinstance(items, list):
         raise InputError(f"{quote(key)} is {describe(items)}. Make it a list, in [brackets].")
     for number, item in enumerate(items, 1):
         if not isinstance(item, dict):
-            raise InputError(
-                f"item {number} of {quote(key)} is {describe(item)}. "
-                "Make it an object, in {braces}."
-            )
-    return [to_facts(_flatten(item.items())) for item in items]
+            place = f"item {number} of {quote(key)}"
+            raise InputError(f"{place} is {describe(item)}. Make it an object, in {{braces}}.")
+    return [normalise((name, _joined(value)) for name, value in item.items()) for item in items]
 
 
-def _flatten(pairs: Iterable[tuple[str, Any]]) -> Iterable[tuple[str, Any]]:
+def _joined(value: object) -> object:
     """networkx writes a tuple, such as a grid's node or a position, as a list."""
-    for key, value in pairs:
-        is_tuple = isinstance(value, list) and not any(isinstance(v, list | dict) for v in value)
-        yield key, ", ".join(map(str, value)) if is_tuple else value
-
-
-def _edge(facts: Facts, whole: Facts) -> Edge:
-    directed = is_directed(facts.get("directed") or whole.get("directed"), False)
-    return Edge(facts.get("source", ""), facts.get("target", ""), directed, facts)
+    if isinstance(value, list) and not any(isinstance(part, list | dict) for part in value):
+        return ", ".join(map(str, value))
+    return value

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from fairmesh.errors import InputError, assume, blaming, quote
 from fairmesh.importers.topologies.topology import Demand, Link, Topology
 from fairmesh.importers.topologies.units import read_amount, read_rate
-from fairmesh.reading.names import Namer
 from fairmesh.reading.numbers import read_number
 
 _COLUMNS = {
@@ -18,17 +17,16 @@ _SECTION = re.compile(r"^[^\S\n]*(NODES|EDGES|DEMANDS)[^\S\n]+(\d{1,9})[^\S\n]*$
 
 
 def is_repetita(text: str) -> bool:
-    """A comment in a table is no section, and no table has a row such as "NODES 2"."""
+    """Whether a line near the start opens a section, as "NODES 2" does."""
     return bool(_SECTION.search(text, 0, 2_000))
 
 
 def read_graph(text: str) -> Topology:
-    topology, namer = Topology({}, []), Namer()
+    topology = Topology()
     for position, (line, (label, x, y)) in enumerate(_rows(text, "NODES")):
         with blaming(line):
-            at = read_number(x, "."), read_number(y, ".")
-        topology.ids[str(position)] = name = namer(label)
-        topology.nodes[name] = at if any(at) else None  # 0 0 stands for an unknown place.
+            at = read_number(x), read_number(y)
+        topology.add_node(str(position), label, at if any(at) else None)  # 0 0 means unknown.
     for line, (label, source, target, weight, rate, _) in _rows(text, "EDGES"):
         with blaming(line):
             ends = _node(source, topology.ids), _node(target, topology.ids)
@@ -61,20 +59,23 @@ def _node(position: str, ids: dict[str, str]) -> str:
 
 
 def _rows(text: str, section: str) -> Iterator[tuple[str, list[str]]]:
+    """Each row of a section, after its place in the file."""
     columns, inside, stated, count = _COLUMNS[section].split(), False, None, 0
     for number, line in enumerate(text.split("\n"), 1):
         if found := _SECTION.match(line):
             inside = found[1].upper() == section
             stated = int(found[2]) if inside else stated
         elif inside and (words := line.split()) and words[0] != "#":
-            if not count and words[0].lower() == "label" and words[-1].isalpha():
-                _require_columns(number, line.lower().split() == columns, section)
-                continue
+            is_header = not count and words[0].lower() == "label" and words[-1].isalpha()
             if section == "NODES" and len(words) > len(columns):  # A label may hold spaces.
                 words = [" ".join(words[:-2]), *words[-2:]]
-            _require_columns(number, len(words) == len(columns), section)
-            count += 1
-            yield f"line {number}", words
+            if len(words) != len(columns) or (is_header and line.lower().split() != columns):
+                raise InputError(
+                    f"line {number} lacks the columns {_COLUMNS[section]}. Correct it."
+                )
+            if not is_header:
+                count += 1
+                yield f"line {number}", words
     if stated is None:
         raise InputError(
             f"it has no line such as {section} 5. Give REPETITA's .graph file as the network, "
@@ -85,8 +86,3 @@ def _rows(text: str, section: str) -> Iterator[tuple[str, list[str]]]:
             f"{section} states {stated:,} rows, and has {count:,}. "
             "Correct the number, or copy the file again."
         )
-
-
-def _require_columns(line: int, fits: bool, section: str) -> None:
-    if not fits:
-        raise InputError(f"line {line} lacks the columns {_COLUMNS[section]}. Correct it.")

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, blaming, quote
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, Link, Position, Topology
 from fairmesh.importers.topologies.units import BITS, read_amount, read_rate, read_unit
 from fairmesh.reading.numbers import read_number
 from fairmesh.reading.text import line_of
 
-_ESTIMATES = "their largest module"
+_ESTIMATE_SOURCE = "their largest module"
 _WORD = r"([^\s()]+)"
 _GROUP = r"\(([^()]*)\)"
 _ENDS = rf"{_WORD}\s*\(\s*{_WORD}\s+{_WORD}\s*\)"
@@ -29,7 +29,7 @@ def is_native(text: str) -> bool:
 
 def read_native(text: str) -> Topology:
     text = re.sub(r"#.*", "", text)
-    topology = Topology({}, [], estimates=_ESTIMATES)
+    topology = Topology(estimate_source=_ESTIMATE_SOURCE)
     for (name, x, y), line in _entries(text, "NODES"):
         with blaming(line):
             topology.nodes[name] = _position(x, y)
@@ -38,17 +38,18 @@ def read_native(text: str) -> Topology:
             topology.links.append(_link(name, source, target, installed, modules.split()[::2]))
     for (name, source, target, amount, hops), line in _entries(text, "DEMANDS"):
         with blaming(line):
-            topology.demands.append(Demand(name, (source, target), *read_rate(amount), _hops(hops)))
+            topology.demands.append(_demand(name, source, target, amount, hops))
     demands = {demand.name: demand for demand in topology.demands}
     for (name, paths), line in _entries(text, "ADMISSIBLE_PATHS"):
         if name not in demands:
             raise InputError(f"{line} has paths for {quote(name)}, which is no demand. Correct it.")
         demands[name].paths = {path: links.split() for path, links in _PATH.findall(paths)}
     stated = re.search(r"^[ \t]*unit\s*=[ \t]*(\S+)", text, re.M | re.IGNORECASE)
-    return _in_unit(topology, stated[1] if stated else "")
+    return _with_default_unit(topology, stated[1] if stated else "")
 
 
 def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
+    """The fields of each entry in a section, and its place in the file."""
     if not (start := re.search(rf"^\s*{section}\s*\(", text, re.M | re.IGNORECASE)):
         return
     entry = re.compile(rf"\s*(?:\)|{_ENTRIES[section]})")
@@ -65,7 +66,7 @@ def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
 
 
 def read_xml(root: Element) -> Topology:
-    topology = Topology({}, [], estimates=_ESTIMATES)
+    topology = Topology(estimate_source=_ESTIMATE_SOURCE)
     for node in root.iter("node"):
         with blaming(f"node {quote(name := _id(node))}"):
             topology.nodes[name] = _position(_text(node, ".//x"), _text(node, ".//y"))
@@ -73,22 +74,19 @@ def read_xml(root: Element) -> Topology:
         with blaming(f"link {quote(name := _id(link))}"):
             modules = [_text(module, "capacity") for module in link.iter("addmodule")]
             installed = _text(link, "preinstalledmodule/capacity") or "0"
-            topology.links.append(_link(name, *_ends(link), installed, modules))
+            source, target = _text(link, "source"), _text(link, "target")
+            topology.links.append(_link(name, source, target, installed, modules))
     for demand in root.iter("demand"):
         with blaming(f"demand {quote(name := _id(demand))}"):
-            paths = {
-                _id(path): [_text(link, ".") for link in path.iter("linkid")]
-                for path in demand.iter("admissiblepath")
-            }
-            amount, hops = (_text(demand, tag) for tag in ("demandvalue", "maxpathlength"))
-            topology.demands.append(
-                Demand(name, _ends(demand), *read_rate(amount), _hops(hops), paths)
-            )
-    return _in_unit(topology, _text(root, "meta/unit"))
+            tags = "source", "target", "demandvalue", "maxpathlength"
+            topology.demands.append(_demand(name, *(_text(demand, tag) for tag in tags)))
+        for path in demand.iter("admissiblepath"):
+            topology.demands[-1].paths[_id(path)] = [_text(x, ".") for x in path.iter("linkid")]
+    return _with_default_unit(topology, _text(root, "meta/unit"))
 
 
-def _in_unit(topology: Topology, stated: str) -> Topology:
-    """The META section may give one for the whole file, such as MBITPERSEC."""
+def _with_default_unit(topology: Topology, stated: str) -> Topology:
+    """The META section may give a unit for the whole file, such as MBITPERSEC."""
     unit = read_unit(stated)
     items: list[Link | Demand] = [*topology.links, *topology.demands]
     for item in items:
@@ -105,20 +103,18 @@ def _link(name: str, source: str, target: str, installed: str, modules: list[str
     return Link(name, (source, target), None, unit, largest)
 
 
-def _position(x: str | None, y: str | None) -> tuple[float, float] | None:
-    return (read_number(x, "."), read_number(y, ".")) if x and y else None
+def _position(x: str | None, y: str | None) -> Position | None:
+    return (read_number(x), read_number(y)) if x and y else None
 
 
-def _hops(word: str) -> int | None:
-    return None if word.upper() in ("", "UNLIMITED") else int(read_amount(word)) or None
+def _demand(name: str, source: str, target: str, amount: str, hops: str) -> Demand:
+    rate = read_rate(amount)
+    hops_max = None if hops.upper() in ("", "UNLIMITED") else int(read_amount(hops))
+    return Demand(name, (source, target), *rate, hops_max)
 
 
 def _id(element: Element) -> str:
     return element.get("id", "").strip()
-
-
-def _ends(element: Element) -> tuple[str, str]:
-    return _text(element, "source"), _text(element, "target")
 
 
 def _text(element: Element, path: str) -> str:
