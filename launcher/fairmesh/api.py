@@ -10,7 +10,7 @@ from fairmesh.algorithms import AlgorithmName, choose_algorithm, ignore, require
 from fairmesh.checking.certificates import prove
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import RunError
-from fairmesh.planning.deployment import Options, prepare
+from fairmesh.planning.deployment import plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
 from fairmesh.planning.limits import require_radius
 from fairmesh.planning.placement import describe_placement
@@ -19,9 +19,9 @@ from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.progress import Progress, silent
 from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
-from fairmesh.running.record import Record
+from fairmesh.running.pool import ProcessPool
 from fairmesh.running.results import Answer, collect, conclude
-from fairmesh.running.run import Run
+from fairmesh.running.run import RunSupervisor
 from fairmesh.running.solve import solve_as_one_block
 from fairmesh.threads import aside, blocking
 from fairmesh_protocol.algorithms import Averaging
@@ -52,18 +52,19 @@ async def run_async(
     If either is cancelled or interrupted, it ends every process before it returns.
     """
     chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
-    setting = Options(mode, workers, faults, hosts, launch_with, listen, wait, patience)
+    options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
     started = time.monotonic()
     progress("Placing agents", None)
-    prepared = await aside(partial(prepare, instance, chosen, setting))
-    layout, sites = prepared.layout, prepared.sites
-    record = Record(prepared.algorithm, layout.blocks, prepared.plan)
-    await Run(layout, sites, record, instance.agents, progress).run()
+    deployment = await aside(partial(plan_deployment, instance, chosen, *options))
+    layout, pool = deployment.layout, await aside(partial(ProcessPool, deployment))
+    if pool.sites.remote:
+        progress("Reaching the hosts", None)
+    await (supervisor := RunSupervisor(deployment, pool, progress)).run()
     seconds = _since(started)
-    answer = await aside(partial(collect, instance, record, _cancellable(progress)))
+    answer = await aside(partial(collect, instance, supervisor.record(), _cancellable(progress)))
     answer.facts.update(mode=layout.mode, mode_reason=layout.reason, processes=len(layout.workers))
-    if sites.remote:
-        names = [sites.label(site) for site in range(len(layout.hosts))]
+    if pool.sites.remote:
+        names = [pool.sites.label(site) for site in range(len(layout.hosts))]
         answer.facts["placement"] = describe_placement(instance, names, layout.sites)
     return await _checked(instance, answer, seconds, exact, progress)
 

@@ -1,7 +1,7 @@
-"""A block that stays up. It plays its rounds again, as a new epoch, whenever something changes.
+"""When a block plays its rounds: once in a run, and in a service whenever something changes.
 
-Any block may begin an epoch, and a block that hears of a later one than its own drops what it was
-doing and joins. So an epoch spreads one hop at a time with no one in charge, and ends by itself.
+Each time is an epoch. In a service any block may begin one, and a block that hears of a later one
+than its own joins it. So an epoch spreads hop by hop with no one in charge, and ends by itself.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,11 @@ from random import Random
 import numpy as np
 
 from fairmesh_protocol.arrays import look_up
-from fairmesh_protocol.errors import Offence, require
+from fairmesh_protocol.errors import Offence, Violation, require
+from fairmesh_protocol.holdings import Holdings, LocalInput, carry_over
 from fairmesh_protocol.messages import Epoch, Round
 from fairmesh_protocol.program import Algorithm, Program, Proposal, WarmStart
-from fairmesh_protocol.recount import Holdings, LocalInput, call_roll, carry_over, recount
+from fairmesh_protocol.recount import call_roll, recount
 from fairmesh_protocol.rounds import Participant
 from fairmesh_protocol.shares import Shares
 
@@ -21,24 +22,20 @@ EPOCH_EXTRA_ROUNDS = 2  # The roll call and the recount.
 BEFORE_ALL = Epoch(0, False)
 
 
-class _Absent(Exception):
-    pass
-
-
 class _EpochParticipant(Participant):
     def __init__(
         self,
-        told: LocalInput,
+        local: LocalInput,
         algorithm: Algorithm,
         shares: Shares,
         warm_start: WarmStart,
         incarnation: int,
     ) -> None:
-        super().__init__(told.block, algorithm, shares, EPOCH_EXTRA_ROUNDS)
-        self._told, self._warm_start, self._incarnation = told, warm_start, incarnation
+        super().__init__(local.block, algorithm, shares, EPOCH_EXTRA_ROUNDS)
+        self._local, self._warm_start, self._incarnation = local, warm_start, incarnation
 
     def _propose(self, algorithm: Algorithm) -> Program[Proposal]:
-        incarnations = yield from call_roll(self._told, self._incarnation)
+        incarnations = yield from call_roll(self._local, self._incarnation)
         proposal = yield from algorithm.resume(self.block, self._warm_start)
         yield from recount(self.shares, incarnations)
         return proposal
@@ -52,50 +49,82 @@ class _Heard:
     early: Round | None = None  # Its first round of an epoch that we have yet to begin.
 
 
-class Epochs:
-    """Tell it what happens. Whenever `due` is set and it is not `paused`, call `begin`."""
+class SingleEpoch:
+    """A block in a run. Tell it what happens, and call `begin` when `due` and not `paused`."""
 
-    def __init__(
-        self, told: LocalInput, algorithm: Algorithm, before: Holdings, incarnation: int
-    ) -> None:
-        self._algorithm, self._incarnation = algorithm, incarnation
-        self.told, self.shares = told, carry_over(before, told)
-        self.warm_start = WarmStart()
-        self.epoch = BEFORE_ALL
+    def __init__(self, local: LocalInput, algorithm: Algorithm) -> None:
+        self.local, self.participant = local, Participant(local.block, algorithm)
+        self.shares, self.warm_start = self.participant.shares, WarmStart()
+        self.epoch, self.paused = BEFORE_ALL, True
         self.due: Epoch | None = None
-        self.paused = True
-        self.absent: set[int] = set()  # Peers whose links have failed, and not come back.
-        self._participant: Participant | None = None
-        self._heard: dict[int, _Heard] = {}
+        self.absent: set[int] = set()  # Peers whose links have failed, and may come back.
 
     @property
-    def holdings(self) -> Holdings:
-        return Holdings.of(self.told, self.shares)
+    def solves(self) -> int:
+        return self.warm_start.solves
 
-    def update(self, told: LocalInput) -> None:
+    def go(self, epoch: Epoch) -> None:
+        self.paused, self.due = False, epoch
+
+    def gain(self, peer: int) -> None:
+        """A connection to the peer has opened."""
+
+    def lose(self, peer: int, cause: Exception | None) -> None:
+        """The link to the peer has ended, with no cause if it said goodbye."""
+        if cause is None and not self.participant.has_heard_all(peer):
+            cause = Violation(Offence.SKIPPED, "it said goodbye before the last round")
+        if cause:
+            self.participant.lose(peer, cause)
+
+    def receive(self, peer: int, message: Epoch | Round) -> None:
+        assert isinstance(message, Round), "a run's links carry nothing else"
+        self.participant.receive(peer, message)
+
+    def begin(self) -> Participant:
+        assert self.due is not None and not self.paused
+        self.epoch, self.due = self.due, None
+        return self.participant
+
+    def examine(self) -> None:
+        """Between epochs: begin another if the block's memory has been damaged."""
+
+
+class Epochs(SingleEpoch):
+    """A block in a service."""
+
+    def __init__(
+        self, local: LocalInput, algorithm: Algorithm, before: Holdings, incarnation: int
+    ) -> None:
+        super().__init__(local, algorithm)
+        self._algorithm, self._incarnation = algorithm, incarnation
+        self.shares = carry_over(before, local)
+        self._heard: dict[int, _Heard] = {}
+        self._current = False  # Whether the participant is for the present input.
+
+    def update(self, local: LocalInput) -> None:
         """Pauses it. A recount must wait until those who leave have stopped using their shares."""
-        agents = self.told.block.agents
+        agents = self.local.block.agents
         if self.warm_start.start is not None:
-            self.warm_start.start = look_up(told.block.agents, agents, self.warm_start.start, 0.0)
-        self.told, self.shares = told, carry_over(self.holdings, told)
-        self.absent &= set(told.block.peers)
-        self._heard = {p: heard for p, heard in self._heard.items() if p in told.block.peers}
-        self.paused, self._participant = True, None
+            self.warm_start.start = look_up(local.block.agents, agents, self.warm_start.start, 0.0)
+        self.local, self.shares = local, carry_over(Holdings.of(self.local, self.shares), local)
+        self.absent &= set(local.block.peers)
+        self._heard = {p: heard for p, heard in self._heard.items() if p in local.block.peers}
+        self.paused, self._current = True, False
 
     def go(self, epoch: Epoch) -> None:
         self.paused = False
-        self._wish(max(epoch.number, self.epoch.number + 1), epoch.cold)
+        self._schedule(max(epoch.number, self.epoch.number + 1), epoch.cold)
 
     def gain(self, peer: int) -> None:
         if peer in self.absent:
             self.absent.remove(peer)
-            self._wish(self.epoch.number + 1, cold=True)
+            self._schedule(self.epoch.number + 1, cold=True)
 
-    def lose(self, peer: int) -> None:
+    def lose(self, peer: int, cause: Exception | None) -> None:
         self._heard.pop(peer, None)
-        if peer in self.told.block.peers and peer not in self.absent:
+        if peer in self.local.block.peers and peer not in self.absent:
             self.absent.add(peer)
-            self._wish(self.epoch.number + 1, cold=True)
+            self._schedule(self.epoch.number + 1, cold=True)
 
     def receive(self, peer: int, message: Epoch | Round) -> None:
         heard = self._heard.get(peer) or self._heard.setdefault(peer, _Heard())
@@ -105,9 +134,9 @@ class Epochs:
             )
             heard.epoch, heard.early = message, None
             if message > self.epoch:
-                self._wish(message.number, message.cold)
-        elif heard.epoch == self.epoch and self._participant:
-            self._participant.receive(peer, message)
+                self._schedule(message.number, message.cold)
+        elif heard.epoch == self.epoch and self._current:
+            self.participant.receive(peer, message)
         elif heard.epoch > self.epoch:
             sound = heard.early is None and message.number == 1 and message.intact
             require(sound, Offence.AHEAD, "a round that cannot be the first of its epoch")
@@ -115,38 +144,36 @@ class Epochs:
 
     def begin(self) -> Participant:
         """Send `epoch` to every peer that is not absent, and then play the participant."""
-        assert self.due is not None and not self.paused
-        self.epoch, self.due = self.due, None
+        super().begin()
         if self.epoch.cold:
             self.warm_start.start = None
         self.shares.close_ledger()
         algorithm = self._algorithm if self.epoch.cold else self._algorithm.warm
         participant = _EpochParticipant(
-            self.told, algorithm, self.shares, self.warm_start, self._incarnation
+            self.local, algorithm, self.shares, self.warm_start, self._incarnation
         )
         for peer in self.absent:
-            participant.lose(peer, _Absent("its link is down"))
+            participant.lose(peer, ConnectionError("its link is down"))
         for peer, heard in self._heard.items():
             if heard.early and heard.epoch == self.epoch:
                 participant.receive(peer, heard.early)
             heard.early = None
-        self._participant = participant
+        self.participant, self._current = participant, True
         return participant
 
     def examine(self) -> None:
-        """Between epochs: begin another if warm_start has been damaged."""
         if not self.shares.intact:
-            self._wish(self.epoch.number + 1, cold=True)
+            self._schedule(self.epoch.number + 1, cold=True)
 
     def scramble(self, random: Random) -> None:
         """A fault: all that the algorithm has worked out turns to noise. Shares are spared."""
         noise = np.random.default_rng(random.getrandbits(32))
-        factors = np.exp(noise.uniform(-10, 10, (2, len(self.told.block.agents))))
+        factors = np.exp(noise.uniform(-10, 10, (2, len(self.local.block.agents))))
         self.warm_start.start, self.shares.wanted = self.shares.wanted * factors
         self.warm_start.solved = {
             key: random.randbytes(len(v)) for key, v in self.warm_start.solved.items()
         }
 
-    def _wish(self, number: int, cold: bool) -> None:
+    def _schedule(self, number: int, cold: bool) -> None:
         due = self.due or BEFORE_ALL
         self.due = Epoch(max(number, due.number), cold or due.cold)

@@ -69,7 +69,7 @@ class _Inbox:
 
 
 class Participant:
-    """One block's part in a run: its algorithm, then settling.
+    """One block's part in a run: its algorithm, then the escrow rounds.
 
     Call `advance` and carry out what it returns, until that is None. After a `Send`, feed in what
     arrives with `receive` and `lose` until `ready`, and then advance again.
@@ -85,6 +85,7 @@ class Participant:
         self.block = block
         self.shares = shares or Shares(block)
         self.round = 0  # The last one that we sent.
+        self.finished = False
         self.losses: dict[int, Loss] = {}
         self._last_round = rounds_in_run(algorithm) + extra_rounds
         self._program = self._play(algorithm)
@@ -100,6 +101,11 @@ class Participant:
     @property
     def ready(self) -> bool:
         return not self._awaited
+
+    @property
+    def granting(self) -> bool:
+        """Whether the round that it has opened carries grants, which must be journalled first."""
+        return self.round == self._last_round
 
     def receive(self, peer: int, message: Round) -> None:
         """Take in a peer's message, or raise the rule that it breaks."""
@@ -143,6 +149,7 @@ class Participant:
         try:
             step = self._program.send(heard)
         except StopIteration:
+            self.finished = True
             return None
         return self._open_round(step) if isinstance(step, Exchange) else step
 

@@ -13,7 +13,7 @@ from fairmesh.devices.gather import read_result
 from fairmesh.planning.fault_plans import read_plan
 from fairmesh.progress import silent
 from fairmesh.remote.hosts import Host, read_hosts
-from fairmesh_runtime.agent.journal import Entry, Journal
+from fairmesh_runtime.agent.journal import Entry, read_entry
 from support.cases import UPLINK
 
 STORED = Path(__file__).with_name("1")
@@ -49,7 +49,7 @@ def test_device_file_and_outputs_open():
 
 
 def test_journal_opens():
-    entry = Journal(BytesIO((STORED / "block-0.journal").read_bytes())).read(Entry)
+    entry = read_entry(BytesIO((STORED / "block-0.journal").read_bytes()), Entry)
     assert list(entry.holdings.values) == [pytest.approx(10 / 3)]
 
 

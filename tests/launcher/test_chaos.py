@@ -2,8 +2,8 @@ import json
 import re
 import shlex
 import tomllib
+from contextlib import suppress
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
@@ -12,11 +12,10 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
-from fairmesh_protocol import epochs, escrow, recount, rounds
+from fairmesh_protocol import epochs, escrow, holdings, recount, rounds
+from fairmesh_protocol.program import Publish
 from fairmesh_protocol.shares import Shares
-from fairmesh_runtime.agent.loop import Tenant
-from fairmesh_runtime.agent.player import Player
-from fairmesh_runtime.faults import injector
+from fairmesh_runtime.agent.journal import RunJournal
 from fairmesh_runtime.faults.kinds import Kind
 from fairmesh_runtime.transport.link import Link
 from support.cases import NUDGE
@@ -95,10 +94,13 @@ def override_values(monkeypatch):
 
 
 def reclaim_after_restart(monkeypatch):
-    def revive(block, journal):
-        return rounds.Outcome(block.id, np.array(block.safe_values), [], restarted=True)
+    honest = RunJournal.recall
 
-    monkeypatch.setattr(injector, "revive", revive)
+    def recall(journal, block):
+        outcome = honest(journal, block)
+        return outcome and replace(outcome, values=block.safe_values, ledger=[])
+
+    monkeypatch.setattr(RunJournal, "recall", recall)
 
 
 def never_give_up(monkeypatch):
@@ -142,7 +144,7 @@ def test_slice_of_schedules_with_updates_passes():
 
 
 def welcome_newcomers_with_a_share(monkeypatch):
-    honest = recount.carry_over
+    honest = holdings.carry_over
     monkeypatch.setattr(
         epochs,
         "carry_over",
@@ -160,7 +162,13 @@ def never_recount(monkeypatch):
 
 
 def publish_only_after_granting(monkeypatch):
-    monkeypatch.setattr(Tenant, "_before_granting", Player._before_granting)
+    def run_escrow(shares, proposed):
+        program, heard = escrow.run_escrow(shares, proposed), None
+        with suppress(StopIteration):
+            while step := program.send(heard):
+                heard = None if isinstance(step, Publish) else (yield step)
+
+    monkeypatch.setattr(rounds, "run_escrow", run_escrow)
 
 
 @pytest.mark.parametrize(

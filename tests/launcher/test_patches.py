@@ -3,9 +3,7 @@ import copy
 import pytest
 
 from fairmesh import InputError, Instance
-from fairmesh.planning.cluster import Cluster
-from fairmesh.planning.fault_plans import Plan
-from fairmesh.planning.layout import lay_out
+from fairmesh.planning.deployment import plan_deployment
 from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision, merge
 from fairmesh.serving.registry import Registry
@@ -72,8 +70,7 @@ def test_bad_patch_is_refused_with_its_cause(patch, complaint):
 )
 def test_patch_reaches_only_the_agents_whose_input_it_changes(patch, told, left):
     first = Revision.first(chain(9))
-    layout = lay_out(first.instance, "tasks", None, Safe(), Plan(), Cluster())
-    roster = InputTracker(layout, Safe(), True, Registry.new(first.instance, layout))
-    roster.revise(first.instance, 0, ())
-    changed, leaving = roster.revise(first.patched(patch).instance, 1, ())
-    assert ([each.block.id for each in changed], leaving) == (told, left)
+    deployment = plan_deployment(first.instance, Safe(), "tasks")
+    inputs = InputTracker(deployment, Registry.new(deployment), has_callback=True)
+    inputs.revise(first.instance, 0, ())
+    assert inputs.revise(first.patched(patch).instance, 1, ()) == (told, left)

@@ -16,9 +16,7 @@ import restarts
 import fairmesh
 from fairmesh import InputError, Instance, generate
 from fairmesh.chaos.random_patches import draw_patch
-from fairmesh.planning.cluster import Cluster
-from fairmesh.planning.fault_plans import Plan
-from fairmesh.planning.layout import lay_out
+from fairmesh.planning.deployment import plan_deployment
 from fairmesh.serving import store
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.registry import Registry
@@ -199,9 +197,8 @@ def test_full_disk_refuses_patches_and_stops_nothing(tmp_path):
 def opened(tmp_path):
     def open_with(instance):
         kept, first = store.Store(tmp_path), Revision.first(instance)
-        layout = lay_out(instance, "tasks", None, Safe(), Plan(), Cluster())
         assert kept.load() is None
-        kept.start(first, first, Registry.new(instance, layout))
+        kept.start(first, first, Registry.new(plan_deployment(instance, Safe())))
         return kept, first
 
     return open_with

@@ -7,8 +7,9 @@ from msgspec.structs import replace
 from fairmesh import Instance
 from fairmesh_protocol.arrays import NO_INTS
 from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.holdings import NOTHING, Holdings, LocalInput, carry_over
 from fairmesh_protocol.limits import EVEN_SHARE
-from fairmesh_protocol.recount import NOTHING, Holdings, LocalInput, call_roll, carry_over, recount
+from fairmesh_protocol.recount import call_roll, recount
 from support.lockstep import lone_blocks
 
 

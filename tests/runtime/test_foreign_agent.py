@@ -9,11 +9,11 @@ import fairmesh
 from fairmesh import Instance
 from fairmesh_protocol.algorithms import Averaging
 from fairmesh_protocol.handshake import Credentials
-from fairmesh_protocol.rounds import Participant
-from fairmesh_runtime.agent.node import Node
+from fairmesh_runtime.agent.peers import Environment
 from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.network import Address, Tcp
 from support.lockstep import lone_blocks
+from support.loops import start_loops
 from support.plain_agent import PlainAgent, Wire
 
 CREDENTIALS = Credentials(b"r" * 16, b"s" * 32)
@@ -38,15 +38,10 @@ def call_neighbours(address):
 
 @pytest.mark.parametrize("demand", [0.2, 5], ids=["it gives", "it takes"])
 async def test_agent_written_from_the_document_agrees_with_ours(demand):
-    instance, endpoint, outcomes = star(demand), Endpoint(CREDENTIALS, Tcp()), []
-    participants = [Participant(block, Averaging(RADIUS)) for block in lone_blocks(instance)[1:]]
-    nodes = [Node(participant, endpoint, 600) for participant in participants]
+    instance, endpoint = star(demand), Endpoint(CREDENTIALS, Tcp())
 
     async def compute(work):
         await trio.to_thread.run_sync(work.task)
-
-    async def ours(node):
-        outcomes.append(await node.run(dict.fromkeys(range(6), address), compute))
 
     def theirs():
         edges = {0: (1.0, [0, 1, 2]), 2: (1.0, [0, 3]), 1: (1 / demand, [0])}
@@ -56,10 +51,12 @@ async def test_agent_written_from_the_document_agrees_with_ours(demand):
         endpoint.listening(Address("127.0.0.1", 0), 30) as address,
         trio.open_nursery() as nursery,
     ):
-        for node in nodes:
-            nursery.start_soon(ours, node)
+        addresses = dict.fromkeys(range(6), address)
+        environment = Environment(endpoint, Averaging(RADIUS), 600, compute, addresses)
+        loops = start_loops(lone_blocks(instance)[1:], environment, nursery)
         value = await trio.to_thread.run_sync(theirs)
 
+    outcomes = [loop.state.outcome for loop in loops]
     assert not any(outcome.losses for outcome in outcomes)
     x = [value] + [o.values[0] for o in sorted(outcomes, key=lambda outcome: outcome.block)]
     expected = fairmesh.solve(instance, "averaging", radius=RADIUS).x

@@ -3,9 +3,12 @@ from io import BytesIO
 import numpy as np
 import pytest
 
+from fairmesh_protocol.algorithms import Safe
+from fairmesh_protocol.epochs import SingleEpoch
+from fairmesh_protocol.holdings import LocalInput
 from fairmesh_protocol.limits import EVEN_SHARE
-from fairmesh_protocol.shares import Shares, Transfers
-from fairmesh_runtime.agent.journal import Journal, revive
+from fairmesh_protocol.shares import Transfers
+from fairmesh_runtime.agent.journal import RunJournal
 from support.cases import chain
 from support.lockstep import lone_blocks
 
@@ -13,15 +16,23 @@ GIVER = lone_blocks(chain(2))[0]
 
 
 def journal_after_giving_half():
-    shares, file = Shares(GIVER), BytesIO()
-    Journal(file).write(shares.statement())
+    epochs, journal = (
+        SingleEpoch(LocalInput.for_run(GIVER), Safe()),
+        RunJournal(file := BytesIO(), False),
+    )
+    shares = epochs.shares
+    journal.record(epochs)
     shares.give(shares.withdraw(Transfers(*np.array([[0], [1], [EVEN_SHARE // 2]]))))
-    Journal(file).write(shares.statement())
+    journal.record(epochs)
     return file.getvalue()
 
 
+def recalled(data):
+    return RunJournal(BytesIO(data), restarted=True).recall(GIVER)
+
+
 def test_restart_does_not_reclaim_a_grant():
-    outcome = revive(GIVER, Journal(BytesIO(journal_after_giving_half())))
+    outcome = recalled(journal_after_giving_half())
     assert (list(outcome.values), outcome.ledger) == ([0.25], [(0, 0, 1, EVEN_SHARE // 2)])
 
 
@@ -29,4 +40,14 @@ def test_restart_does_not_reclaim_a_grant():
     "damage", [lambda _: b"", lambda d: d[:-1], lambda d: d[:9] + b"?" + d[10:]]
 )
 def test_missing_or_torn_journal_holds_nothing(damage):
-    assert list(revive(GIVER, Journal(BytesIO(damage(journal_after_giving_half())))).values) == [0]
+    assert list(recalled(damage(journal_after_giving_half())).values) == [0]
+
+
+def test_journal_that_does_not_fit_on_the_disk_holds_nothing():
+    class NearlyFull(BytesIO):
+        def write(self, data):
+            return super().write(data[:9])
+
+    epochs = SingleEpoch(LocalInput.for_run(GIVER), Safe())
+    RunJournal(file := NearlyFull(journal_after_giving_half()), False).record(epochs)
+    assert file.getvalue() == b""

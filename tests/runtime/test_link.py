@@ -5,7 +5,8 @@ from fairmesh_protocol.errors import Offence
 from fairmesh_protocol.messages import Heartbeat, Round
 from fairmesh_protocol.wire import encode, frame
 from fairmesh_runtime.transport.connection import Connection
-from fairmesh_runtime.transport.link import Link, Opening, watch
+from fairmesh_runtime.transport.heartbeat import keep_alive
+from fairmesh_runtime.transport.link import Link, Opening
 
 PATIENCE = 10
 
@@ -19,7 +20,7 @@ async def carry(link, stream, endings):
         return Opening(Connection(stream), 0) if stream else await trio.sleep_forever()
 
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch, [link], PATIENCE)
+        nursery.start_soon(keep_alive, [link], PATIENCE)
         endings.append(await link.run(connect))
         nursery.cancel_scope.cancel()
     return endings[-1]

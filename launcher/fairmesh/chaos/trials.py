@@ -8,27 +8,24 @@ from functools import partial
 import numpy as np
 import trio
 
-from fairmesh.algorithms import for_other_processes
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
+from fairmesh.chaos.simulated_workers import SimulatedPool
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError, printable, quote
-from fairmesh.planning.cluster import Cluster
-from fairmesh.planning.fault_plans import read_plan
-from fairmesh.planning.layout import Layout, lay_out
+from fairmesh.planning.deployment import Deployment, plan_deployment
+from fairmesh.planning.layout import Layout
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import silent
+from fairmesh.running.pool import ProcessPool
 from fairmesh.running.record import Record
 from fairmesh.running.results import collect, conclude
-from fairmesh.running.run import Run
-from fairmesh.running.sites import Sites
+from fairmesh.running.run import RunSupervisor
 from fairmesh.running.solve import solve_as_one_block
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.rounds import rounds_in_run
-from fairmesh_runtime.faults.injector import Rig
 from fairmesh_runtime.faults.kinds import Kind
-from fairmesh_runtime.faults.simulator import LONG_SOLVE, Hung, simulate
-from fairmesh_runtime.processes.control import Change
+from fairmesh_runtime.faults.simulator import LONG_SOLVE, Hung, Simulation
 from fairmesh_runtime.processes.spawner_client import SpawnerClient
 
 
@@ -47,18 +44,22 @@ def explain(errors: BaseException) -> str:
     return str(error) if expected else printable(f"{type(error).__name__}: {error}")
 
 
+def plan(schedule: Schedule, serving: bool = False) -> Deployment:
+    options = (schedule.mode, schedule.workers, list(schedule.faults.values()), schedule.patience)
+    return plan_deployment(schedule.instance, schedule.algorithm, *options, serving=serving)
+
+
 def play(schedule: Schedule, real: bool) -> Trial:
-    instance, algorithm = schedule.instance, schedule.algorithm
-    algorithm = for_other_processes(algorithm) if real else algorithm
-    plan = read_plan(list(schedule.faults.values()), instance)
-    layout = lay_out(instance, schedule.mode, schedule.workers, algorithm, plan, Cluster())
-    record = Record(algorithm, layout.blocks, plan)
-    problem = None
+    deployment, simulation = plan(schedule), Simulation(schedule.seed, schedule.patience)
+    instance, algorithm = deployment.instance, deployment.algorithm
+    pool = ProcessPool(deployment) if real else SimulatedPool(deployment, simulation)
+    supervisor, problem = RunSupervisor(deployment, pool, silent, traced=True), None
     try:
-        if real:
-            run_to_completion(partial(_deploy, schedule, layout, record))
+        if isinstance(pool, ProcessPool):
+            run_to_completion(partial(_run_for_real, supervisor, pool, _time_limit(schedule)))
         else:
-            _simulate(schedule, layout, record)
+            simulation.run(supervisor.run, _time_limit(schedule))
+        record = supervisor.record()
         _require_always_feasible(instance, record)
         answer = collect(instance, record, silent)
         conclude(instance, answer, exact=False)
@@ -67,10 +68,11 @@ def play(schedule: Schedule, real: bool) -> Trial:
             if not np.allclose(answer.x, expected, rtol=TOLERANCE, atol=0):
                 raise RunError("every fault healed, yet the result is not the fault-free one")
         if not real:  # A real machine can stall any link.
-            _require_contained(schedule, layout, record)
+            _require_contained(schedule, deployment.layout, record)
     except* Exception as errors:
         problem = explain(errors)
-    struck = {plan.faults[effect.fault].kind for effect in record.effects}
+    record = supervisor.record()
+    struck = {deployment.plan.faults[effect.fault].kind for effect in record.effects}
     return Trial(problem, record.degraded, len(record.changes), struck, record)
 
 
@@ -90,27 +92,12 @@ def _time_limit(schedule: Schedule) -> float:
     return schedule.patience * patiences
 
 
-def _simulate(schedule: Schedule, layout: Layout, record: Record) -> None:
-    rig = Rig(
-        layout.faults,
-        on_effect=record.effects.append,
-        on_values=lambda *change: record.changes.append(Change(trio.current_time(), *change)),
-    )
-    limit = _time_limit(schedule)
-    outcomes = simulate(
-        layout.blocks, record.algorithm, rig, schedule.patience, schedule.seed, limit
-    )
-    record.outcomes.update({outcome.block: outcome for outcome in outcomes})
-
-
-async def _deploy(schedule: Schedule, layout: Layout, record: Record) -> None:
-    sites = Sites(layout.hosts, Cluster(), schedule.patience)
-    deployment = Run(layout, sites, record, schedule.instance.agents, silent, traced=True)
-    with trio.move_on_after(_time_limit(schedule)) as deadline:
-        await deployment.run()
+async def _run_for_real(supervisor: RunSupervisor, pool: ProcessPool, seconds: float) -> None:
+    with trio.move_on_after(seconds) as deadline:
+        await supervisor.run()
     if deadline.cancelled_caught:
-        raise Hung(f"the run had not ended after {_time_limit(schedule):g} seconds")
-    (spawner,) = sites.spawners
+        raise Hung(f"the run had not ended after {seconds:g} seconds")
+    (spawner,) = pool.sites.spawners
     assert isinstance(spawner, SpawnerClient)
     try:
         os.killpg(spawner.pid, 0)

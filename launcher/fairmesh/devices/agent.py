@@ -6,18 +6,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, LostPeer, Output, Row
 from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.files import write_text
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, distinct, is_ascending
 from fairmesh_protocol.block import Block, Names, Rows
+from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.errors import LocalError, first_error
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.program import Duals
 from fairmesh_protocol.rounds import Loss, Outcome
 from fairmesh_protocol.shares import Grant
-from fairmesh_runtime.agent.device import Device, run_device
+from fairmesh_runtime.agent.device import Device
+from fairmesh_runtime.agent.journal import Journal
 from fairmesh_runtime.transport.network import Address
 from fairmesh_runtime.transport.tls import Identity
 
@@ -25,13 +28,15 @@ _DAMAGED = "Copy the file again, or split the instance again."
 
 
 @dataclass
-class _Journal:
+class _DeviceJournal(Journal):
+    """It has the format of the device's output."""
+
     file: DeviceFile
     path: Path
     fresh: bool
     tell: Callable[[str], None]
 
-    def recall(self) -> Outcome | None:
+    def recall(self, block: Block) -> Outcome | None:
         if self.fresh:
             self.path.unlink(missing_ok=True)
         if not self.path.exists():
@@ -48,8 +53,12 @@ class _Journal:
         self.tell("This device has run before. To run again, start every device with --fresh.")
         return to_outcome(earlier, list(self.file.agents))
 
-    def keep(self, outcome: Outcome) -> None:
-        write_text(self.path, to_output(self.file, outcome).to_json() + "\n")
+    def record(self, epochs: SingleEpoch) -> None:
+        participant = epochs.participant
+        # A device that lost peers and traded nothing may safely try again, and may do better.
+        if epochs.shares.has_traded or (participant.finished and not participant.losses):
+            outcome = replace(participant.outcome(), restarted=not participant.finished)
+            write_text(self.path, to_output(self.file, outcome).to_json() + "\n")
 
 
 async def run_from_file(
@@ -70,7 +79,7 @@ async def run_from_file(
         tell(f"Waiting for {quote(names[peer])} at {quote(str(device.peers[peer]))}: {obstacle}.")
 
     try:
-        outcome = await run_device(device, _Journal(file, journal, fresh, tell), wait, on_waiting)
+        outcome = await device.run(_DeviceJournal(file, journal, fresh, tell), wait, on_waiting)
     except* ssl.SSLError:
         raise InputError(f"its keys are damaged. {_DAMAGED}") from None
     except* OSError as errors:

@@ -20,7 +20,8 @@ from fairmesh_runtime.processes.control import (
 )
 from fairmesh_runtime.transport.connection import Gone
 from fairmesh_runtime.transport.endpoint import Endpoint
-from fairmesh_runtime.transport.link import Link, watch
+from fairmesh_runtime.transport.heartbeat import keep_alive
+from fairmesh_runtime.transport.link import Link
 from fairmesh_runtime.transport.network import Address
 
 EXITS_MAX = 2**16  # Reports of exits that may wait to be read.
@@ -45,7 +46,7 @@ class SiteClient:
         with self._exits_in, self._answers_in:
             async with trio.open_nursery() as nursery:
                 # Until it calls, whoever started it keeps the deadline.
-                nursery.start_soon(watch, [self._link], self._patience, lambda: True)
+                nursery.start_soon(keep_alive, [self._link], self._patience, lambda: True)
                 self.loss = str(await self._link.run(partial(self._endpoint.accept, self._ends)))
                 nursery.cancel_scope.cancel()
         self.ended.set()

@@ -23,9 +23,9 @@ def injections(
     found = []
     for fault, targets in zip(plan.faults, plan.targets, strict=True):
         hits = [effect for effect in effects if effect.fault == fault.number]
-        struck = _names(instance, union(blocks[hit.block].agents for hit in hits))
+        struck = agent_names(instance, union(blocks[hit.block].agents for hit in hits))
         when = fault.round or min((hit.round for hit in hits), default=None)
-        aimed_at = _names(instance, targets)
+        aimed_at = agent_names(instance, targets)
         found.append(Injection(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck))
     return tuple(found)
 
@@ -37,14 +37,13 @@ def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
     for block in record.blocks:
         if block.id not in record.outcomes:
             lost[block.agents] = True
-            fault = record.fatal_fault(block.id)
-            planned = f"crashed by fault {fault.number + 1}" if fault else None
-            causes = filter(None, (planned, record.deaths.get(block.id)))
-            reasons.update(dict.fromkeys(_names(instance, block.agents), ": ".join(causes)))
+            reasons.update(
+                dict.fromkeys(agent_names(instance, block.agents), record.deaths[block.id])
+            )
     revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
     return {
         "lost": reasons,
-        "restarted": _names(instance, union(revived)),
+        "restarted": agent_names(instance, union(revived)),
         "cuts": _cuts(instance, record),
         "reserved": _reserved(instance, record, lost.tolist()),
         "surviving_omega": surviving_omega(instance, x, lost),
@@ -72,7 +71,7 @@ def _cuts(instance: Instance, record: Record) -> tuple[Cut, ...]:
             peer = record.outcomes.get(loss.peer)
             if loss.offence or (peer and not peer.restarted):
                 border = record.blocks[block].borders[loss.peer]
-                ours, theirs = (_names(instance, side) for side in border)
+                ours, theirs = (agent_names(instance, side) for side in border)
                 violation = loss.offence.value if loss.offence else None
                 cuts.append(Cut(ours, theirs, loss.round, loss.reason, violation))
     return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))
@@ -90,5 +89,5 @@ def _reserved(instance: Instance, record: Record, lost: list[bool]) -> dict[str,
     return {instance.resources.names[i]: float(fractions[i]) for i in np.flatnonzero(units)}
 
 
-def _names(instance: Instance, agents: Ints) -> tuple[str, ...]:
+def agent_names(instance: Instance, agents: Ints) -> tuple[str, ...]:
     return tuple(instance.agents[v] for v in agents.tolist())

@@ -1,31 +1,76 @@
 """The launcher's worker processes, wherever they are: their control links, and their deaths."""
 
 import signal
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
-from contextlib import asynccontextmanager
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
 import trio
 
-from fairmesh.errors import RunError, quote
-from fairmesh.running.sites import Sites
+from fairmesh.errors import RunError, printable, quote
+from fairmesh.planning.deployment import Deployment
+from fairmesh.running.sites import Sites, Targets
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.handshake import Ends
-from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.processes import control
 from fairmesh_runtime.processes.control import CONTROL_BYTES_MAX, LAUNCHER
 from fairmesh_runtime.processes.spawner import descriptor_limit, raise_descriptor_limit
 from fairmesh_runtime.transport.connection import Gone
-from fairmesh_runtime.transport.link import Link, watch
+from fairmesh_runtime.transport.heartbeat import keep_alive
+from fairmesh_runtime.transport.link import Link
+from fairmesh_runtime.transport.network import Address
 
 START_SECONDS = 20
 EXIT_NEWS_SECONDS = 1  # A dead worker's link breaks just before its exit status is known.
 
 
+class Pool:
+    """Workers as a supervisor needs them. The defaults are enough for simulated ones."""
+
+    # The supervisor fills these in.
+    setup: control.Setup
+    on_report: Callable[[int, control.States | control.Failed], None]
+    on_exit: Callable[[int, str], None]  # With the cause.
+
+    def __init__(self) -> None:
+        self.addresses: dict[int, Address] = {}  # Of the workers that listen.
+        self.secured, self.advice_on_total_loss = False, ""
+
+    def running(
+        self, first: Mapping[int, int], journaled: Collection[int]
+    ) -> AbstractAsyncContextManager[None]:
+        """`first` has the site of each worker that is about to be started."""
+        raise NotImplementedError
+
+    def start(self, worker: int, site: int) -> None:
+        """Unless it is running. Orders can be sent at once, and a failure comes as an exit."""
+        raise NotImplementedError
+
+    async def send(self, worker: int, order: control.Order) -> None:
+        raise NotImplementedError
+
+    def dismiss(self, worker: int) -> None:
+        pass
+
+    def wake_later(self, worker: int, seconds: float) -> None:
+        """For a worker that a fault has stopped."""
+
+    async def require_reachable(self, pairs: Iterable[tuple[int, int]]) -> None:
+        """Raise unless the first worker of each pair can call the second."""
+
+    async def regain(self, site: int) -> bool:
+        """Whether the site can start workers, after logging in again if it was lost."""
+        return True
+
+    def blame(self, worker: int, text: str) -> RunError:
+        return RunError(text)
+
+
 @dataclass
-class _Life:
+class _Process:
     site: int
     link: Link
     exited: trio.Event = field(default_factory=trio.Event)
@@ -36,37 +81,45 @@ class _Life:
         self.exited.set()
 
 
-class WorkerPool:
-    _background: trio.Nursery  # While it is running.
-
-    def __init__(self, sites: Sites, algorithm: Algorithm) -> None:
-        assert isinstance(algorithm, control.AnyAlgorithm)
-        self.sites, self._algorithm = sites, algorithm
-        self._lives: dict[int, _Life] = {}
+class ProcessPool(Pool):
+    def __init__(self, deployment: Deployment) -> None:
+        super().__init__()
+        assert isinstance(deployment.algorithm, control.AnyAlgorithm)
+        self._algorithm = deployment.algorithm
+        self.sites = Sites(deployment.layout.hosts, deployment.cluster, deployment.patience)
+        self.secured, self.advice_on_total_loss = (
+            self.sites.secured,
+            self.sites.advice_on_total_loss,
+        )
+        self._processes: dict[int, _Process] = {}
         self._watched: set[Link] = set()
-        self._forked: set[int] = set()  # Workers whose first life has begun unasked.
+        self._forked: set[int] = set()  # Workers that the spawners start without being asked.
         self._lost: set[int] = set()  # Sites.
-        self._busy_opening, self._last_start = sites.endpoint.busy_opening(), 0.0
+        self._logins: dict[int, trio.Lock] = defaultdict(trio.Lock)
+        self._busy_opening, self._last_start = self.sites.endpoint.busy_opening(), 0.0
+        self._established = False  # From then on, a worker that cannot listen is only a loss.
 
     @asynccontextmanager
     async def running(
-        self, first: Mapping[int, int], journaled: Collection[int] = ()
+        self, first: Mapping[int, int], journaled: Collection[int]
     ) -> AsyncIterator[None]:
-        """`first` has the site of each worker to begin with. Errors come out as one RunError."""
+        """Errors come out as one RunError."""
         raise_descriptor_limit(descriptor_limit())
-        crews: dict[int, list[int]] = {site: [] for site in range(len(self.sites.hosts))}
+        by_site: dict[int, list[int]] = {site: [] for site in range(len(self.sites.hosts))}
         for worker, site in first.items():
-            crews[site].append(worker)
+            by_site[site].append(worker)
             self._expect(worker, site)
-        self._forked = set(first)
-        sites, failure = self.sites, None
+        self._forked, failure = set(first), None
         try:
-            async with sites.opened(), trio.open_nursery() as self._background:
+            async with self.sites.opened(), trio.open_nursery() as self._background:
+                patience = self.sites.patience
                 self._background.start_soon(
-                    watch, self._watched, sites.patience, self._may_be_starting
+                    keep_alive, self._watched, patience, self._may_be_starting
                 )
-                for site, crew in crews.items():
-                    self._background.start_soon(self._keep_site, site, crew, journaled)
+                for site, workers in by_site.items():
+                    with_journals = sorted({*journaled} & {*workers})
+                    await self.sites.start_workers(site, self._algorithm, workers, with_journals)
+                    self._background.start_soon(self._watch_exits, site)
                 yield
                 self._background.cancel_scope.cancel()
         except* (OSError, RunError) as errors:
@@ -75,91 +128,118 @@ class WorkerPool:
             lead = "cannot run agents: " if isinstance(failure, OSError) else ""
             raise RunError(f"{lead}{str(failure).rstrip('.')}.") from failure.__cause__
 
-    async def employ(
-        self, worker: int, site: int, order: control.Order, hear: Callable[[control.Report], None]
-    ) -> str | None:
-        """See one life of a worker through. Returns why it ended, unless it was dismissed."""
-        ends, endpoint = Ends(worker, LAUNCHER), self.sites.endpoint
-        if site in self._lost:
-            return self.sites.explain_loss(site)
-        life = self._lives[worker] = _Life(site, Link(control.Report, hear, CONTROL_BYTES_MAX))
-        life.link.send(frame(order, CONTROL_BYTES_MAX))
-        self._watched.add(life.link)
+    def start(self, worker: int, site: int) -> None:
+        if worker not in self._processes:
+            link = Link(control.Report, partial(self._hear, worker), CONTROL_BYTES_MAX)
+            link.send(frame(self.setup, CONTROL_BYTES_MAX))
+            self._processes[worker] = _Process(site, link)
+            self._background.start_soon(self._watch_process, worker)
+
+    async def send(self, worker: int, order: control.Order) -> None:
+        if process := self._processes.get(worker):
+            await process.link.send_in_turn(frame(order, CONTROL_BYTES_MAX))
+
+    def dismiss(self, worker: int) -> None:
+        if process := self._processes.get(worker):
+            process.link.finish()
+
+    def wake_later(self, worker: int, seconds: float) -> None:
+        async def wake(process: _Process) -> None:
+            self._watched.discard(process.link)  # Its silence is of our own making.
+            await trio.sleep(seconds)
+            await self.sites.spawners[process.site].command(control.Wake(worker))
+            if not process.link.ended:
+                self._watched.add(process.link)
+
+        self._background.start_soon(wake, self._processes[worker])
+
+    async def require_reachable(self, pairs: Iterable[tuple[int, int]]) -> None:
+        targets: dict[int, Targets] = defaultdict(set)
+        for one, other in pairs if self.sites.remote else ():
+            if self.addresses.keys() >= {one, other}:
+                here, there = self._processes[one].site, self._processes[other].site
+                if here != there:
+                    targets[here].add((there, self.addresses[other]))
+        await self.sites.require_reachable(targets)
+        self._established = True
+
+    async def regain(self, site: int) -> bool:
+        async with self._logins[site]:
+            if site in self._lost and await self.sites.reopen(site):
+                await self.sites.start_workers(site, self._algorithm, [], [])
+                self._lost.remove(site)
+                self._background.start_soon(self._watch_exits, site)
+        return site not in self._lost
+
+    def blame(self, worker: int, text: str) -> RunError:
+        host = quote(self.sites.label(self._processes[worker].site))
+        return RunError(f"host {host}: {text}" if self.sites.remote else text)
+
+    def _hear(self, worker: int, report: control.Report) -> None:
+        if isinstance(report, control.Listening):
+            self.addresses.setdefault(worker, report.address)
+        elif (
+            isinstance(report, control.Failed)
+            and self._established
+            and worker not in self.addresses
+        ):
+            self._processes[worker].end(str(self.blame(worker, printable(report.reason))))
+        else:
+            self.on_report(worker, report)
+
+    async def _watch_process(self, worker: int) -> None:
+        process, ends, endpoint = (
+            self._processes[worker],
+            Ends(worker, LAUNCHER),
+            self.sites.endpoint,
+        )
+        self._watched.add(process.link)
         self._last_start = trio.current_time()
+        if process.site in self._lost:
+            process.end(self.sites.explain_loss(process.site))
+            process.link.abort(Gone(process.cause))
         if worker in self._forked:
             self._forked.remove(worker)
         else:
-            self._expect(worker, site)
-            await self.sites.spawners[site].command(control.Respawn(worker))
-        failure = await life.link.run(partial(endpoint.accept, ends))
-        self._watched.discard(life.link)
+            self._expect(worker, process.site)
+            await self.sites.spawners[process.site].command(control.Respawn(worker))
+        failure = await process.link.run(partial(endpoint.accept, ends))
+        self._watched.discard(process.link)
         await endpoint.close_line(ends)
         endpoint.sites.pop(worker, None)
         with trio.move_on_after(EXIT_NEWS_SECONDS if failure else 0):
-            await life.exited.wait()
-        del self._lives[worker]
-        if failure is None:
-            return None
-        cause, host = life.cause or str(failure), quote(self.sites.label(site))
-        return f"{cause} on {host}" if self.sites.remote and host not in cause else cause
+            await process.exited.wait()
+        del self._processes[worker]
+        self.addresses.pop(worker, None)
+        cause, host = (
+            process.cause or str(failure or "it left"),
+            quote(self.sites.label(process.site)),
+        )
+        self.on_exit(
+            worker, f"{cause} on {host}" if self.sites.remote and host not in cause else cause
+        )
 
-    async def send(self, worker: int, order: control.Order) -> None:
-        if life := self._lives.get(worker):
-            await life.link.send_in_turn(frame(order, CONTROL_BYTES_MAX))
-
-    def dismiss(self, worker: int) -> None:
-        if life := self._lives.get(worker):
-            life.link.finish()
-
-    def wake_later(self, worker: int, seconds: float) -> None:
-        """For a worker that a fault has stopped. Its silence meanwhile is of our own making."""
-
-        async def wake(life: _Life) -> None:
-            self._watched.discard(life.link)
-            await trio.sleep(seconds)
-            await self.sites.spawners[life.site].command(control.Wake(worker))
-            if not life.link.ended:
-                self._watched.add(life.link)
-
-        if life := self._lives.get(worker):
-            self._background.start_soon(wake, life)
-
-    async def regain(self, site: int) -> bool:
-        """Whether the site has a spawner, after logging in again if it was lost."""
-        if site in self._lost and await self.sites.reopen(site):
-            await self.sites.start_workers(site, self._algorithm, [], [])
-            self._lost.remove(site)
-            self._background.start_soon(self._watch_exits, site)
-        return site not in self._lost
-
-    def blame(self, site: int, text: str) -> RunError:
-        return RunError(f"host {quote(self.sites.label(site))}: " * self.sites.remote + text)
+    async def _watch_exits(self, site: int) -> None:
+        while ended := await self.sites.spawners[site].next_exit():
+            if (process := self._processes.get(ended.worker)) and process.site == site:
+                process.end(_explain(ended.status))
+                if not process.link.met:  # It has no connection that could break.
+                    process.link.abort(Gone(process.cause))
+        cause = self.sites.explain_loss(site)
+        self._lost.add(site)
+        for process in self._processes.values():
+            if process.site == site:
+                process.end(cause)
+                process.link.abort(Gone(cause))
 
     def _may_be_starting(self) -> bool:
         """A process takes longer to start than to answer, above all among hundreds."""
         return self._busy_opening() or trio.current_time() < self._last_start + START_SECONDS
 
     def _expect(self, worker: int, site: int) -> None:
-        if self.sites.secured:
+        if self.secured:
             self.sites.endpoint.sites[worker] = site
         self.sites.endpoint.open_line(Ends(worker, LAUNCHER), lambda: None)
-
-    async def _keep_site(self, site: int, crew: list[int], journaled: Collection[int]) -> None:
-        await self.sites.start_workers(site, self._algorithm, crew, sorted({*journaled} & {*crew}))
-        await self._watch_exits(site)
-
-    async def _watch_exits(self, site: int) -> None:
-        while ended := await self.sites.spawners[site].next_exit():
-            if (life := self._lives.get(ended.worker)) and life.site == site:
-                life.end(_explain(ended.status))
-                if not life.link.met:  # It has no connection that could break.
-                    life.link.abort(Gone(life.cause))
-        cause = self.sites.explain_loss(site)
-        self._lost.add(site)
-        for life in self._lives.values():
-            if life.site == site:
-                life.end(cause)
-                life.link.abort(Gone(cause))
 
 
 def _explain(status: int) -> str:

@@ -7,7 +7,7 @@ from fairmesh.planning.fault_plans import Plan
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.faults.kinds import Effect, Fault, Kind
+from fairmesh_runtime.faults.kinds import Effect
 from fairmesh_runtime.processes.control import Change
 
 
@@ -18,16 +18,10 @@ class Record:
     plan: Plan = field(default_factory=Plan)
     outcomes: dict[int, Outcome] = field(default_factory=dict)  # By block, for those that lived.
     effects: list[Effect] = field(default_factory=list)
-    deaths: dict[int, str] = field(default_factory=dict)  # By block, where its process ended.
+    deaths: dict[int, str] = field(default_factory=dict)  # By block, with the cause.
     changes: list[Change] = field(default_factory=list)
 
     @property
     def degraded(self) -> bool:
         whole = [o for o in self.outcomes.values() if not (o.losses or o.restarted)]
         return len(whole) < len(self.blocks)
-
-    def fatal_fault(self, block: int) -> Fault | None:
-        struck = (
-            self.plan.faults[effect.fault] for effect in self.effects if effect.block == block
-        )
-        return next((fault for fault in struck if fault.kind in (Kind.CRASH, Kind.RESTART)), None)

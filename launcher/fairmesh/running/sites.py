@@ -18,7 +18,7 @@ from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.network import Address, is_loopback
 from fairmesh_runtime.transport.tls import Identity, network_for
 
-Doors = set[tuple[int, Address]]  # Sites, and where their workers listen.
+Targets = set[tuple[int, Address]]  # Sites, and where their workers listen.
 
 
 def new_credentials() -> Credentials:
@@ -36,9 +36,8 @@ class Sites:
         self._credentials = new_credentials()
         self._identities: dict[int, Identity] = {}
         if self.secured:
-            from fairmesh.remote.authority import (
-                Authority,  # Slow to import, and loopback needs none.
-            )
+            # Slow to import, and loopback needs none.
+            from fairmesh.remote.authority import Authority
 
             issue = Authority().issue
             self._identities = {site: issue(site) for site in range(LAUNCHER, len(hosts))}
@@ -102,12 +101,12 @@ class Sites:
         )
         await self.spawners[site].command(bootstrap)
 
-    async def require_open(self, doors: Mapping[int, Doors]) -> None:
+    async def require_reachable(self, targets: Mapping[int, Targets]) -> None:
         """A firewall found now is an error with a remedy, where later it would be a partition."""
         troubles: dict[int, str] = {}
 
         async def probe(site: int) -> None:
-            for other, address, obstacle in await self._managers[site].probe(sorted(doors[site])):
+            for other, address, obstacle in await self._managers[site].probe(sorted(targets[site])):
                 troubles[other] = (
                     f"{quote(self.label(site))} cannot reach it at {quote(str(address))}: "
                     f'{quote(obstacle)[1:-1]}. Open that port, or set its "address" and "ports" '
@@ -115,7 +114,7 @@ class Sites:
                 )
 
         async with trio.open_nursery() as nursery:
-            for site in doors:
+            for site in targets:
                 nursery.start_soon(probe, site)
         if troubles:
             raise complain([(Host(self.label(site)), troubles[site]) for site in sorted(troubles)])

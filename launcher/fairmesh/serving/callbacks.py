@@ -7,20 +7,25 @@ from collections.abc import Callable, Mapping
 import trio
 
 from fairmesh.errors import quote, quote_some, service_log
-from fairmesh.serving.brief import Brief, Crew
-from fairmesh.serving.inputs import InputTracker
-from fairmesh_runtime.agent.callbacks import CallbackReport, CallbackRunner
-from fairmesh_runtime.processes.control import LAUNCHER
-from fairmesh_runtime.processes.orders import Holds, Retire
+from fairmesh.running.pool import Pool
+from fairmesh.serving.registry import Registry
+from fairmesh_runtime.agent.callbacks import CallbackReport, CallbackRunner, Offload, OnValue
+from fairmesh_runtime.processes.control import LAUNCHER, Holds, Retire
 
 RETIRE_TRIES = 3  # A worker may die while at it.
 
 
-class Callbacks:
-    def __init__(self, roster: InputTracker, brief: Brief, on_news: Callable[[], None]) -> None:
-        self._members, self._patience, self._on_news = roster.members, brief.patience, on_news
-        own = brief.on_value
-        self._applier = None if own is None else CallbackRunner(own, self._note_own, brief.aside)
+class CallbackMonitor:
+    def __init__(
+        self,
+        registry: Registry,
+        patience: float,
+        own: OnValue | None,
+        offload: Offload,
+        on_news: Callable[[], None],
+    ) -> None:
+        self._registry, self._patience, self._on_news = registry, patience, on_news
+        self._runner = None if own is None else CallbackRunner(own, self._note_own, offload)
         self._stuck: dict[tuple[str, int], float] = {}  # Since when, by agent and worker.
         self._retiring: dict[str, int] = {}  # The worker that was told of each leaver.
         self._holds: dict[int, Holds] = {}  # What each worker was told last.
@@ -51,7 +56,7 @@ class Callbacks:
 
     def new_holds(self, worker: int) -> Holds | None:
         """What the worker must be told, unless it knows."""
-        ids, leavers = self._members.resources.by_name, self._members.leavers
+        ids, leavers = self._registry.resources.by_name, self._registry.leavers
         frozen = {
             ids[name] for leaver in leavers.values() for name in leaver.resources if name in ids
         }
@@ -62,12 +67,12 @@ class Callbacks:
         return holds
 
     async def run(self) -> None:
-        if self._applier:
-            await self._applier.run()
+        if self._runner:
+            await self._runner.run()
 
     async def apply(self, values: Mapping[str, float]) -> None:
-        if self._applier and values:
-            await self._applier.apply(values)
+        if self._runner and values:
+            await self._runner.apply(values)
 
     def note(self, worker: int, report: CallbackReport) -> None:
         before = {agent for agent, where in self._stuck if where == worker}
@@ -85,7 +90,7 @@ class Callbacks:
         for agent in report.retired:
             if self._retiring.get(agent) == worker:
                 del self._retiring[agent]
-                self._members.leavers.pop(agent, None)
+                self._registry.leavers.pop(agent, None)
         self._reported.set()
         self._on_news()
 
@@ -97,45 +102,40 @@ class Callbacks:
         }
         self.note(worker, CallbackReport([], []))
 
-    async def retire_leavers(self, crew: Crew) -> None:
+    async def retire_leavers(self, pool: Pool) -> None:
         """Returns once the callback of each leaver has been given 0, or is stuck."""
-        leavers = self._members.leavers
+        leavers = self._registry.leavers
         self._retiring = {v: worker for v, worker in self._retiring.items() if v in leavers}
         for _ in range(RETIRE_TRIES):
             due = defaultdict(list)
             for agent in sorted(leavers.keys() - self._retiring.keys()):
                 due[leavers[agent].host, leavers[agent].worker].append(agent)
             for (host, old_worker), agents in due.items():
-                await self._retire(agents, host, old_worker, crew)
+                if self._runner:
+                    self._retiring |= dict.fromkeys(agents, LAUNCHER)
+                    await self._runner.retire(agents)
+                elif host in self._registry.hosts:
+                    worker = self._worker_on(self._registry.hosts.index(host), old_worker, pool)
+                    self._retiring |= dict.fromkeys(agents, worker)
+                    await pool.send(worker, Retire(agents))
             while self._retiring.items() - self._stuck.keys():
                 self._reported = trio.Event()
                 await self._reported.wait()
-
-    async def _retire(self, agents: list[str], host: str, worker: int, crew: Crew) -> None:
-        if self._applier:
-            self._retiring |= dict.fromkeys(agents, LAUNCHER)
-            await self._applier.retire(agents)
-        elif (found := await self._worker_on(host, worker, crew)) is not None:
-            self._retiring |= dict.fromkeys(agents, found)
-            await crew.send(found, Retire(agents))
-        else:
+        if failed := sorted(leavers.keys() - self._retiring.keys()):
             service_log.warning(
-                "host %s cannot be reached to give the value 0 to %s. See that they have stopped.",
-                quote(host),
-                quote_some(agents),
+                "their host cannot give the value 0 to %s. See that they have stopped.",
+                quote_some(failed),
             )
-            for agent in agents:
-                del self._members.leavers[agent]
+            self._registry.leavers = {agent: leavers[agent] for agent in self._retiring}
 
-    async def _worker_on(self, host: str, preferred: int, crew: Crew) -> int | None:
-        if host not in self._members.hosts:
-            return None
-        site, sites = self._members.hosts.index(host), self._members.sites
+    def _worker_on(self, site: int, preferred: int, pool: Pool) -> int:
+        sites = self._registry.sites
         for worker in (preferred, *sites):
-            if worker in crew.addresses and sites.get(worker) == site:
+            if worker in pool.addresses and sites.get(worker) == site:
                 return worker
-        return None if await crew.hire(worker := self._members.new_worker(site), site) else worker
+        pool.start(worker := self._registry.new_worker(site), site)
+        return worker
 
     def _note_own(self) -> None:
-        assert self._applier is not None
-        self.note(LAUNCHER, self._applier.report())
+        assert self._runner is not None
+        self.note(LAUNCHER, self._runner.report())

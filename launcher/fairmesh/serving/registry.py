@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, field
 
-from fairmesh.planning.layout import Layout
-from fairmesh.problem.instance import Instance
+from fairmesh.planning.deployment import Deployment
 from fairmesh_protocol.arrays import NO_INTS, Ints, look_up, positions_by_label
 from fairmesh_protocol.handshake import NONCE_BYTES
 
@@ -67,7 +66,8 @@ class Registry(Struct):
     leavers: dict[str, Leaver] = {}
 
     @classmethod
-    def new(cls, instance: Instance, layout: Layout) -> "Registry":
+    def new(cls, deployment: Deployment) -> "Registry":
+        instance, layout = deployment.instance, deployment.layout
         hosts = [host.name for host in layout.hosts]
         sites = {n: layout.site_of(blocks[0]) for n, blocks in enumerate(layout.workers)}
         workers = {block.id: n for n, blocks in enumerate(layout.workers) for block in blocks}

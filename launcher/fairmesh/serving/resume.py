@@ -13,12 +13,11 @@ from pathlib import Path
 from fairmesh.errors import InputError, printable, service_log
 from fairmesh.files import PathLike, make_private_folder
 from fairmesh.planning.deployment import Deployment
-from fairmesh.problem.instance import Instance
 from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.registry import Registry
 from fairmesh.serving.store import Damaged, Store
-from fairmesh_runtime.agent.journal import Entry, Journal, journal_paths
+from fairmesh_runtime.agent.journal import Entry, journal_paths, read_entry
 
 _OR_FRESH = "or add --fresh to drop the accepted patches and start from the instance file."
 
@@ -44,18 +43,17 @@ def open_store(state: PathLike | None, remote: bool) -> Iterator[tuple[str | Non
 
 
 def resume(
-    instance: Instance,
-    prepared: Deployment,
+    deployment: Deployment,
     folder: str | None,
     store: Store | None,
     has_callback: bool,
     fresh: bool,
 ) -> tuple[Revision, InputTracker]:
-    """The revision to begin with, and its roster, both of them stored."""
-    latest = origin = Revision.first(instance)
-    members = Registry.new(instance, prepared.layout)
+    """The revision to begin with, and its inputs, both of them stored."""
+    latest = origin = Revision.first(deployment.instance)
+    registry = Registry.new(deployment)
     # The journals on other machines cannot be seen from here.
-    used = folder is not None and bool(prepared.cluster.hosts)
+    used = folder is not None and bool(deployment.cluster.hosts)
     if store and (stored := _load(store, fresh)):
         latest, used = origin if fresh else stored[0], True
         if not (fresh or store.knows(origin, latest)):
@@ -63,21 +61,21 @@ def resume(
                 f"the instance is not the one that {printable(str(store.path))} was started with. "
                 f"Restore the instance and send the change as a patch, {_OR_FRESH}"
             )
-        members = _keep_or_move(stored[1], members, latest, fresh)
+        registry = _keep_or_move(stored[1], registry, latest, fresh)
     elif store and (paths := journal_paths(store.path.parent)):
         used = True
         if not fresh:
-            members.service = (
-                _adopt(store, [paths[block] for block in sorted(paths)]) or members.service
+            registry.service = (
+                _adopt(store, [paths[block] for block in sorted(paths)]) or registry.service
             )
-    roster = InputTracker(prepared.layout, prepared.algorithm, has_callback, members)
-    roster.revise(latest.instance, latest.number, ())
-    roster.release()
+    inputs = InputTracker(deployment, registry, has_callback)
+    inputs.revise(latest.instance, latest.number, ())
+    inputs.release()
     if used:
-        roster.forget_founding()
+        inputs.forget_founding()
     if store:
-        store.start(origin, latest, members)
-    return latest, roster
+        store.start(origin, latest, registry)
+    return latest, inputs
 
 
 def _load(store: Store, fresh: bool) -> tuple[Revision, Registry] | None:
@@ -107,7 +105,7 @@ def _adopt(store: Store, paths: list[Path]) -> bytes | None:
     entries: list[Entry] = []
     for path in paths:
         with suppress(OSError):
-            entries += filter(None, [Journal(BytesIO(path.read_bytes())).read(Entry)])
+            entries += filter(None, [read_entry(BytesIO(path.read_bytes()), Entry)])
     name = printable(str(store.path))
     if any(entry.version > 1 for entry in entries):
         raise InputError(f"{name} is missing or empty. Restore it from a copy, {_OR_FRESH}")

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -21,25 +20,20 @@ from fairmesh.algorithms import (
 from fairmesh.errors import NAMES_SHOWN, InputError, RunError, service_log
 from fairmesh.files import PathLike
 from fairmesh.planning import limits
-from fairmesh.planning.deployment import Deployment, Options, prepare
+from fairmesh.planning.deployment import Deployment, plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
-from fairmesh.running.fault_report import injections
-from fairmesh.running.pool import WorkerPool
-from fairmesh.serving.brief import Brief
-from fairmesh.serving.crew import Processes
-from fairmesh.serving.inputs import InputTracker
+from fairmesh.running.pool import ProcessPool
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.resume import open_store, resume
 from fairmesh.serving.store import Store
-from fairmesh.serving.supervisor import ServiceSupervisor
+from fairmesh.serving.supervisor import ServiceSettings, ServiceSupervisor
 from fairmesh.threads import first_of
 from fairmesh_protocol.errors import first_error
 from fairmesh_runtime.agent.callbacks import OnValue, on_own_thread
-from fairmesh_runtime.processes.orders import Terms
 
 WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when this one wakes.
 
@@ -47,8 +41,8 @@ WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when
 class Service:
     """What `serve` yields. Any thread may use it, and a callback may do anything but wait."""
 
-    def __init__(self, revision: Revision, prepared: Deployment, store: Store | None) -> None:
-        self._latest, self._prepared, self._store = revision, prepared, store
+    def __init__(self, revision: Revision, deployment: Deployment, store: Store | None) -> None:
+        self._latest, self._deployment, self._store = revision, deployment, store
         self._result: Result | None = None
         self._ended: BaseException | None = None
         self._patching, self._changed = threading.RLock(), threading.Condition()
@@ -115,8 +109,8 @@ class Service:
             raise self._ended
 
     def _require_fitting(self, instance: Instance) -> None:
-        algorithm, layout = self._prepared.algorithm, self._prepared.layout
-        cluster = self._prepared.cluster
+        algorithm, layout = self._deployment.algorithm, self._deployment.layout
+        cluster = self._deployment.cluster
         require_suited(algorithm, instance)
         graph = Hypergraph(instance, algorithm.oblivious)
         limits.require_radius(graph, algorithm, cluster.cores)
@@ -128,22 +122,15 @@ class Service:
             self._result = result
             self._changed.notify_all()
 
-    def _run(self, roster: InputTracker, brief: Brief, terms: Terms) -> None:
+    def _run(self, supervisor: ServiceSupervisor) -> None:
+        async def stop_when_asked() -> None:
+            await self._stopping.wait()
+            with trio.move_on_after(self._deployment.patience):
+                await supervisor.flush()
+
         async def main() -> None:
-            supervisor = ServiceSupervisor(self._latest, roster, brief)
-            pool = WorkerPool(self._prepared.sites, brief.algorithm)
             self._offer, self._token = supervisor.offer, trio.lowlevel.current_trio_token()
-
-            async def work() -> None:
-                async with pool.running(roster.sites), trio.open_nursery() as nursery:
-                    await supervisor.run(Processes(pool, roster, terms, supervisor, nursery))
-
-            async def stop() -> None:
-                await self._stopping.wait()
-                with trio.move_on_after(brief.patience):
-                    await supervisor.flush()
-
-            await first_of(work, stop)
+            await first_of(supervisor.run, stop_when_asked)
 
         try:
             trio.run(main)
@@ -184,40 +171,29 @@ def serve(
     on_result: Callable[[Result, Instance], object] | None = None,
 ) -> Iterator[Service]:
     """Keep agents running for the length of a `with` block, which starts once they are up."""
-    choice = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
-    setting = Options(mode, workers, faults, hosts, launch_with, listen, wait, patience)
-    prepared = prepare(instance, choice, setting, serving=True)
-    layout, here = prepared.layout, _own_callback(on_value)
+    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+    options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
+    deployment = plan_deployment(instance, chosen, *options, serving=True)
+    here = _own_callback(on_value)
     beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
     if state is None:
         ignore("a service with no --state", fresh=fresh)
-    with open_store(state, remote=bool(prepared.cluster.hosts)) as (folder, store):
-        revision, roster = resume(instance, prepared, folder, store, on_value is not None, fresh)
-        require_suited(prepared.algorithm, revision.instance)
-        service = Service(revision, prepared, store)
+    with open_store(state, remote=bool(deployment.cluster.hosts)) as (folder, store):
+        revision, inputs = resume(deployment, folder, store, on_value is not None, fresh)
+        require_suited(deployment.algorithm, revision.instance)
+        service = Service(revision, deployment, store)
 
-        def tell(result: Result, revision: Revision) -> None:
+        def announce(result: Result, revision: Revision) -> None:
             if on_result is not None:
                 on_result(result, revision.instance)
             service._note(result)
 
-        real_signals = layout.mode == "processes"
-        terms = Terms(folder, roster.members.service, beside, here is not None, real_signals)
-        brief = Brief(
-            algorithm=prepared.algorithm,
-            faults=layout.faults,
-            describe_faults=partial(injections, instance, prepared.plan, layout.blocks),
-            patience=prepared.sites.patience,
-            restarts=state is not None,
-            exact=bool(exact),
-            on_value=here,
-            on_result=tell,
-            aside=on_own_thread,
-            store=store,
+        settings = ServiceSettings(
+            announce, on_own_thread, here, beside, folder, store, bool(exact)
         )
-        thread = threading.Thread(
-            target=service._run, args=(roster, brief, terms), name="fairmesh", daemon=True
-        )
+        pool = ProcessPool(deployment)
+        supervisor = ServiceSupervisor(deployment, pool, inputs, revision, settings)
+        thread = threading.Thread(None, service._run, "fairmesh", [supervisor], daemon=True)
         thread.start()
         try:
             _ = service.result

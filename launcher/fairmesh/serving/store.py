@@ -69,22 +69,22 @@ class Store:
             whole = self._read("instance")
             for number in range(head.snapshot + 1, head.revision + 1):
                 whole = merge(whole, self._read(f"patch {number}"))
-            members = msgspec.convert(
-                self._read("members"),
+            registry = msgspec.convert(
+                self._read("registry"),
                 Registry,
                 str_keys=True,
                 dec_hook=lambda _, items: np.array(items, np.int64),
             )
-        return Revision.from_whole(head.revision, whole), members
+        return Revision.from_whole(head.revision, whole), registry
 
     def knows(self, origin: Revision, latest: Revision) -> bool:
         """Whether `origin` is what the service began with, or a copy of its latest revision."""
         return (digest := _digest(origin)) == self._head.origin or digest == _digest(latest)
 
-    def start(self, origin: Revision, latest: Revision, members: Registry) -> None:
+    def start(self, origin: Revision, latest: Revision, registry: Registry) -> None:
         head = _Head(FORMAT_VERSION, _digest(origin), latest.number, latest.number)
-        self._write(head, {"instance": latest.whole, "members": members})
-        self._tidy(members)
+        self._write(head, {"instance": latest.whole, "registry": registry})
+        self._tidy(registry)
 
     def accept(self, revision: Revision) -> None:
         """Returns once the patch is on the disk."""
@@ -97,11 +97,11 @@ class Store:
             head = _Head(FORMAT_VERSION, head.origin, number, number)
             self._write(head, {"instance": revision.whole})
 
-    def keep(self, members: Registry) -> None:
+    def keep(self, registry: Registry) -> None:
         """Most patches change only numbers, and then there is nothing to write."""
-        if self._kept_slots != members.slots.tobytes():
-            self._write(None, {"members": members})
-            self._tidy(members)
+        if self._kept_slots != registry.slots.tobytes():
+            self._write(None, {"registry": registry})
+            self._tidy(registry)
 
     def discard(self) -> None:
         self.close()
@@ -138,10 +138,10 @@ class Store:
         if head:
             self._head = head
 
-    def _tidy(self, members: Registry) -> None:
-        self._kept_slots = members.slots.tobytes()
+    def _tidy(self, registry: Registry) -> None:
+        self._kept_slots = registry.slots.tobytes()
         for block, path in journal_paths(self.path.parent).items():
-            if block not in members.workers:
+            if block not in registry.workers:
                 path.unlink(missing_ok=True)
 
     @contextmanager

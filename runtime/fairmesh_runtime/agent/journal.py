@@ -5,14 +5,15 @@ import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Final, Literal, TypeVar
+from typing import IO, Any, Final, Literal
 
 from fairmesh_protocol.block import Block
+from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.errors import LocalError, Violation
+from fairmesh_protocol.holdings import Holdings
 from fairmesh_protocol.messages import Payload
-from fairmesh_protocol.recount import Holdings
 from fairmesh_protocol.rounds import Outcome
 from fairmesh_protocol.shares import Shares, Statement
 from fairmesh_protocol.wire import decode, encode
@@ -20,7 +21,31 @@ from fairmesh_protocol.wire import decode, encode
 JOURNAL_VERSION: Final = 2
 _CHECKSUM_BYTES = 4
 
-T = TypeVar("T")
+
+class Journal:
+    """This one keeps nothing, and is for a block that will not be restarted."""
+
+    def recall(self, block: Block) -> Holdings | Outcome | None:
+        """The shares to go on with, or else how the block's run has ended. None if it is new."""
+
+    def record(self, epochs: SingleEpoch) -> None:
+        pass
+
+
+class RunJournal(Journal):
+    """Within a run, a restarted block has lost its place in the rounds. It uses what it holds."""
+
+    def __init__(self, file: IO[bytes], restarted: bool) -> None:
+        self._file, self._restarted = file, restarted
+
+    def recall(self, block: Block) -> Outcome | None:
+        if not self._restarted:
+            return None
+        shares = Shares.restored(block, read_entry(self._file, Statement))
+        return Outcome(block.id, shares.values, shares.statement().ledger, restarted=True)
+
+    def record(self, epochs: SingleEpoch) -> None:
+        write_entry(self._file, encode(epochs.shares.statement()))
 
 
 class Entry(Payload, frozen=True):
@@ -31,41 +56,42 @@ class Entry(Payload, frozen=True):
     holdings: Holdings
 
 
-class Journal:
-    """One checksummed entry, rewritten in place. A torn one reads as none, which is always safe."""
-
-    def __init__(self, file: IO[bytes], durable: bool = False) -> None:
-        self._file, self._durable = file, durable
+class ServiceJournal(Journal):
+    def __init__(self, file: IO[bytes], service: bytes, durable: bool = True) -> None:
+        self._file, self._service, self._durable = file, service, durable
         self._written = b""
 
-    def write(self, entry: Statement | Entry) -> None:
-        body = encode(entry)
-        if body != self._written:
-            try:
-                self._overwrite(zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body)
-                self._written = body
-            except OSError:  # A full disk still has room for a journal that holds nothing.
-                self._overwrite(b"")
-                self._written = b""
+    def recall(self, block: Block) -> Holdings | None:
+        entry = read_entry(self._file, Entry)
+        return entry.holdings if entry and entry.service == self._service else None
 
-    def _overwrite(self, data: bytes) -> None:
-        self._file.seek(0)
-        while data:
-            data = data[self._file.write(data) :]
-        self._file.truncate()
-        if self._durable:
-            os.fsync(self._file.fileno())
+    def record(self, epochs: SingleEpoch) -> None:
+        holdings = Holdings.of(epochs.local, epochs.shares)
+        if (body := encode(Entry(JOURNAL_VERSION, self._service, holdings))) != self._written:
+            self._written = body if write_entry(self._file, body) else b""
+            if self._durable:
+                os.fsync(self._file.fileno())
 
-    def read(self, kind: type[T]) -> T | None:
-        self._file.seek(0)
-        checksum, body = self._file.read(_CHECKSUM_BYTES), self._file.read()
-        if checksum != zlib.crc32(body).to_bytes(_CHECKSUM_BYTES):
-            return None
-        try:
-            entry: T = decode(body, kind)
-        except Violation:
-            return None
-        return entry
+
+def write_entry(file: IO[bytes], body: bytes) -> bool:
+    """In place, with a checksum. On a full disk it leaves the file empty, and returns False."""
+    data = zlib.crc32(body).to_bytes(_CHECKSUM_BYTES) + body
+    file.seek(0)
+    written = 0
+    with suppress(OSError):
+        written = file.write(data)
+    file.truncate(written if written == len(data) else 0)
+    return written == len(data)
+
+
+def read_entry(file: IO[bytes], kind: type) -> Any:
+    """None if it is torn or empty. The block then holds nothing, which is always safe."""
+    file.seek(0)
+    checksum, body = file.read(_CHECKSUM_BYTES), file.read()
+    with suppress(Violation):
+        if checksum == zlib.crc32(body).to_bytes(_CHECKSUM_BYTES):
+            return decode(body, kind)
+    return None
 
 
 def journal_path(folder: str, block: int) -> Path:
@@ -79,8 +105,8 @@ def journal_paths(folder: Path) -> dict[int, Path]:
 
 
 @contextmanager
-def open_journal(folder: str, block: int) -> Iterator[Journal]:
-    """Raises BlockingIOError while another life of the block has it."""
+def open_journal(folder: str, block: int, service: bytes) -> Iterator[Journal]:
+    """Raises BlockingIOError while another incarnation of the block has it."""
     path = journal_path(folder, block)
     try:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -89,10 +115,4 @@ def open_journal(folder: str, block: int) -> Iterator[Journal]:
         raise LocalError(f"cannot keep {path}: {error.strerror}. Name another --state") from None
     with os.fdopen(descriptor, "r+b", buffering=0) as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        yield Journal(file, durable=True)
-
-
-def revive(block: Block, journal: Journal) -> Outcome:
-    """Within a run, a restarted block has lost its place in the rounds. It uses what it holds."""
-    shares = Shares.restored(block, journal.read(Statement))
-    return Outcome(block.id, shares.values, shares.statement().ledger, restarted=True)
+        yield ServiceJournal(file, service)

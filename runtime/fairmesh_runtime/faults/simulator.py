@@ -1,18 +1,15 @@
 """The production runtime on memory streams and a mock clock, where one seed fixes everything."""
 
 import math
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager
 from random import Random
 
 import trio
 import trio.testing
 
-from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
-from fairmesh_protocol.program import Algorithm, Work
-from fairmesh_protocol.rounds import Outcome, Participant
-from fairmesh_runtime.faults.injector import Rig, RiggedNode
+from fairmesh_protocol.program import Work
 from fairmesh_runtime.transport.connection import Gone
 from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.network import Address, Listener
@@ -116,39 +113,6 @@ class Simulation:
         with _seeded_scheduler(self._seed):
             if not trio.run(in_time, clock=trio.testing.MockClock(autojump_threshold=0)):
                 raise Hung(f"the run had not ended after {limit:g} simulated seconds")
-
-
-def simulate(
-    blocks: Sequence[Block],
-    algorithm: Algorithm,
-    rig: Rig,
-    patience: float,
-    seed: int,
-    limit: float,
-) -> list[Outcome]:
-    """The outcomes of the blocks that lived."""
-    simulation = Simulation(seed, patience)
-    outcomes: list[Outcome] = []
-
-    async def live(node: RiggedNode, addresses: dict[int, Address]) -> None:
-        if outcome := await node.run(addresses, simulation.compute):
-            outcomes.append(outcome)
-
-    async def main() -> None:
-        nodes, addresses = [], {}
-        async with AsyncExitStack() as listeners:
-            for block in blocks:
-                endpoint = simulation.endpoint()
-                nodes.append(RiggedNode(Participant(block, algorithm), endpoint, patience, rig))
-                addresses[block.id] = await listeners.enter_async_context(
-                    simulation.listening(endpoint)
-                )
-            async with trio.open_nursery() as nursery:
-                for node in nodes:
-                    nursery.start_soon(live, node, addresses)
-
-    simulation.run(main, limit)
-    return outcomes
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """What the launcher and its workers say to each other. No algorithm's data passes this way.
 
-launcher  Assignment ->
-                        <- Listening   worker
-launcher  Directory  ->
-                        <- Status and News ..., then Finished or Failed
+launcher  Setup     ->
+                       <- Listening     worker
+launcher  Inputs    ->                  at the start, and to the blocks that a patch changes
+                       <- States        they have lowered their values, and stand still
+launcher  Addresses ->
+launcher  Go        ->                  once all of them have
+                       <- States ...    from every block that the epoch reaches
 
 Each site has a spawner, which takes Commands and reports who has Exited. On another machine a
 manager passes those on. It also says that it has Arrived, and answers a Probe.
@@ -15,13 +18,13 @@ from msgspec import Struct
 
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.arrays import Floats
-from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import Credentials
-from fairmesh_protocol.messages import Message
-from fairmesh_protocol.rounds import Outcome
-from fairmesh_runtime.agent.user_code import Imported
+from fairmesh_protocol.holdings import LocalInput
+from fairmesh_protocol.messages import Epoch, Message
+from fairmesh_runtime.agent.callbacks import CallbackReport
+from fairmesh_runtime.agent.loop import State
+from fairmesh_runtime.agent.user_code import Function, Imported
 from fairmesh_runtime.faults.kinds import Effect, Fault
-from fairmesh_runtime.processes import orders
 from fairmesh_runtime.transport.network import Address
 from fairmesh_runtime.transport.tls import Identity
 
@@ -81,7 +84,7 @@ class Wake(Message, frozen=True):
 
 
 class Respawn(Message, frozen=True):
-    """To a spawner: start this worker, after ending any earlier life of it."""
+    """To a spawner: start this worker, after ending any earlier incarnation of it."""
 
     worker: int
 
@@ -93,25 +96,53 @@ class Exited(Message, frozen=True):
     status: int  # Negative for a signal.
 
 
-class Assignment(Message, frozen=True):
-    blocks: list[Block]
-    sites: dict[int, int]  # For each peer, if links use TLS.
+class Setup(Message, frozen=True):
+    """A worker's first order."""
+
+    real_signals: bool = False  # Whether it is one agent, so that faults can strike the process.
+    traced: bool = False  # Whether to report every change of a value.
+    service: bytes | None = None  # The id in a service's journals, or None in a run.
+    state: str | None = None
+    on_value: Function | None = None
+    acknowledged: bool = False  # Whether values are only in force once the launcher says so.
+
+
+class Inputs(Message, frozen=True):
+    inputs: list[LocalInput]
+    leaving: list[int]
     faults: list[Fault]
-    real_signals: bool  # Whether the worker is one agent, so that faults can strike the process.
-    traced: bool
+    restarted: bool
+
+
+class Addresses(Message, frozen=True):
+    addresses: dict[int, Address | None]  # By peer, and None for one that is down.
+    sites: dict[int, int]  # By peer, if links use TLS.
+
+
+class Go(Message, frozen=True):
+    epoch: Epoch
+    blocks: list[int]
+
+
+class Retire(Message, frozen=True):
+    """Give these agents' callbacks the value 0."""
+
+    agents: list[str]
+
+
+class Holds(Message, frozen=True):
+    """Capacity that must stay where it is, because a callback has not returned."""
+
+    agents: list[str]  # Those whose callbacks are stuck.
+    resources: list[int]  # Those that a leaver may still be using.
+
+
+class Ack(Message, frozen=True):
+    """The launcher's callback has had the values of the last States."""
 
 
 class Listening(Message, frozen=True):
     address: Address
-
-
-class Directory(Message, frozen=True):
-    addresses: dict[int, Address | None]  # For each peer of the worker's blocks.
-
-
-class Status(Message, frozen=True):
-    round: int
-    work_done: float
 
 
 class Change(NamedTuple):
@@ -120,13 +151,14 @@ class Change(NamedTuple):
     values: Floats
 
 
-class News(Message, frozen=True):
+class States(Message, frozen=True):
+    states: list[State]
     effects: list[Effect]
     changes: list[Change]
-
-
-class Finished(Message, frozen=True):
-    outcomes: list[Outcome]
+    progress: tuple[int, float] | None = (
+        None  # In a run: the round, and how much of its work is done.
+    )
+    callbacks: CallbackReport | None = None
 
 
 class Failed(Message, frozen=True):
@@ -136,5 +168,5 @@ class Failed(Message, frozen=True):
 
 
 Command = Bootstrap | Wake | Respawn
-Order = Assignment | Directory | orders.Terms | orders.Order
-Report = Listening | Status | News | Finished | Failed | orders.States
+Order = Setup | Inputs | Addresses | Go | Retire | Holds | Ack
+Report = Listening | States | Failed

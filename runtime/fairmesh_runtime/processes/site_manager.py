@@ -28,7 +28,8 @@ from fairmesh_runtime.processes.control import (
 from fairmesh_runtime.processes.spawner_client import SpawnerClient, spawn
 from fairmesh_runtime.transport.connection import Connection, Disconnected
 from fairmesh_runtime.transport.endpoint import Endpoint
-from fairmesh_runtime.transport.link import Link, watch
+from fairmesh_runtime.transport.heartbeat import run_with_heartbeats
+from fairmesh_runtime.transport.link import Link
 from fairmesh_runtime.transport.network import LOOPBACK, Address, Tcp, facing
 from fairmesh_runtime.transport.tls import network_for
 from fairmesh_runtime.transport.tunnel import Tunnel
@@ -50,9 +51,9 @@ class SiteManager:
         ends = Ends(site_manager_id(self._ticket.site), LAUNCHER)
         self._link.send(frame(Arrived(socket.gethostname(), rank_count)))
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(watch, [self._link], self._ticket.patience)
             nursery.start_soon(self._obey, nursery.cancel_scope)
-            failure = await self._link.run(partial(self._endpoint.dial, self._launcher, ends))
+            dial = partial(self._endpoint.dial, self._launcher, ends)
+            failure = await run_with_heartbeats(self._link, dial, self._ticket.patience)
             nursery.cancel_scope.cancel()
         if self._link.met:
             return None

@@ -1,7 +1,7 @@
 """The spawner: it imports once, forks the workers, and outlives none of them.
 
-Its standard input is its lifeline. That closes however the launcher ends, even by SIGKILL, and
-the spawner then kills what it forked. It never runs Trio itself, because a fork inside Trio fails.
+Its standard input closes however the launcher ends, even by SIGKILL, and the spawner
+then kills what it forked. It never runs Trio itself, because a fork inside Trio fails.
 Nor does it run users' code, whose threads, children and random state a fork would lose or copy.
 """
 
@@ -19,10 +19,9 @@ import trio
 
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.wire import FrameReader, decode, frame
-from fairmesh_runtime.agent.journal import Journal
 from fairmesh_runtime.agent.user_code import Imported
 from fairmesh_runtime.processes.control import Bootstrap, Exited, Respawn, Wake
-from fairmesh_runtime.processes.worker_process import Worker
+from fairmesh_runtime.processes.worker_process import WorkerProcess
 
 STDIN, STDOUT, STDERR = 0, 1, 2
 DESCRIPTORS_WANTED = 2**20
@@ -53,7 +52,7 @@ class Spawner:
         self._to_wake: set[int] = set()
         # Nameless files, so that not even SIGKILL leaves one behind.
         self._journals = {
-            worker: Journal(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+            worker: tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
             for worker in self._bootstrap.journaled
         }
 
@@ -66,7 +65,7 @@ class Spawner:
         gc.set_threshold(50_000)  # Thousands of long-lived tasks make frequent collections costly.
         try:
             for worker in self._bootstrap.workers:
-                self._fork(worker, reborn=False)
+                self._fork(worker)
             self._supervise()
         except BrokenPipeError:
             pass  # The launcher is gone.
@@ -85,7 +84,7 @@ class Spawner:
         self._frames.feed(data := os.read(STDIN, 2**16))
         return bool(data)
 
-    def _fork(self, worker: int, reborn: bool) -> None:
+    def _fork(self, worker: int) -> None:
         if pid := os.fork():
             self._pids[worker] = pid
             return
@@ -102,7 +101,7 @@ class Spawner:
                 generator.seed()  # Python reseeds its own after a fork, and numpy does not.
             if isinstance(self._bootstrap.algorithm, Imported):
                 self._bootstrap.algorithm.load()
-            trio.run(Worker(self._bootstrap, worker, self._journals.get(worker), reborn).run)
+            trio.run(WorkerProcess(self._bootstrap, worker, self._journals.get(worker)).run)
             status = 0
         except BaseException:
             traceback.print_exc()
@@ -118,7 +117,7 @@ class Spawner:
             os.sched_setaffinity(0, cores[workers.index(worker) :: len(workers)])
 
     def _supervise(self) -> None:
-        """Obey the launcher and report deaths, until the lifeline closes or we are told to stop."""
+        """Obey the launcher and report deaths, until our input closes or we are told to stop."""
         signals, wakeup = os.pipe()
         os.set_blocking(wakeup, False)
         signal.set_wakeup_fd(wakeup, warn_on_full_buffer=False)
@@ -150,9 +149,9 @@ class Spawner:
                 self._to_wake.add(command.worker)
                 continue
             if earlier := self._pids.pop(command.worker, None):
-                os.kill(earlier, signal.SIGKILL)  # Two lives at once could spend a share twice.
+                os.kill(earlier, signal.SIGKILL)  # Two incarnations could spend a share twice.
                 os.waitpid(earlier, 0)
-            self._fork(command.worker, reborn=True)
+            self._fork(command.worker)
         for worker in self._to_wake & self._pids.keys():
             with suppress(ChildProcessError):
                 if os.waitid(os.P_PID, self._pids[worker], os.WSTOPPED | os.WNOHANG):

@@ -59,12 +59,12 @@ async def spawn() -> AsyncIterator[SpawnerClient]:
         env=_KEEP_MEMORY | dict(os.environ) | _ONE_THREAD,
         start_new_session=True,  # Ctrl-C reaches only the launcher, which then ends the rest.
     )
-    lifeline = SpawnerClient(process)
+    client = SpawnerClient(process)
     try:
-        yield lifeline
+        yield client
     finally:
         with trio.CancelScope(shield=True):
-            await lifeline.close()
+            await client.close()
             with trio.move_on_after(GRACE_SECONDS):
                 await process.wait()
             if process.returncode != 0:

@@ -1,181 +1,191 @@
-"""The tenants of one process: it takes their orders, and publishes their values."""
+"""A worker: it runs an agent loop for each of its blocks, takes orders, and reports their states.
 
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager
+The modes differ only in how agents are dealt out: one worker with a block for every agent, a
+worker for every agent, or a few workers with one large block each.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import ExitStack
+from io import BytesIO
+from typing import IO
 
 import numpy as np
 import trio
 
-from fairmesh_protocol.arrays import Ints
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import LocalError
-from fairmesh_protocol.program import Algorithm
-from fairmesh_protocol.recount import LocalInput
+from fairmesh_protocol.holdings import LocalInput
+from fairmesh_protocol.shares import Shares
 from fairmesh_runtime.agent.callbacks import CallbackRunner, by_name
-from fairmesh_runtime.agent.journal import Journal, journal_path, open_journal
-from fairmesh_runtime.agent.loop import Amenities, Tenant
-from fairmesh_runtime.agent.player import Compute
-from fairmesh_runtime.faults.injector import Process, Rig
-from fairmesh_runtime.faults.kinds import Effect, Fault
-from fairmesh_runtime.processes.orders import (
-    Go,
-    Holds,
-    Inputs,
-    Noted,
-    Order,
-    Retire,
-    State,
-    States,
-    Terms,
-    Whereabouts,
-)
-from fairmesh_runtime.transport.endpoint import Endpoint
-from fairmesh_runtime.transport.network import Address
+from fairmesh_runtime.agent.journal import Journal, RunJournal, journal_path, open_journal
+from fairmesh_runtime.agent.loop import AgentLoop, State
+from fairmesh_runtime.agent.peers import Environment
+from fairmesh_runtime.faults.injector import FaultInjector, SignalSelf
+from fairmesh_runtime.faults.kinds import Effect, Kind
+from fairmesh_runtime.processes import control
 
-LOCK_PATIENCES = 2  # An earlier life ends within one patience of losing the launcher.
+LOCK_PATIENCES = 2  # An earlier incarnation ends within one patience of losing the launcher.
+PROGRESS_SECONDS = 0.25
 
 
-class House:
+class Worker:
+    clock: Callable[[], float] = staticmethod(time.monotonic)
+
     def __init__(
         self,
-        terms: Terms,
-        endpoint: Endpoint,
-        algorithm: Algorithm,
-        patience: float,
-        compute: Compute,
-        process: Process | None = None,
+        setup: control.Setup,
+        environment: Environment,
+        signal_self: SignalSelf | None = None,
+        journal_file: IO[bytes] | None = None,  # For a run's block that may restart with us.
     ) -> None:
-        self._terms, self._process = terms, process
-        self._addresses: dict[int, Address | None] = {}
-        self._amenities = Amenities(
-            endpoint, algorithm, patience, compute, self._addresses, terms.service, self._publish
-        )
-        self.tenants: dict[int, Tenant] = {}
+        self._setup, self._environment, self._signal_self = setup, environment, signal_self
+        environment.serving = setup.service is not None
+        self.loops: dict[int, AgentLoop] = {}
+        self.failed: AgentLoop | None = None  # The one that raised an error.
+        self._journal_files: dict[int, IO[bytes]] = defaultdict(lambda: journal_file or BytesIO())
+        code = setup.on_value
+        self._callbacks = CallbackRunner(code.function, lambda: self._news.set()) if code else None
+        self._holds = control.Holds([], [])
         self._published: dict[int, State] = {}
-        code = terms.on_value
-        self._applier = CallbackRunner(code.function, lambda: self._news.set()) if code else None
-        self._holds = Holds([], [])
         self._unsent: dict[int, State] = {}
         self._effects: list[Effect] = []
-        self._news, self._noted = trio.Event(), trio.Event()
-        self._taken_in = trio.Event()  # Set once the launcher has what is now unsent.
+        self._changes: list[control.Change] = []
+        self._progress: tuple[int, float] | None = None
+        self._news, self._ack = trio.Event(), trio.Event()
+        self._in_force = trio.Event()  # Set once the launcher has applied what is now unsent.
 
     async def run(
-        self, orders: AsyncIterable[Order], send: Callable[[States], Awaitable[None]]
+        self,
+        orders: AsyncIterable[control.Order],
+        send: Callable[[control.States], Awaitable[None]],
     ) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._report, send)
-            if self._applier:
-                nursery.start_soon(self._applier.run)
+            if self._callbacks:
+                nursery.start_soon(self._callbacks.run)
+            if not self._environment.serving:
+                nursery.start_soon(self._follow_progress)
             async for order in orders:
                 self._obey(order, nursery)
 
-    def take_effects(self) -> list[Effect]:
-        effects, self._effects = self._effects, []
-        return effects
+    def take_report(self, states: list[State]) -> control.States:
+        callbacks = self._callbacks.report() if self._callbacks else None
+        report = control.States(states, self._effects, self._changes, self._progress, callbacks)
+        self._effects, self._changes = [], []
+        return report
 
-    def _obey(self, order: Order, nursery: trio.Nursery) -> None:
+    def _obey(self, order: control.Order, nursery: trio.Nursery) -> None:
+        addresses, sites = self._environment.addresses, self._environment.endpoint.sites
         match order:
-            case Inputs(inputs, leaving, faults):
-                for told in inputs:
-                    if tenant := self.tenants.get(told.block.id):
-                        tenant.update(told)
+            case control.Inputs():
+                for local in order.inputs:
+                    if loop := self.loops.get(local.block.id):
+                        loop.update(local)
                     else:
-                        nursery.start_soon(self._lodge, told, faults)
-                for block in self.tenants.keys() & leaving:
-                    self.tenants[block].leave()
-                    if self._terms.state is not None:
-                        journal_path(self._terms.state, block).unlink(missing_ok=True)
-            case Whereabouts(addresses, sites):
-                moved = {b for b, at in addresses.items() if self._addresses.get(b, at) != at}
-                self._addresses.update(addresses)
-                self._amenities.endpoint.sites.update(sites)
-                for tenant in self.tenants.values():
-                    for peer in moved & tenant.links.keys():
-                        tenant.note_move(peer)
-            case Go(epoch, blocks):
-                for block in blocks:
-                    if tenant := self.tenants.get(block):
-                        tenant.go(epoch)
-                        tenant.alone = len(self.tenants) == 1
-                self._forget_strangers()
-            case Retire(agents) if self._applier:
-                nursery.start_soon(self._applier.retire, agents)
-            case Holds():
+                        nursery.start_soon(self._run_block, local, order)
+                for block in self.loops.keys() & order.leaving:
+                    self.loops[block].leave()
+                    if self._setup.state is not None:
+                        journal_path(self._setup.state, block).unlink(missing_ok=True)
+            case control.Addresses():
+                moved = {b for b, at in order.addresses.items() if addresses.get(b, at) != at}
+                addresses.update(order.addresses)
+                sites.update(order.sites)
+                for loop in self.loops.values():
+                    for peer in moved & loop.peers.links.keys():
+                        loop.peers.note_new_address(peer)
+            case control.Go():
+                for block in filter(self.loops.__contains__, order.blocks):
+                    self.loops[block].go(order.epoch)
+                peers = {p for loop in self.loops.values() for p in loop.epochs.local.block.peers}
+                for block in addresses.keys() - peers:
+                    del addresses[block]
+                    sites.pop(block, None)
+            case control.Retire() if self._callbacks:
+                nursery.start_soon(self._callbacks.retire, order.agents)
+            case control.Holds():
                 self._holds = order
-            case Noted():
-                self._noted.set()
+            case control.Ack():
+                self._ack.set()
 
-    def _forget_strangers(self) -> None:
-        peers = {p for tenant in self.tenants.values() for p in tenant.epochs.told.block.peers}
-        for block in self._addresses.keys() - peers:
-            del self._addresses[block]
-            self._amenities.endpoint.sites.pop(block, None)
-
-    async def _lodge(self, told: LocalInput, faults: list[Fault]) -> None:
-        block = told.block.id
-        rig = Rig(faults, self._note_effect, process=self._process)
+    async def _run_block(self, local: LocalInput, order: control.Inputs) -> None:
+        block, injector = local.block.id, None
+        faults = [fault for fault in order.faults if block in fault.blocks]
+        if faults or self._setup.traced:
+            trace = self._trace if self._setup.traced else None
+            injector = FaultInjector(block, faults, self._note_effect, trace, self._signal_self)
         with ExitStack() as stack:
-            tenant = Tenant(told, self._amenities, await self._take_journal(block, stack), rig)
-            for other in self.tenants.values():
-                other.alone = False
-            self.tenants[block] = tenant
-            left = await tenant.run()
-        del self.tenants[block]
-        self._published.pop(block, None)
-        if not left:
-            self._unsent[block] = State(block, tenant.epochs.told.revision, None)
-            self._news.set()
+            if self._setup.service is not None:
+                journal = await self._open_journal(block, self._setup.service, stack)
+            elif order.restarted or any(fault.kind is Kind.RESTART for fault in faults):
+                journal = RunJournal(self._journal_files[block], order.restarted)
+            else:
+                journal = Journal()
+            loop = AgentLoop(local, self._environment, journal, self._publish, injector)
+            self.loops[block], self._environment.alone = loop, not self.loops
+            try:
+                await loop.run()
+            except* Exception:
+                self.failed = self.failed or loop
+                raise
+        del self.loops[block], self._published[block]
+        self._environment.alone = len(self.loops) == 1
 
-    async def _take_journal(self, block: int, stack: ExitStack) -> Journal | None:
-        with trio.move_on_after(LOCK_PATIENCES * self._amenities.patience):
+    async def _open_journal(self, block: int, service: bytes, stack: ExitStack) -> Journal:
+        if (folder := self._setup.state) is None:
+            return Journal()
+        with trio.move_on_after(LOCK_PATIENCES * self._environment.patience):
             while True:
                 try:
-                    return stack.enter_context(self._journal(block))
+                    return stack.enter_context(open_journal(folder, block, service))
                 except BlockingIOError:
                     await trio.sleep(0.1)
-        raise LocalError(f"another process uses {self._terms.state}. Name another --state")
-
-    @contextmanager
-    def _journal(self, block: int) -> Iterator[Journal | None]:
-        if self._terms.state is None:
-            yield None
-        else:
-            with open_journal(self._terms.state, block) as journal:
-                yield journal
+        raise LocalError(f"another process uses {folder}. Name another --state")
 
     def _note_effect(self, effect: Effect) -> None:
         self._effects.append(effect)
         self._news.set()
 
-    async def _publish(self, told: LocalInput, state: State) -> tuple[Ints, Ints]:
-        await self._put_in_force(told, state)
-        stuck = {*self._holds.agents, *(self._applier.stuck if self._applier else ())}
-        names = told.block.names.agents if stuck and told.block.names else {}
-        agents = [agent for agent, name in names.items() if name in stuck]
-        return np.array(agents, np.int64), np.array(self._holds.resources, np.int64)
+    def _trace(self, block: int, values: Floats) -> None:
+        self._changes.append(control.Change(self.clock(), block, values))
 
-    async def _put_in_force(self, told: LocalInput, state: State) -> None:
+    async def _publish(self, local: LocalInput, state: State, shares: Shares) -> None:
         before, self._published[state.block] = self._published.get(state.block), state
         changed = before is None or _values(before) != _values(state)
-        if before and not changed and (before.busy, before.epoch) == (state.busy, state.epoch):
-            return
-        if changed and self._applier:
-            await self._applier.apply(by_name(told, state.values))
-        self._unsent[state.block], taken_in = state, self._taken_in
-        self._news.set()
-        if changed and self._terms.guarded:
-            await taken_in.wait()
+        if changed and self._callbacks:
+            await self._callbacks.apply(by_name(local, state.values))
+        if changed or (before and (before.busy, before.epoch) != (state.busy, state.epoch)):
+            self._unsent[state.block] = state
+            self._news.set()
+        if changed and self._setup.acknowledged and state.values is not None:
+            await self._in_force.wait()
+        stuck = {*self._holds.agents, *(self._callbacks.stuck if self._callbacks else ())}
+        names = local.block.names.agents if stuck and local.block.names else {}
+        shares.stuck = np.array([v for v, name in names.items() if name in stuck], np.int64)
+        shares.frozen = np.array(self._holds.resources, np.int64)
 
-    async def _report(self, send: Callable[[States], Awaitable[None]]) -> None:
+    async def _report(self, send: Callable[[control.States], Awaitable[None]]) -> None:
         while True:
             await self._news.wait()
             states, self._unsent = list(self._unsent.values()), {}
-            taken_in, self._taken_in = self._taken_in, trio.Event()
-            self._news, self._noted = trio.Event(), trio.Event()
-            callbacks = self._applier.report() if self._applier else None
-            await send(States(states, self.take_effects(), callbacks))
-            await self._noted.wait()
-            taken_in.set()
+            in_force, self._in_force = self._in_force, trio.Event()
+            self._news, self._ack = trio.Event(), trio.Event()
+            await send(self.take_report(states))
+            if states and self._setup.acknowledged:
+                await self._ack.wait()
+            in_force.set()
+
+    async def _follow_progress(self) -> None:
+        while True:
+            await trio.sleep(PROGRESS_SECONDS)
+            if loops := self.loops.values():
+                slowest = min(loop.epochs.participant.round for loop in loops)
+                progress = slowest, sum(loop.work_done for loop in loops) / len(loops)
+                if progress != self._progress:
+                    self._progress = progress
+                    self._news.set()
 
 
 def _values(state: State) -> tuple[int, bytes | None]:

@@ -48,6 +48,7 @@ class Endpoint:
 
     def __init__(self, credentials: Credentials, network: Network) -> None:
         self.credentials, self._network = credentials, network
+        self.address: Address | None = None  # Once it listens.
         self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
         self._calls = WeakValueDictionary[Address, trio.Semaphore]()
@@ -80,11 +81,6 @@ class Endpoint:
         self._opened -= {ends, Ends(*reversed(ends))}
         if (line := self._lines.pop(ends, None)) and line.call:
             await line.call[0].close()
-
-    async def close_lines_to(self, listener: int) -> None:
-        self._opened = {ends for ends in self._opened if ends.caller != listener}
-        for ends in [ends for ends in self._lines if ends.listener == listener]:
-            await self.close_line(ends)
 
     async def accept(self, ends: Ends, received: int) -> Opening:
         line = self._lines[ends]
@@ -144,6 +140,7 @@ class Endpoint:
     ) -> AsyncIterator[Address]:
         """Take calls for as long as the block lasts. Yields the address to call."""
         listener, address = await self._network.listen(address, port_count)
+        self.address = address
         try:
             async with listener, trio.open_nursery() as nursery:
                 nursery.start_soon(self._answer_all, listener, nursery, patience)

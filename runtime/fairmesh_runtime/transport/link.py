@@ -5,7 +5,7 @@ a dead one would be taken for dead itself, and so would one that is busy with a 
 """
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -61,6 +61,7 @@ class Link:
         self._failure: Failure | None = None
         self._finishing = self.ended = self._writing = self._heartbeat_due = False
         self._spoke = self._heard = self.met = False
+        self.expected = True  # Whether to give up on a first connection that does not come.
         self._silent_ticks = self._unframed_bytes = 0
 
     @property
@@ -71,11 +72,11 @@ class Link:
     @staticmethod
     def all_polled(links: Iterable["Link"]) -> bool:
         """Whether they need no task to run until the next message has arrived."""
-        for link in links:
-            connection, sending = link._connection, link._unsent or link._writing
-            if not link.ended and (sending or not (connection and connection.polled)):
+        live = [link for link in links if not link.ended]
+        for link in live:
+            if link._unsent or link._writing or not (link._connection and link._connection.polled):
                 return False
-        return True
+        return bool(live)
 
     async def wait_idle(self) -> None:
         pause = 0.001
@@ -126,8 +127,10 @@ class Link:
 
     def drop_connection(self) -> None:
         """The other end has called anew, so the present connection is dead however it looks."""
-        if self._connection:
+        if self._connection and self._resumable:
             self._session.cancel()
+        elif self._connection:
+            self.abort(Gone("it has called anew"))
 
     def tick(self) -> None:
         """Counting ticks and not seconds keeps a process that stalled from blaming its peers."""
@@ -223,18 +226,3 @@ class Link:
             if not self._resumable:
                 self.abort(Gone(str(broken)))
         return False
-
-
-async def watch(
-    links: Collection[Link], patience: float, excused: Callable[[], bool] = bool
-) -> None:
-    """Keep links alive, and end any that stays silent for about `patience` seconds.
-
-    Links that have never had a connection are left alone for as long as they are `excused`.
-    """
-    while True:
-        await trio.sleep(patience / TICKS_OF_PATIENCE)
-        lenient = excused()
-        for link in links:
-            if link.met or not lenient:
-                link.tick()

@@ -44,13 +44,13 @@ class Poller:
                 self._needed.cancel()
                 _current.set(None)
 
-    def read_until(self, done: Callable[[], bool], deadline: float) -> None:
+    def read_until(self, done: Callable[[], bool], seconds: float) -> None:
         """Every other task of the process waits meanwhile.
 
         It first offers its core to other processes. Where many share one, that lets a round's
         messages arrive together, and spares their senders the cost of waking a sleeper.
         """
-        yields = YIELDS_MAX
+        yields, deadline = YIELDS_MAX, time.monotonic() + seconds
         while not done() and (left := deadline - time.monotonic()) > 0:
             if yields:
                 yields, left = yields - 1, 0
