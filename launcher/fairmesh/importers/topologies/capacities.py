@@ -38,7 +38,7 @@ def _convert_units(topology: Topology) -> Unit | None:
     """Convert all rates to the unit of the files' headings if those agree, or else to bit/s."""
     links = [link for link in topology.links if link.capacity or link.estimate]
     demands = [demand for demand in topology.demands if demand.amount]
-    units = {item.unit for item in (*links, *demands) if item.unit}
+    units = {item.unit for items in (links, demands) for item in items if item.unit}
     if not units:
         return None
     common = _agreed_unit(units) or BITS
