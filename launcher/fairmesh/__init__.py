@@ -61,7 +61,7 @@ def __getattr__(name: str) -> object:
     try:
         module = import_module(_HOMES.get(name, f"fairmesh.{name}"))
     except Exception:
-        import_module("fairmesh.system").require_linux()  # Others lack modules that we import.
+        import_module("fairmesh.errors").require_linux()  # Others lack modules that we import.
         raise
     return getattr(module, name) if name in _HOMES else module
 

@@ -48,24 +48,24 @@ def choose_algorithm(
     if radius is not None:
         require_count("the radius", radius, 1, RADIUS_MAX)
     if name == "averaging":
-        ignore(name, rounds=rounds)
+        warn_unused(name, rounds=rounds)
         return Averaging(int(radius or DEFAULT_RADIUS), bool(fill), oblivious=bool(oblivious))
     if name == "balance":
-        ignore(name, radius=radius, fill=fill)
+        warn_unused(name, radius=radius, fill=fill)
         rounds = DEFAULT_ROUNDS if rounds is None else rounds
         require_count("the number of rounds", rounds, 2 if oblivious else 1, ROUNDS_MAX)
         return Balance(int(rounds), oblivious=bool(oblivious))
     if name == "safe":
-        ignore(name, radius=radius, rounds=rounds, fill=fill)
+        warn_unused(name, radius=radius, rounds=rounds, fill=fill)
         return Safe(oblivious=bool(oblivious))
     if name == "exact":
         raise InputError("exact is one central LP, which agents cannot run. Use solve.")
     chosen = _user_algorithm(name, rounds, bool(oblivious))
-    ignore(chosen.label, radius=radius, fill=fill)
+    warn_unused(chosen.label, radius=radius, fill=fill)
     return chosen
 
 
-def ignore(subject: str, **options: object) -> None:
+def warn_unused(subject: str, **options: object) -> None:
     """Warn and go on, so that one set of flags can serve a sweep over algorithms or modes."""
     for option, value in options.items():
         if value is not None and value is not False:

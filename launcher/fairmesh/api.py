@@ -6,7 +6,7 @@ from functools import partial
 
 import trio
 
-from fairmesh.algorithms import AlgorithmName, choose_algorithm, ignore, require_suited
+from fairmesh.algorithms import AlgorithmName, choose_algorithm, require_suited, warn_unused
 from fairmesh.checking.certificates import prove
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import RunError
@@ -23,7 +23,7 @@ from fairmesh.running.pool import ProcessPool
 from fairmesh.running.results import Answer, collect, conclude
 from fairmesh.running.run import RunSupervisor
 from fairmesh.running.solve import solve_as_one_block
-from fairmesh.threads import aside, blocking
+from fairmesh.threads import blocking, on_thread
 from fairmesh_protocol.algorithms import Averaging
 
 
@@ -55,13 +55,15 @@ async def run_async(
     options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
     started = time.monotonic()
     progress("Placing agents", None)
-    deployment = await aside(partial(plan_deployment, instance, chosen, *options))
-    layout, pool = deployment.layout, await aside(partial(ProcessPool, deployment))
+    deployment = await on_thread(partial(plan_deployment, instance, chosen, *options))
+    layout, pool = deployment.layout, await on_thread(partial(ProcessPool, deployment))
     if pool.sites.remote:
         progress("Reaching the hosts", None)
     await (supervisor := RunSupervisor(deployment, pool, progress)).run()
     seconds = _since(started)
-    answer = await aside(partial(collect, instance, supervisor.record(), _cancellable(progress)))
+    answer = await on_thread(
+        partial(collect, instance, supervisor.record(), _cancellable(progress))
+    )
     answer.facts.update(mode=layout.mode, mode_reason=layout.reason, processes=len(layout.workers))
     if pool.sites.remote:
         names = [pool.sites.label(site) for site in range(len(layout.hosts))]
@@ -87,14 +89,16 @@ async def _solve(
     require_instance(instance)
     started = time.monotonic()
     if algorithm == "exact":
-        ignore("exact", radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
+        warn_unused("exact", radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
         answer = await _solve_centrally(instance, progress)
     else:
         chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
         require_suited(chosen, instance)
         if isinstance(chosen, Averaging):
             require_radius(Hypergraph(instance, chosen.oblivious), chosen, 1)
-        record = await aside(partial(solve_as_one_block, instance, chosen, _cancellable(progress)))
+        record = await on_thread(
+            partial(solve_as_one_block, instance, chosen, _cancellable(progress))
+        )
         answer = collect(instance, record, progress)
     return await _checked(instance, answer, _since(started), exact, progress)
 
@@ -104,7 +108,7 @@ solve = blocking(_solve, "solve")
 
 async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:
     progress("Solving the central LP", None)
-    solution = await aside(partial(solve_exactly, instance))
+    solution = await on_thread(partial(solve_exactly, instance))
     if solution is None:
         raise RunError("HiGHS found no solution that it could prove optimal.")
     facts = {"status": "ok", "algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
@@ -116,7 +120,7 @@ async def _checked(
 ) -> Result:
     progress("Checking", None)
     answer.facts["seconds"] = seconds
-    return await aside(partial(conclude, instance, answer, exact))
+    return await on_thread(partial(conclude, instance, answer, exact))
 
 
 def _since(started: float) -> float:

@@ -1,6 +1,7 @@
 """The errors, warnings and log messages that users see, and how their names are quoted there."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -55,7 +56,7 @@ def assume(text: str) -> None:
     log.info("%s", text)
 
 
-def leave_out(what: str, names: Sequence[str]) -> None:
+def warn_left_out(what: str, names: Sequence[str]) -> None:
     if names:
         warnings.warn(f"left out {what}: {quote_some(names)}.", stacklevel=2)
 
@@ -67,9 +68,17 @@ def require_count(name: str, value: object, least: int, greatest: int) -> None:
         raise InputError(f"{name} must be from {least:,} to {greatest:,}, not {value}.")
 
 
+def require_linux() -> None:
+    if sys.platform != "linux":
+        raise RunError(
+            f"fairmesh needs Linux, and this system is {sys.platform}. "
+            "Use a Linux container, a virtual machine or WSL 2."
+        )
+
+
 @contextmanager
-def blaming(source: object) -> Iterator[None]:
-    """Put a file's name in front of any complaint about what it holds."""
+def errors_in(source: object) -> Iterator[None]:
+    """Put a file, or a place in one, in front of any complaint about what it holds."""
     try:
         yield
     except InputError as error:

@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from fairmesh.errors import InputError, blaming
+from fairmesh.errors import InputError, errors_in
 
 PathLike = str | os.PathLike[str]
 
@@ -21,7 +21,7 @@ _IRREPLACEABLE = {errno.EBUSY, errno.EROFS, errno.EACCES, errno.EPERM}
 def require_writable(path: PathLike, *inputs: PathLike) -> None:
     """Fail now, and not after a long run whose result would then be lost."""
     target = Path(path)
-    with blaming(path):
+    with errors_in(path):
         if target.is_dir():
             raise InputError("is a folder. Name a file to write.")
         link = _descriptor_link(target)
@@ -40,7 +40,7 @@ def require_writable(path: PathLike, *inputs: PathLike) -> None:
 
 
 def make_private_folder(path: PathLike) -> Path:
-    with blaming(path):
+    with errors_in(path):
         try:
             Path(path).mkdir(0o700, parents=True, exist_ok=True)
         except OSError as error:
@@ -53,7 +53,7 @@ def make_private_folder(path: PathLike) -> Path:
 def write_text(path: PathLike, text: str, private: bool = False) -> None:
     """Atomic where the file can be replaced: even after a crash it is all old or all new."""
     target, data = Path(path), text.encode()
-    with blaming(path):
+    with errors_in(path):
         try:
             if link := _descriptor_link(target):
                 _append(link, data)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct
 
-from fairmesh.errors import InputError, blaming, printable, quote
+from fairmesh.errors import InputError, errors_in, printable, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.reading.documents import as_float, describe, require_object, require_version
 from fairmesh.reading.sheets import write_sheet
@@ -31,7 +31,7 @@ class Finding(Struct, frozen=True):
     detail: str
 
 
-class Injection(Struct, frozen=True):
+class InjectedFault(Struct, frozen=True):
     """A fault of the plan, and what came of it."""
 
     kind: str
@@ -42,7 +42,7 @@ class Injection(Struct, frozen=True):
     struck: tuple[str, ...]
 
 
-class Cut(Struct, frozen=True):
+class LostLink(Struct, frozen=True):
     """A lost link: the agents `by` went on without their neighbours `of`."""
 
     by: tuple[str, ...]
@@ -68,7 +68,7 @@ class Placement(Struct, frozen=True):
     border_agents: int
 
 
-class Moment(Struct, frozen=True, array_like=True):
+class RoundValue(Struct, frozen=True, array_like=True):
     round: int
     value: float
 
@@ -94,15 +94,15 @@ class Result(Struct, frozen=True, kw_only=True):
     processes: int | None = None
     placement: Placement | None = None
     seconds: float | None = None
-    faults: tuple[Injection, ...] = ()
+    faults: tuple[InjectedFault, ...] = ()
     lost: dict[str, str] = {}
     restarted: tuple[str, ...] = ()
-    cuts: tuple[Cut, ...] = ()
+    cuts: tuple[LostLink, ...] = ()
     hurt: dict[str, Harm] = {}
     reserved: dict[str, float] = {}
     surviving_omega: float | None = None
-    omega_by_round: tuple[Moment, ...] = ()
-    bytes_by_round: tuple[Moment, ...] = ()
+    omega_by_round: tuple[RoundValue, ...] = ()
+    bytes_by_round: tuple[RoundValue, ...] = ()
     checks: tuple[Finding, ...] = ()
     certificate: Certificate | None = None
     revision: int | None = None
@@ -131,7 +131,7 @@ class Result(Struct, frozen=True, kw_only=True):
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        with blaming(path):
+        with errors_in(path):
             return cls.from_dict(read_json(path))
 
     def to_dict(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from rich import filesize
 from fairmesh.checking.checker import Verdict
 from fairmesh.errors import printable, quote, quote_some
 from fairmesh.problem.instance import Instance
-from fairmesh.result import Cut, Injection, Placement, Result
+from fairmesh.result import InjectedFault, LostLink, Placement, Result
 
 LINES_SHOWN = 5
 
@@ -114,7 +114,7 @@ def fault_facts(result: Result) -> dict[str, str]:
     return facts
 
 
-def _injection(number: int, fault: Injection) -> str:
+def _injection(number: int, fault: InjectedFault) -> str:
     when = f"in round {fault.round}" if fault.time is None else f"at {fault.time:g} s"
     effect = "took effect" if fault.took_effect else "had no effect"
     if 0 < len(fault.struck) < len(fault.agents):
@@ -122,7 +122,7 @@ def _injection(number: int, fault: Injection) -> str:
     return f"{number}. {printable(fault.kind)} of {quote_some(fault.agents)} {when} {effect}"
 
 
-def _cuts(cuts: Sequence[Cut]) -> list[str]:
+def _cuts(cuts: Sequence[LostLink]) -> list[str]:
     """Both ends report a lost link. List it once, under the end that more peers have lost."""
     times_lost = Counter(cut.of for cut in cuts)
     lost_by: dict[tuple[Sequence[str], str], list[str]] = defaultdict(list)

@@ -61,11 +61,11 @@ async def first_of(*waits: Callable[[], Awaitable[object]]) -> None:
             nursery.start_soon(then_stop, wait)
 
 
-async def aside(function: Callable[[], T]) -> T:
+async def on_thread(function: Callable[[], T]) -> T:
     """Compute on a thread that cancellation abandons, since a solver cannot be interrupted."""
     return await trio.to_thread.run_sync(function, abandon_on_cancel=True)
 
 
 def interruptibly(function: Callable[[], T]) -> T:
     """For work that has nothing to clean up, and in whose midst a signal must not be raised."""
-    return run_to_completion(partial(aside, function))
+    return run_to_completion(partial(on_thread, function))

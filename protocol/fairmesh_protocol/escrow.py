@@ -1,4 +1,4 @@
-"""Settling: the last two rounds, in which shares move towards what the algorithm proposed."""
+"""The escrow rounds: the last two, in which shares move towards what the algorithm proposed."""
 
 import numpy as np
 
@@ -73,10 +73,10 @@ def _left_alone(block: Block, lost: list[int]) -> Mask:
     """The agents that lost neighbours and have no one left to trade with."""
     rows = block.resources
     live = ~np.isin(rows.homes, lost)
-    company = group_sums(rows.members.row_of, live.astype(np.int64), len(rows.ids))[rows.own_rows]
-    bereft = among(block.agents, union(block.borders[peer].ours for peer in lost))
-    alone: Mask = group_maxima(block.users, company, len(block.agents)) == 1
-    return bereft & alone
+    live_sizes = group_sums(rows.members.row_of, live.astype(np.int64), len(rows.ids))
+    lost_a_peer = among(block.agents, union(block.borders[peer].ours for peer in lost))
+    alone: Mask = group_maxima(block.users, live_sizes[rows.own_rows], len(block.agents)) == 1
+    return lost_a_peer & alone
 
 
 def match(members: Ragged, needed: Ints, held: Ints) -> Transfers:

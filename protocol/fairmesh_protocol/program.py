@@ -98,7 +98,7 @@ def sampling_stride(rounds: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Proposal:
-    """What a block's agents would like to use. Settling decides what they may."""
+    """What a block's agents would like to use. The escrow rounds decide what they may."""
 
     values: Floats
     duals: Duals | None = None

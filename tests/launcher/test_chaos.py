@@ -148,7 +148,7 @@ def welcome_newcomers_with_a_share(monkeypatch):
     monkeypatch.setattr(
         epochs,
         "carry_over",
-        lambda before, told: honest(before, replace(told, founded=told.block.resources.ids)),
+        lambda before, local: honest(before, replace(local, founded=local.block.resources.ids)),
     )
 
 

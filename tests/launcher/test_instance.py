@@ -8,7 +8,7 @@ from scipy import sparse
 
 import fairmesh
 from fairmesh import InputError, Instance, generate
-from fairmesh.problem.clean_json import read_clean_json
+from fairmesh.problem.fast_json import read_fast_json
 from fairmesh.reading.text import FILE_BYTES_MAX
 from support.cases import UPLINK
 
@@ -144,10 +144,10 @@ def test_bad_matrices_are_refused(A, C, names, complaint):
 
 def test_quick_reader_agrees_with_the_careful_one_and_leaves_repeats_to_it():
     text = edited('"north"', '"n:o\\"rth"')
-    uses, gains, positions = read_clean_json(text)
+    uses, gains, positions = read_fast_json(text)
     assert (gains.names, uses.agents, positions["b"]) == (['n:o"rth', "south"], ["a", "b"], (1, 0))
     for old, new in [
         ('"a": 1, "b": 2', '"a": 1, "b": 2, "a": 3'),
         ('"version": 1', '"version": 1, "version": 1'),
     ]:
-        assert old in text and read_clean_json(text.replace(old, new)) is None
+        assert old in text and read_fast_json(text.replace(old, new)) is None

@@ -54,7 +54,7 @@ def test_newcomer_has_no_share():
 
 
 @pytest.mark.parametrize(
-    ("lives_of_b", "deaf", "gains"),
+    ("incarnations_of_b", "deaf", "gains"),
     [
         ([5, 5, 5], (), [1, 1, 1]),
         ([5, 5, 5], [(0, 2)], [0, 1, 1]),
@@ -64,13 +64,13 @@ def test_newcomer_has_no_share():
     ids=["all agree", "a misses c", "b has restarted", "c never met b"],
 )
 def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
-    lives_of_b, deaf, gains
+    incarnations_of_b, deaf, gains
 ):
-    shares = [carry_over(NOTHING, told) for told in inputs("abc")]
+    shares = [carry_over(NOTHING, local) for local in inputs("abc")]
     shares[1].held[1] -= 3000
     before = [each.held.sum() for each in shares]
-    lives = [{0: 1, 2: 2} | ({1: life} if life else {}) for life in lives_of_b]
-    play([recount(*pair) for pair in zip(shares, lives, strict=True)], deaf)
+    incarnations = [{0: 1, 2: 2} | ({1: of_b} if of_b else {}) for of_b in incarnations_of_b]
+    play([recount(*pair) for pair in zip(shares, incarnations, strict=True)], deaf)
     assert [each.held.sum() - was for each, was in zip(shares, before, strict=True)] == [
         1000 * gain for gain in gains
     ]

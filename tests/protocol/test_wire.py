@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fairmesh_protocol.algorithms.averaging.records import Records
 from fairmesh_protocol.algorithms.per_agent import Letter
-from fairmesh_protocol.algorithms.records import Records
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.messages import Goodbye, Heartbeat, Round

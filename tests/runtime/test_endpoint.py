@@ -37,7 +37,7 @@ async def wait_until_dropped(stream):
 @pytest.mark.parametrize("junk", [b"GET / HTTP/1.1\r\n\r\n", bytes(4), frame(["hello"])])
 async def test_stranger_is_dropped_and_disturbs_nothing(junk):
     listener = Endpoint(OURS, Tcp())
-    listener.open_line(ENDS, lambda: None)
+    listener.accept_calls(ENDS, lambda: None)
     async with listener.listening(LOOPBACK, 600) as address:
         async with await trio.open_tcp_stream(*address) as stranger:
             await stranger.send_all(junk)
@@ -47,7 +47,7 @@ async def test_stranger_is_dropped_and_disturbs_nothing(junk):
 
 async def test_crowd_of_silent_strangers_is_bounded_and_keeps_no_one_out():
     listener = Endpoint(OURS, Tcp())
-    listener.open_line(ENDS, lambda: None)
+    listener.accept_calls(ENDS, lambda: None)
     async with listener.listening(LOOPBACK, 600) as address, AsyncExitStack() as stack:
         crowd = [
             await stack.enter_async_context(await trio.open_tcp_stream(*address))
@@ -60,7 +60,7 @@ async def test_crowd_of_silent_strangers_is_bounded_and_keeps_no_one_out():
 
 async def test_caller_with_the_wrong_secret_never_takes_the_neighbours_place():
     listener = Endpoint(OURS, Tcp())
-    listener.open_line(ENDS, lambda: None)
+    listener.accept_calls(ENDS, lambda: None)
     async with listener.listening(LOOPBACK, 600) as address:
         with trio.move_on_after(0.3) as attempt:
             await Endpoint(Credentials(OURS.run, b"x" * 32), Tcp()).dial(address, ENDS, 0)
@@ -70,7 +70,7 @@ async def test_caller_with_the_wrong_secret_never_takes_the_neighbours_place():
 
 async def test_caller_learns_at_once_that_no_such_link_or_process_is_left():
     listener, caller = Endpoint(OURS, Tcp()), Endpoint(OURS, Tcp())
-    listener.open_line(ENDS, lambda: None)
+    listener.accept_calls(ENDS, lambda: None)
     async with listener.listening(LOOPBACK, 600) as address:
         with pytest.raises(Gone, match="given up"):
             await caller.dial(address, Ends(5, 1), 0)

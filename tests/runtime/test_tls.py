@@ -22,9 +22,9 @@ SITES = {10: 0, 11: 1}
 
 def endpoint(identity):
     """Each knows the run's secret, so that only certificates can tell them apart."""
-    board = Endpoint(CREDENTIALS, Tls(identity, Tcp()))
-    board.sites.update(SITES)
-    return board
+    endpoint = Endpoint(CREDENTIALS, Tls(identity, Tcp()))
+    endpoint.sites.update(SITES)
+    return endpoint
 
 
 def trusting_us(identity):
@@ -35,7 +35,7 @@ def trusting_us(identity):
 async def listening(identity=None, patience=600):
     """Yields the address, and what each caller that was put through had received."""
     listener, callers = endpoint(identity or OURS.issue(1)), []
-    listener.open_line(ENDS, lambda: None)
+    listener.accept_calls(ENDS, lambda: None)
 
     async def answer():
         while True:

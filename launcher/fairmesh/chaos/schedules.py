@@ -84,7 +84,7 @@ def _draw_fault(
     }
     if rng.random() < 0.3:
         fault["time"] = round(rng.random() * patience * 0.005 * (rounds + 3), 4)
-    else:  # Settling is where capacity moves, so it gets half of the faults.
+    else:  # Capacity moves in the escrow rounds, so they get half of the faults.
         fault["round"] = rng.randint(rounds - 1 if rng.random() < 0.5 else 1, rounds)
     if kind in (Kind.PAUSE, Kind.RESTART) or (kind is Kind.PARTITION and rng.random() < 0.7):
         fault["duration"] = round(rng.choice([BRIEF, BRIEF, 0.9, 1.1, LASTING]) * patience, 4)

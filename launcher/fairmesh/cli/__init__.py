@@ -13,8 +13,7 @@ import click
 
 from fairmesh.cli import commands
 from fairmesh.cli.exits import ExitStatus, Stopped
-from fairmesh.errors import FairmeshError, InputError
-from fairmesh.system import require_linux
+from fairmesh.errors import FairmeshError, InputError, require_linux
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, LostPeer, Output, Row
+from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, LostPeer, Output, RowEntry
 from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.files import write_text
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, distinct, is_ascending
@@ -153,7 +153,7 @@ def _to_block(file: DeviceFile) -> Block:
 
 
 def _to_rows(
-    rows: Sequence[Row], ids: Mapping[str, int], homes: Mapping[str, int], own: int
+    rows: Sequence[RowEntry], ids: Mapping[str, int], homes: Mapping[str, int], own: int
 ) -> Rows:
     for row in rows:
         ours = {name for name in row.members if homes.get(name) == own}

@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from fairmesh.errors import InputError, blaming, printable
+from fairmesh.errors import InputError, errors_in, printable
 from fairmesh.files import PathLike
 from fairmesh.reading.documents import require_object, require_version
 from fairmesh.reading.syntax import read_json
@@ -102,14 +102,14 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        with blaming(path):
+        with errors_in(path):
             return cls.from_dict(read_json(path))
 
     def to_json(self) -> str:
         return json.dumps(msgspec.to_builtins(self))
 
 
-class Row(Struct, frozen=True, forbid_unknown_fields=True):
+class RowEntry(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
     id: Id
     members: list[str]
@@ -140,8 +140,8 @@ class DeviceFile(_File, frozen=True):
     port: Port
     patience: Annotated[float, Meta(gt=0, le=1e9)]
     agents: dict[str, Id]
-    resources: list[Row]
-    parties: list[Row]
+    resources: list[RowEntry]
+    parties: list[RowEntry]
     peers: list[Peer]
     keys: Keys
     source: bytes | None = None  # Of a user's algorithm.

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from fairmesh.devices.agent import to_outcome
 from fairmesh.devices.formats import Output
 from fairmesh.devices.split import fingerprint
-from fairmesh.errors import InputError, blaming, printable, quote
+from fairmesh.errors import InputError, errors_in, printable, quote
 from fairmesh.files import PathLike
 from fairmesh.planning.blocks import cut_blocks
 from fairmesh.planning.placement import describe_placement
@@ -30,12 +30,12 @@ def read_result(instance: Instance, paths: Sequence[PathLike], progress: Progres
     if len(paths) == len(documents) == 1:
         ((path, document),) = documents.items()
         if not (isinstance(document, dict) and "deployment" in document):
-            with blaming(path):
+            with errors_in(path):
                 return Result.from_dict(document)
     outputs: dict[int, tuple[PathLike, Output]] = {}
     digest = fingerprint(instance)
     for path, document in documents.items():
-        with blaming(path):
+        with errors_in(path):
             output = Output.from_dict(document)
             _require_same_deployment(output, digest, outputs)
         outputs[output.id] = path, output
@@ -47,7 +47,7 @@ def _documents(paths: Sequence[PathLike]) -> Iterator[tuple[PathLike, object]]:
         files = sorted(Path(path).glob("*.json")) if Path(path).is_dir() else [path]
         found = False
         for file in files:
-            with blaming(file):
+            with errors_in(file):
                 document = read_json(file)
             if file is path or (isinstance(document, dict) and "lost_peers" in document):
                 found = True
@@ -77,7 +77,7 @@ def _gather(
 ) -> Result:
     """Devices that gave no output count as one block, after all the others."""
     absent, homes = len(outputs), _homes(instance, outputs)
-    with blaming(outputs[0][0]):
+    with errors_in(outputs[0][0]):
         algorithm = outputs[0][1].algorithm.to_check()
     record = Record(algorithm, cut_blocks(instance, homes, algorithm))
     record.deaths[absent] = "no output of its device was given"
@@ -86,7 +86,7 @@ def _gather(
         outcome = to_outcome(output, list(output.x))
         losses = [replace(loss, peer=blocks.get(loss.peer, absent)) for loss in outcome.losses]
         record.outcomes[block] = replace(outcome, block=block, losses=losses)
-        with blaming(path):
+        with errors_in(path):
             _require_known_ids(instance, record.blocks[block], record.outcomes[block])
     answer = collect(instance, record, progress)
     if len(record.blocks) == absent:
@@ -100,7 +100,7 @@ def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> In
     ids = {agent: v for v, agent in enumerate(instance.agents)}
     homes = np.full(len(ids), len(outputs))
     for block, (path, output) in enumerate(outputs):
-        with blaming(path):
+        with errors_in(path):
             for agent in output.x or [""]:
                 if agent not in ids:
                     raise InputError(

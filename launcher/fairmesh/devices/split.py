@@ -8,8 +8,8 @@ from pathlib import Path
 
 import msgspec
 
-from fairmesh.devices.formats import FORMAT_VERSION, AlgorithmSpec, DeviceFile, Keys, Peer, Row
-from fairmesh.errors import InputError, blaming, quote
+from fairmesh.devices.formats import FORMAT_VERSION, AlgorithmSpec, DeviceFile, Keys, Peer, RowEntry
+from fairmesh.errors import InputError, errors_in, quote
 from fairmesh.files import PathLike, make_private_folder, write_text
 from fairmesh.planning.blocks import cut_blocks
 from fairmesh.planning.placement import describe_placement, place
@@ -75,7 +75,7 @@ def split(
 def save(files: Sequence[DeviceFile], folder: PathLike) -> list[Path]:
     # Devices of two deployments would not know each other, and a journal must not be lost.
     if any(make_private_folder(folder).iterdir()):
-        with blaming(folder):
+        with errors_in(folder):
             raise InputError("is not empty. Name a new folder, or remove this one first.")
     paths, stems = [], set()
     for file in files:
@@ -102,11 +102,11 @@ def _addresses(hosts: Sequence[Host]) -> list[Address]:
     return list(taken)
 
 
-def _rows(rows: Rows, names: Sequence[str], agents: Sequence[str]) -> list[Row]:
+def _rows(rows: Rows, names: Sequence[str], agents: Sequence[str]) -> list[RowEntry]:
     starts, coefficients = rows.members.starts.tolist(), rows.coefficients.tolist()
     members = [agents[v] for v in rows.members.items.tolist()]
     return [
-        Row(
+        RowEntry(
             name,
             row,
             members[start:end],

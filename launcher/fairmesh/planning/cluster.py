@@ -5,7 +5,7 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fairmesh.algorithms import ignore
+from fairmesh.algorithms import warn_unused
 from fairmesh.errors import InputError, quote, require_count
 from fairmesh.planning.limits import core_count
 from fairmesh.reading.documents import require_positive
@@ -49,7 +49,7 @@ def choose_cluster(
     if hosts is not None:
         return Cluster(address, read_hosts(hosts), Ssh(wait or WAIT_SECONDS))
     if launch_with is None:
-        ignore("a run on this machine", wait=wait)
+        warn_unused("a run on this machine", wait=wait)
         return Cluster(address)
     ranks = Ranks(launch_with, wait or WAIT_SECONDS)
     count = ranks.rank_count() if workers is None else workers

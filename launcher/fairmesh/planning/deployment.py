@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fairmesh.algorithms import for_other_processes, require_suited
+from fairmesh.errors import require_linux
 from fairmesh.planning.cluster import Cluster, choose_cluster
 from fairmesh.planning.fault_plans import Plan, PlanSource, read_plan
 from fairmesh.planning.layout import Layout, lay_out
 from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.reading.documents import require_positive
 from fairmesh.remote.hosts import HostSource
-from fairmesh.system import require_linux
 from fairmesh_protocol.program import Algorithm
 
 

@@ -12,7 +12,7 @@ from typing import Any, get_args
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.errors import InputError, blaming, quote, require_count, suggest
+from fairmesh.errors import InputError, errors_in, quote, require_count, suggest
 from fairmesh.files import PathLike
 from fairmesh.problem.instance import Instance
 from fairmesh.reading.documents import as_float, describe, require_keys, require_version, tidy_keys
@@ -68,7 +68,7 @@ def read_plan(source: PlanSource | None, instance: Instance, serving: bool = Fal
         return _parse_plan(
             source if isinstance(source, Mapping) else {"fault": source}, instance, kinds
         )
-    with blaming(source):
+    with errors_in(source):
         return _parse_plan(parse_toml(read_text(source)), instance, kinds)
 
 
@@ -90,7 +90,7 @@ def _parse_plan(document: Mapping[str, Any], instance: Instance, kinds: Sequence
     ids = {agent: number for number, agent in enumerate(instance.agents)}
     faults, targets = [], []
     for number, entry in enumerate(entries):
-        with blaming(f"fault {number + 1}"):
+        with errors_in(f"fault {number + 1}"):
             fields = tidy_keys(entry, "it")
             faults.append(_parse_fault(number, fields, kinds))
             targets.append(_targets(fields, ids, faults[-1].seed))

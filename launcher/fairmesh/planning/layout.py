@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fairmesh.algorithms import ignore
+from fairmesh.algorithms import warn_unused
 from fairmesh.errors import InputError, quote, require_count
 from fairmesh.planning import limits
 from fairmesh.planning.blocks import cut_blocks
@@ -64,7 +64,7 @@ def lay_out(
     if mode not in MODES:
         raise InputError(f"there is no mode {quote(str(mode))}. Use {', '.join(MODES)}.")
     if mode != "workers" and not cluster.by_rank:
-        ignore(f"{mode} mode", workers=workers)
+        warn_unused(f"{mode} mode", workers=workers)
         workers = None
     if workers is not None:
         require_count("the number of workers", workers, 1, 2**31)

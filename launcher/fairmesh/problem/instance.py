@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairmesh.errors import InputError, blaming, quote
+from fairmesh.errors import InputError, errors_in, quote
 from fairmesh.files import PathLike, write_text
 from fairmesh.problem import graphs, matrices, mps
-from fairmesh.problem.clean_json import Positions, read_clean_json
+from fairmesh.problem.fast_json import Positions, read_fast_json
 from fairmesh.problem.long_form import read_long_form, write_long_form
 from fairmesh.problem.parsed_rows import ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES, Table
@@ -104,15 +104,15 @@ class Instance:
     @classmethod
     def load(cls, path: PathLike) -> "Instance":
         """From JSON, or from a table with a row for each coefficient."""
-        with blaming(path), collector_paused():
+        with errors_in(path), collector_paused():
             text = read_text(path)
-            if not (clean := read_clean_json(text)):
+            if not (parsed_fast := read_fast_json(text)):
                 return cls.from_dict(parse_document(text, path))
             del text
-            for parsed in clean[:2]:
+            for parsed in parsed_fast[:2]:
                 parsed.require_numbers(parsed.scales, parsed.coefficients)
             instance = cls.__new__(cls)
-            instance._build(*clean)
+            instance._build(*parsed_fast)
             return instance
 
     def save(self, path: PathLike) -> None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fairmesh.errors import InputError, leave_out, quote
+from fairmesh.errors import InputError, quote, warn_left_out
 from fairmesh.problem.table import KINDS
 from fairmesh.reading.sheet_reader import read_sheet
 from fairmesh.reading.sheets import Sheet, write_sheet
@@ -56,7 +56,7 @@ def read_long_form(text: str) -> dict[str, Any]:
                 _set_once(entry, scale, beside, at)
     _warn_of_case_clashes(document)
     unused = [name for name, row in document["resources"].items() if not row["agents"]]
-    leave_out("resources that have a capacity and no agent", unused)
+    warn_left_out("resources that have a capacity and no agent", unused)
     positions = {agent: [at.get(_axis(n)) for n in range(len(at))] for agent, at in points.items()}
     return {"version": 1, **document, "positions": positions}
 

@@ -12,7 +12,7 @@ from statistics import median_high
 
 from fairmesh.errors import InputError, assume, quote_some
 from fairmesh.reading.numbers import readings
-from fairmesh.reading.sheets import SAMPLE_LINES, Row, Sheet, is_formula, snake_case
+from fairmesh.reading.sheets import SAMPLE_LINES, Sheet, SheetRow, is_formula, snake_case
 
 TITLE_LINES_MAX = 30
 SPACES, WIDE_SPACES = " ", "  "  # Stand for any white space, and for two spaces or more.
@@ -33,14 +33,16 @@ def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
     head = rows[:TITLE_LINES_MAX]
     # People retype a header with other delimiters, or put it in a comment.
     candidates = head + [
-        Row(number, retyped[0].cells)
+        SheetRow(number, retyped[0].cells)
         for number, line in enumerate(lines[: head[-1].line if head else 0], 1)
         for other in (delimiter, *DELIMITERS)
         if (retyped := _split(line.lstrip("#%/ "), other, strict=False))
     ]
     width = _usual_width(rows[: SAMPLE_LINES + TITLE_LINES_MAX])
     headers = [row for row in candidates if _could_be_header(row, width, head)]
-    line, header = max(headers, key=lambda row: _matches(row.cells, vocabulary), default=Row(0, []))
+    line, header = max(
+        headers, key=lambda row: _matches(row.cells, vocabulary), default=SheetRow(0, [])
+    )
     if _matches(header, vocabulary) < 2:
         line, header = _header_by_position(head, width)
     if head[0].line < line:
@@ -51,7 +53,7 @@ def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
     return Sheet(header or None, _pad_rows(body, header, len(header) or width), delimiter)
 
 
-def _split(text: str, delimiter: str, strict: bool = True) -> list[Row]:
+def _split(text: str, delimiter: str, strict: bool = True) -> list[SheetRow]:
     """The rows that are neither empty nor comments."""
     lines: Iterable[str] = io.StringIO(text)
     if delimiter in (SPACES, WIDE_SPACES):
@@ -62,7 +64,7 @@ def _split(text: str, delimiter: str, strict: bool = True) -> list[Row]:
     try:
         for cells in reader:
             if any(cleaned := [_clean(cell) for cell in cells]):
-                rows.append(Row(start, cleaned))
+                rows.append(SheetRow(start, cleaned))
             if strict and reader.line_num > start and text.count('"') % 2:
                 raise csv.Error
             start = reader.line_num + 1
@@ -90,7 +92,7 @@ def _clean(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and is_formula(cell) else cell
 
 
-def _usual_width(rows: Sequence[Row]) -> int:
+def _usual_width(rows: Sequence[SheetRow]) -> int:
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
@@ -129,7 +131,7 @@ def _matches(cells: Sequence[str], vocabulary: Vocabulary) -> int:
     return 0 if any(map(readings, cells)) else named
 
 
-def _could_be_header(candidate: Row, width: int, head: Sequence[Row]) -> bool:
+def _could_be_header(candidate: SheetRow, width: int, head: Sequence[SheetRow]) -> bool:
     """A header has the table's width or its delimiter, and no row of numbers comes before it."""
     above = [row for row in head if row.line < candidate.line and len(row.cells) == width]
     if any(_number_count(row) > 1 for row in above):
@@ -137,11 +139,11 @@ def _could_be_header(candidate: Row, width: int, head: Sequence[Row]) -> bool:
     return len(candidate.cells) == width or any(row.cells == candidate.cells for row in head)
 
 
-def _number_count(row: Row) -> int:
+def _number_count(row: SheetRow) -> int:
     return sum(bool(readings(cell)) for cell in row.cells)
 
 
-def _header_by_position(head: Sequence[Row], width: int) -> Row:
+def _header_by_position(head: Sequence[SheetRow], width: int) -> SheetRow:
     """The line on which the table starts, with no cells if that line is not a header."""
     full = [row for row in head if sum(map(bool, row.cells)) > 1]
     full = [row for row in full if len(row.cells) == width or _number_count(row) > 1]
@@ -150,11 +152,11 @@ def _header_by_position(head: Sequence[Row], width: int) -> Row:
     numbers = min(median_high(map(_number_count, full)), 2)
     for above, row in zip([None, *full], full, strict=False):
         if numbers and _number_count(row) >= numbers:
-            return above if above and not _number_count(above) else Row(row.line, [])
-    return Row(full[0].line, [])
+            return above if above and not _number_count(above) else SheetRow(row.line, [])
+    return SheetRow(full[0].line, [])
 
 
-def _pad_rows(rows: Sequence[Row], header: list[str], width: int) -> list[Row]:
+def _pad_rows(rows: Sequence[SheetRow], header: list[str], width: int) -> list[SheetRow]:
     padded = []
     for line, cells in rows:
         if any(cells[width:]):
@@ -163,7 +165,7 @@ def _pad_rows(rows: Sequence[Row], header: list[str], width: int) -> list[Row]:
                 f"{quote_some(cells)}. If a name or a number holds the delimiter, put it in quotes."
             )
         if cells != header:  # Files that were joined repeat the header.
-            padded.append(Row(line, cells[:width] + [""] * (width - len(cells))))
+            padded.append(SheetRow(line, cells[:width] + [""] * (width - len(cells))))
     if not padded:
         raise InputError("the table has a header and no rows. Add some.")
     return padded

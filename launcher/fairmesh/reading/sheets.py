@@ -15,7 +15,7 @@ from fairmesh.reading.numbers import DecimalMark, decimal_mark, is_blank, read_n
 SAMPLE_LINES = 200
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -23,7 +23,7 @@ class Row(NamedTuple):
 @dataclass(frozen=True)
 class Sheet:
     header: list[str] | None
-    rows: list[Row]  # All of one width.
+    rows: list[SheetRow]  # All of one width.
     delimiter: str | None  # None where numbers are in JSON's form.
     row_noun: str = "line"  # What messages call a row.
 
@@ -76,7 +76,7 @@ class Sheet:
                 raise InputError(f"{place}: {error}") from None
         return values
 
-    def place(self, row: Row) -> str:
+    def place(self, row: SheetRow) -> str:
         return f"{self.row_noun} {row.line}"
 
     def only(self, wanted: Iterable[bool]) -> "Sheet":

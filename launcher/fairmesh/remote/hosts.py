@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from fairmesh.errors import InputError, blaming, quote, require_count
+from fairmesh.errors import InputError, errors_in, quote, require_count
 from fairmesh.files import PathLike
 from fairmesh.reading.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.reading.syntax import parse_toml
@@ -59,7 +59,7 @@ def read_hosts(source: HostSource) -> list[Host]:
     """From a file, or from a list of names and of tables such as a file holds."""
     if not isinstance(source, str | os.PathLike):
         return _from_tables({"host": source}, Path())
-    with blaming(source):
+    with errors_in(source):
         text, folder = read_text(source), Path(source).parent
         if _TOML_LINE.search(text):
             return _from_tables(tidy_keys(parse_toml(text), "the host file"), folder)
@@ -75,7 +75,7 @@ def _from_tables(document: Mapping[str, Any], folder: Path) -> list[Host]:
     shared = {key: document[key] for key in _SHARED_KEYS if key in document}
     hosts: dict[str, Host] = {}
     for number, entry in enumerate(entries, 1):
-        with blaming(f"host {number}"):
+        with errors_in(f"host {number}"):
             own = {"name": entry} if isinstance(entry, str) else tidy_keys(entry, "it")
             host = _parse_host({**shared, **own}, folder)
             if hosts.setdefault(host.name, host) is not host:
@@ -87,7 +87,7 @@ def _from_list(text: str, folder: Path) -> list[Host]:
     """A name that is repeated gains slots, as in the node lists of batch systems."""
     hosts: dict[str, Host] = {}
     for number, line in enumerate(text.splitlines(), 1):
-        with blaming(f"line {number}"):
+        with errors_in(f"line {number}"):
             if not (entry := _parse_line(line)):
                 continue
             host = _parse_host(entry, folder)

@@ -12,7 +12,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import trio
 
-from fairmesh.errors import InputError, RunError, blaming
+from fairmesh.errors import InputError, RunError, errors_in
 from fairmesh.files import PathLike
 from fairmesh.progress import Progress
 from fairmesh.remote.hosts import Host
@@ -75,7 +75,7 @@ def _zip_wheels(wheels: PathLike | None) -> bytes:
     with ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr(f"fairmesh-{RELEASE}-py3-none-any.whl", build_wheel())
         if wheels is not None:
-            with blaming(wheels):
+            with errors_in(wheels):
                 if not (found := [path for path in Path(wheels).glob("*.whl") if path.is_file()]):
                     raise InputError("holds no wheel. Fill it with `pip download`.")
             for path in found:

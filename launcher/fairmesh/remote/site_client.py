@@ -40,7 +40,7 @@ class SiteClient:
         self._exits_in, self._exits = trio.open_memory_channel[Any](EXITS_MAX)
         self._answers_in, self._answers = trio.open_memory_channel[Any](1)
         endpoint.sites[self._ends.caller] = site
-        endpoint.open_line(self._ends, lambda: None)
+        endpoint.accept_calls(self._ends, lambda: None)
 
     async def attend(self) -> None:
         with self._exits_in, self._answers_in:

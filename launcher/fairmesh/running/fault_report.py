@@ -7,7 +7,7 @@ import numpy as np
 
 from fairmesh.planning.fault_plans import Plan
 from fairmesh.problem.instance import Instance
-from fairmesh.result import Cut, Harm, Injection
+from fairmesh.result import Harm, InjectedFault, LostLink
 from fairmesh.running.record import Record
 from fairmesh_protocol.arrays import Floats, Ints, Mask, union
 from fairmesh_protocol.block import Block
@@ -19,14 +19,16 @@ HARM_MIN = 1e-6  # Of a party's benefit.
 
 def injections(
     instance: Instance, plan: Plan, blocks: Sequence[Block], effects: Sequence[Effect]
-) -> tuple[Injection, ...]:
+) -> tuple[InjectedFault, ...]:
     found = []
     for fault, targets in zip(plan.faults, plan.targets, strict=True):
         hits = [effect for effect in effects if effect.fault == fault.number]
         struck = agent_names(instance, union(blocks[hit.block].agents for hit in hits))
         when = fault.round or min((hit.round for hit in hits), default=None)
         aimed_at = agent_names(instance, targets)
-        found.append(Injection(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck))
+        found.append(
+            InjectedFault(fault.kind.value, aimed_at, when, fault.time, bool(struck), struck)
+        )
     return tuple(found)
 
 
@@ -63,7 +65,7 @@ def harm(instance: Instance, x: Floats, fault_free: Floats) -> dict[str, Harm]:
     }
 
 
-def _cuts(instance: Instance, record: Record) -> tuple[Cut, ...]:
+def _cuts(instance: Instance, record: Record) -> tuple[LostLink, ...]:
     """Violations, and links lost between the living. That the dead were lost is no news."""
     cuts = []
     for block, outcome in record.outcomes.items():
@@ -73,7 +75,7 @@ def _cuts(instance: Instance, record: Record) -> tuple[Cut, ...]:
                 border = record.blocks[block].borders[loss.peer]
                 ours, theirs = (agent_names(instance, side) for side in border)
                 violation = loss.offence.value if loss.offence else None
-                cuts.append(Cut(ours, theirs, loss.round, loss.reason, violation))
+                cuts.append(LostLink(ours, theirs, loss.round, loss.reason, violation))
     return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))
 
 

@@ -205,7 +205,7 @@ class ProcessPool(Pool):
             await self.sites.spawners[process.site].command(control.Respawn(worker))
         failure = await process.link.run(partial(endpoint.accept, ends))
         self._watched.discard(process.link)
-        await endpoint.close_line(ends)
+        await endpoint.refuse_calls(ends)
         endpoint.sites.pop(worker, None)
         with trio.move_on_after(EXIT_NEWS_SECONDS if failure else 0):
             await process.exited.wait()
@@ -239,7 +239,7 @@ class ProcessPool(Pool):
     def _expect(self, worker: int, site: int) -> None:
         if self.secured:
             self.sites.endpoint.sites[worker] = site
-        self.sites.endpoint.open_line(Ends(worker, LAUNCHER), lambda: None)
+        self.sites.endpoint.accept_calls(Ends(worker, LAUNCHER), lambda: None)
 
 
 def _explain(status: int) -> str:

@@ -14,7 +14,7 @@ from fairmesh.checking.checker import find_optimum, judge
 from fairmesh.errors import RunError
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
-from fairmesh.result import Moment, Result
+from fairmesh.result import Result, RoundValue
 from fairmesh.running import fault_report
 from fairmesh.running.record import Record
 from fairmesh.running.solve import solve_as_one_block
@@ -66,7 +66,7 @@ def algorithm_facts(algorithm: Algorithm) -> dict[str, Any]:
     return facts
 
 
-def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
+def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[RoundValue, ...]:
     """What the values of the time give, once one factor has scaled them all to be feasible."""
     living, moments = {outcome.block for outcome in outcomes}, []
     # Blocks that are alive but cut apart each see only part of a row.
@@ -76,14 +76,14 @@ def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[Moment, ...]:
         rounds, benefits, loads = zip(*samples, strict=True)
         omega = min(benefits) / max(loads) if max(loads) > 0 else math.inf
         if rounds[0] < first_cut and math.isfinite(omega):
-            moments.append(Moment(rounds[0], omega))
+            moments.append(RoundValue(rounds[0], omega))
     return tuple(moments)
 
 
-def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[Moment, ...]:
+def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[RoundValue, ...]:
     stride = sampling_stride(rounds)
     totals = accumulate(map(sum, zip(*(o.traffic for o in outcomes if o.traffic), strict=False)))
-    return tuple(Moment(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
+    return tuple(RoundValue(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
 
 
 def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fairmesh.errors import InputError, quote, suggest
-from fairmesh.problem.clean_json import Positions
+from fairmesh.problem.fast_json import Positions
 from fairmesh.problem.instance import Instance, read_positions, require_listed, rows_document
 from fairmesh.problem.table import PARTIES, RESOURCES
 from fairmesh.reading.documents import collector_paused, require_object, tidy_keys

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fairmesh.checking.certificates import prove
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.problem.instance import Instance
-from fairmesh.result import Cut, Result
+from fairmesh.result import LostLink, Result
 from fairmesh.running.fault_report import agent_names, injections, surviving_omega
 from fairmesh.running.results import Answer, algorithm_facts, conclude
 from fairmesh.running.supervisor import Supervisor
@@ -29,12 +29,8 @@ class ResultBuilder:
     def __init__(
         self, supervisor: Supervisor, inputs: InputTracker, exact: bool, offload: Offload
     ) -> None:
-        self._supervisor, self._inputs, self._exact, self._offload = (
-            supervisor,
-            inputs,
-            exact,
-            offload,
-        )
+        self._supervisor, self._inputs = supervisor, inputs
+        self._exact, self._offload = exact, offload
         self._states, self._down = supervisor.states, supervisor.down
         self._algorithm = supervisor.deployment.algorithm
         self._last: tuple[object, ...] = ()  # What the last result was made of.
@@ -160,13 +156,11 @@ class ResultBuilder:
         for block, state in self._states.items():
             yield from ((block, peer) for peer in sorted(_absent(state) & self._states.keys()))
 
-    def _describe_cut(self, instance: Instance, block: int, peer: int) -> Cut:
-        border, agents = (
-            self._inputs.inputs[block].block.borders[peer],
-            self._inputs.registry.agents,
-        )
+    def _describe_cut(self, instance: Instance, block: int, peer: int) -> LostLink:
+        border = self._inputs.inputs[block].block.borders[peer]
+        agents = self._inputs.registry.agents
         ours, theirs = (agent_names(instance, agents.places(side)) for side in border)
-        return Cut(ours, theirs, 1, "its link is down", None)
+        return LostLink(ours, theirs, 1, "its link is down", None)
 
 
 def _absent(state: State) -> set[int]:

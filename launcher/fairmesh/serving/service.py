@@ -14,8 +14,8 @@ from fairmesh.algorithms import (
     AlgorithmName,
     choose_algorithm,
     find_function,
-    ignore,
     require_suited,
+    warn_unused,
 )
 from fairmesh.errors import NAMES_SHOWN, InputError, RunError, service_log
 from fairmesh.files import PathLike
@@ -177,7 +177,7 @@ def serve(
     here = _own_callback(on_value)
     beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
     if state is None:
-        ignore("a service with no --state", fresh=fresh)
+        warn_unused("a service with no --state", fresh=fresh)
     with open_store(state, remote=bool(deployment.cluster.hosts)) as (folder, store):
         revision, inputs = resume(deployment, folder, store, on_value is not None, fresh)
         require_suited(deployment.algorithm, revision.instance)

@@ -38,7 +38,7 @@ async def on_own_thread(function: Callable[[], Any]) -> Any:
     return await trio.to_thread.run_sync(function, abandon_on_cancel=True, limiter=limiter)
 
 
-class _Batch:
+class _CallBatch:
     """Calls that one thread makes in turn, since a switch of thread for each would be slow."""
 
     def __init__(self, callback: OnValue, calls: deque[tuple[str, float]]) -> None:
@@ -110,11 +110,11 @@ class CallbackRunner:
                 served, self._asked, self._served = self._served, trio.Event(), trio.Event()
                 calls = deque((v, self._due.pop(v)) for v in list(self._due) if v not in self.stuck)
                 while calls:
-                    nursery.start_soon(self._run_batch, batch := _Batch(self._callback, calls))
+                    nursery.start_soon(self._run_batch, batch := _CallBatch(self._callback, calls))
                     await self._watch(batch)
                 served.set()
 
-    async def _watch(self, batch: _Batch) -> None:
+    async def _watch(self, batch: _CallBatch) -> None:
         # Calls tend to hang together, and a whole second for each would hold the others up.
         count = len(self.stuck)
         seconds = STUCK_SECONDS / (1 + count) if count < STUCK_MAX else math.inf
@@ -125,12 +125,12 @@ class CallbackRunner:
             self.stuck.add(batch.agent)
             self._on_news()
 
-    async def _run_batch(self, batch: _Batch) -> None:
+    async def _run_batch(self, batch: _CallBatch) -> None:
         await self._offload(batch.run)
         batch.done.set()
         if agent := batch.agent:
             while agent in self._due:
                 newest = deque([(agent, self._due.pop(agent))])
-                await self._offload(_Batch(self._callback, newest).run)
+                await self._offload(_CallBatch(self._callback, newest).run)
             self.stuck.remove(agent)
             self._on_news()

@@ -42,9 +42,7 @@ class Environment:
     addresses: dict[int, Address | None] = field(default_factory=dict)  # None if a peer is down.
     serving: bool = False
     alone: bool = False  # Whether there is only one loop, which then need not take turns.
-    meet_by: float = (
-        -math.inf
-    )  # Until this time, a peer that has not connected may be yet to start.
+    meet_by: float = -math.inf  # Until then, a peer that has not connected may be yet to start.
     external_links: set[Link] = field(default_factory=set)  # To other processes.
 
 
@@ -57,11 +55,8 @@ class Peers:
         on_news: Callable[[], None],
     ) -> None:
         self._epochs, self._environment, self._injector = epochs, environment, injector
-        self._id, self._endpoint, self._on_news = (
-            epochs.local.block.id,
-            environment.endpoint,
-            on_news,
-        )
+        self._id, self._endpoint = epochs.local.block.id, environment.endpoint
+        self._on_news = on_news
         self.links: dict[int, Link] = {}
         self._tasks: dict[int, trio.CancelScope] = {}  # The one that keeps each link.
         self._busy_opening, self._calls_ceased = self._endpoint.busy_opening(), trio.Event()
@@ -80,15 +75,15 @@ class Peers:
         finally:
             with trio.CancelScope(shield=True):
                 for peer in {*self.links, *self._epochs.local.block.peers}:
-                    await self._endpoint.close_line(Ends(peer, self._id))
+                    await self._endpoint.refuse_calls(Ends(peer, self._id))
 
     def accept_new(self) -> None:
         """Hold the calls of new peers, who may `connect` before we do."""
         for peer in self._epochs.local.block.peers:
             if peer < self._id and peer not in self.links:
-                self._endpoint.open_line(Ends(peer, self._id), partial(self._on_call, peer))
+                self._endpoint.accept_calls(Ends(peer, self._id), partial(self._on_call, peer))
             elif not self._environment.serving:
-                self._endpoint.open_line(Ends(peer, self._id), None)
+                self._endpoint.accept_calls(Ends(peer, self._id), None)
 
     def connect(self, tasks: trio.Nursery) -> None:
         """Have a link to each of the block's present peers, and to no other."""
@@ -141,16 +136,15 @@ class Peers:
                     break
                 await trio.sleep(backoff.next_pause() if peer > self._id else 0)
                 link = self._new_link(peer)
-        await self._endpoint.close_line(Ends(peer, self._id))
+        await self._endpoint.refuse_calls(Ends(peer, self._id))
         if not environment.serving:
             self._ended.release()
 
     async def _open(self, peer: int, received: int) -> Opening:
         if self._injector:
             await self._injector.wait_for_path(peer)
-        connection, received = await (self._accept if peer < self._id else self._dial)(
-            peer, received
-        )
+        connect = self._accept if peer < self._id else self._dial
+        connection, received = await connect(peer, received)
         self._epochs.gain(peer)
         self._on_news()
         return Opening(

@@ -56,7 +56,7 @@ class Arrived(Message, frozen=True):
 class Probe(Message, frozen=True):
     """To a site manager: see whether these sites answer at these addresses."""
 
-    doors: list[tuple[int, Address]]
+    ports: list[tuple[int, Address]]
 
 
 class Probed(Message, frozen=True):

@@ -59,7 +59,7 @@ class SiteManager:
             return None
         return self._endpoint.obstacles.get(self._launcher, str(failure))
 
-    async def _obey(self, life: trio.CancelScope) -> None:
+    async def _obey(self, scope: trio.CancelScope) -> None:
         bootstrap: Bootstrap = await self._commands.receive()
         host = bootstrap.listen.host or self._host or facing(self._launcher)
         bootstrap = replace(
@@ -67,28 +67,28 @@ class SiteManager:
         )
         async with spawn() as spawner, trio.open_nursery() as nursery:
             await spawner.command(bootstrap)
-            nursery.start_soon(self._pass_on_exits, spawner, life)
+            nursery.start_soon(self._pass_on_exits, spawner, scope)
             async for command in self._commands:
                 if isinstance(command, Probe):
                     nursery.start_soon(self._probe, command)
                 else:
                     await spawner.command(command)
 
-    async def _pass_on_exits(self, spawner: SpawnerClient, life: trio.CancelScope) -> None:
+    async def _pass_on_exits(self, spawner: SpawnerClient, scope: trio.CancelScope) -> None:
         while ended := await spawner.next_exit():
             await self._link.send_in_turn(frame(ended))
-        life.cancel()
+        scope.cancel()
 
     async def _probe(self, probe: Probe) -> None:
         closed = []
 
-        async def knock(site: int, address: Address) -> None:
-            if obstacle := await self._endpoint.knock(address, site, self._ticket.patience):
+        async def probe_port(site: int, address: Address) -> None:
+            if obstacle := await self._endpoint.probe_port(address, site, self._ticket.patience):
                 closed.append((site, address, obstacle))
 
         async with trio.open_nursery() as nursery:
-            for site, address in probe.doors:
-                nursery.start_soon(knock, site, address)
+            for site, address in probe.ports:
+                nursery.start_soon(probe_port, site, address)
         await self._link.send_in_turn(frame(Probed(closed)))
 
 

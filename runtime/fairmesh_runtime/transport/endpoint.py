@@ -35,11 +35,11 @@ T = TypeVar("T")
 
 
 @dataclass
-class _Line:
+class _Acceptor:
     """Where calls for one link arrive."""
 
     on_call: Callable[[], None]
-    ringing: trio.Event = field(default_factory=trio.Event)
+    arrived: trio.Event = field(default_factory=trio.Event)
     call: tuple[Connection, Challenge, Hello] | None = None
 
 
@@ -52,7 +52,7 @@ class Endpoint:
         self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
         self._calls = WeakValueDictionary[Address, trio.Semaphore]()
-        self._lines: dict[Ends, _Line | None] = {}  # None where the other end only asks after us.
+        self._acceptors: dict[Ends, _Acceptor | None] = {}  # None if the peer only probes us.
         self._awaited: set[Ends] = set()
         self._first_openings = 0
         self._opened: set[Ends] = set()  # Links that have had a connection.
@@ -69,27 +69,28 @@ class Endpoint:
 
         return busy
 
-    def open_line(self, ends: Ends, on_call: Callable[[], None] | None) -> None:
+    def accept_calls(self, ends: Ends, on_call: Callable[[], None] | None) -> None:
         """Take calls between these ends. Without `on_call`, only let on that we are alive."""
-        self._lines[ends] = _Line(on_call) if on_call else None
+        self._acceptors[ends] = _Acceptor(on_call) if on_call else None
         if on_call:
             self._awaited.add(ends)
 
-    async def close_line(self, ends: Ends) -> None:
+    async def refuse_calls(self, ends: Ends) -> None:
         """From now on, tell the other end that we are gone."""
         self._awaited.discard(ends)
         self._opened -= {ends, Ends(*reversed(ends))}
-        if (line := self._lines.pop(ends, None)) and line.call:
-            await line.call[0].close()
+        if (acceptor := self._acceptors.pop(ends, None)) and acceptor.call:
+            await acceptor.call[0].close()
 
     async def accept(self, ends: Ends, received: int) -> Opening:
-        line = self._lines[ends]
-        assert line is not None
+        acceptor = self._acceptors[ends]
+        assert acceptor is not None
         while True:
             self._awaited.add(ends)
-            await line.ringing.wait()
-            assert line.call is not None
-            (connection, asked, answer), line.call, line.ringing = line.call, None, trio.Event()
+            await acceptor.arrived.wait()
+            assert acceptor.call is not None
+            connection, asked, answer = acceptor.call
+            acceptor.call, acceptor.arrived = None, trio.Event()
             with suppress(Disconnected):
                 async with _closing_on_error(connection):
                     welcome = handshake.welcome(self.credentials, asked, answer, received)
@@ -102,7 +103,7 @@ class Endpoint:
         """Call until we are let in, or learn that the other end is gone."""
         return await self._redial(address, partial(self._call, address, ends, received))
 
-    async def knock(self, address: Address, site: int, patience: float) -> str | None:
+    async def probe_port(self, address: Address, site: int, patience: float) -> str | None:
         """What keeps us from a site's port, if anything does for that long."""
 
         async def hear_challenge() -> None:
@@ -148,8 +149,8 @@ class Endpoint:
                 nursery.cancel_scope.cancel()
         finally:
             with trio.CancelScope(shield=True):
-                for ends in list(self._lines):
-                    await self.close_line(ends)
+                for ends in list(self._acceptors):
+                    await self.refuse_calls(ends)
 
     def _note_opened(self, ends: Ends) -> None:
         self._first_openings += ends not in self._opened
@@ -198,25 +199,25 @@ class Endpoint:
         try:
             # A stranger is owed no explanation, and must not disturb the run.
             with scope, suppress(Violation, Disconnected):
-                unwanted = await self._put_through(connection, await self._network.identify(stream))
+                unwanted = await self._hand_over(connection, await self._network.identify(stream))
         finally:
             self._unproven.pop(scope, None)
             if unwanted:
                 await unwanted.close()
 
-    async def _put_through(self, connection: Connection, site: int | None) -> Connection | None:
+    async def _hand_over(self, connection: Connection, site: int | None) -> Connection | None:
         """Hand a proven caller to its link. Returns the connection that is now of no use."""
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
         await connection.send(frame(asked))
         answer: Hello = await connection.receive(Hello)
         handshake.verify(self.credentials, asked, answer)
         require(site == self.sites.get(answer.caller), Offence.WRONG_SITE, "it speaks for another")
-        if answer.ends not in self._lines:
+        if answer.ends not in self._acceptors:
             await connection.send(frame(handshake.farewell(self.credentials, asked, answer)))
-        elif line := self._lines[answer.ends]:
-            superseded, line.call = line.call, (connection, asked, answer)
-            line.ringing.set()
-            line.on_call()
+        elif acceptor := self._acceptors[answer.ends]:
+            superseded, acceptor.call = acceptor.call, (connection, asked, answer)
+            acceptor.arrived.set()
+            acceptor.on_call()
             return superseded[0] if superseded else None
         return connection
 

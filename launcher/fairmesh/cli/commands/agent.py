@@ -8,7 +8,7 @@ import click
 
 from fairmesh.cli import flags
 from fairmesh.cli.exits import finish
-from fairmesh.errors import blaming, printable, quote
+from fairmesh.errors import errors_in, printable, quote
 from fairmesh.files import write_text
 
 
@@ -37,7 +37,7 @@ def agent(
     out = out or str(journal.with_suffix(".out.json"))
     flags.require_outputs([path], str(journal), out)
     notify = partial(click.echo, err=True)
-    with blaming(path), redirect_stdout(sys.stderr):  # Users' algorithms may print.
+    with errors_in(path), redirect_stdout(sys.stderr):  # Users' algorithms may print.
         output = run_to_completion(partial(run_from_file, file, journal, fresh, wait, notify))
     try:
         write_text(out, output.to_json() + "\n")

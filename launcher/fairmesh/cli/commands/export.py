@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from fairmesh.cli import flags
-from fairmesh.errors import InputError, blaming, printable
+from fairmesh.errors import InputError, errors_in, printable
 
 
 @click.command()
@@ -16,7 +16,7 @@ def export(path: str, out: str) -> None:
     from fairmesh.result import Result
 
     flags.require_outputs([path], out)
-    with blaming(path):
+    with errors_in(path):
         document = parse_document(read_text(path), path)
         is_result = isinstance(document, dict) and "x" in document
         loaded = (Result if is_result else Instance).from_dict(document)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
+from fairmesh.errors import InputError, assume, errors_in, quote, quote_some, warn_left_out
 from fairmesh.files import PathLike
 from fairmesh.importers.models.dialects import CONSTANT
 from fairmesh.importers.models.highs_reader import Model, read_model
@@ -26,7 +26,7 @@ _FORMS = (
 
 def lp(path: PathLike) -> Instance:
     """ω is the model's objective, as a maximum and without any constant."""
-    with blaming(path):
+    with errors_in(path):
         model = read_model(read_text(path))
         constants = _constants(model)
         gains = {
@@ -67,7 +67,7 @@ def _constants(model: Model) -> Terms:
     if np.count_nonzero(model.gains) == 1:
         fixed &= (model.gains == 0) | (model.upper == 0)
     constants = {model.columns[c]: float(model.lower[c]) for c in np.flatnonzero(fixed)}
-    leave_out("variables that are fixed", [n for n in constants if n not in _WRITERS_CONSTANTS])
+    warn_left_out("variables that are fixed", [n for n in constants if n not in _WRITERS_CONSTANTS])
     return constants
 
 
@@ -189,7 +189,7 @@ def _without_the_idle(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """A limit of 0 holds its variables at 0."""
     idle = {v for row in resources.values() if not row["capacity"] for v in row["agents"]}
-    leave_out("variables that a limit of 0 holds at 0", sorted(idle))
+    warn_left_out("variables that a limit of 0 holds at 0", sorted(idle))
     for row in (*resources.values(), *parties.values()):
         row["agents"] = {v: value for v, value in row["agents"].items() if v not in idle}
     return {name: row for name, row in resources.items() if row["capacity"]}, parties

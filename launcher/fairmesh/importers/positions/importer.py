@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from fairmesh.errors import InputError, assume, blaming, leave_out, quote, require_count
+from fairmesh.errors import InputError, assume, errors_in, quote, require_count, warn_left_out
 from fairmesh.files import PathLike
 from fairmesh.importers.positions import sphere
 from fairmesh.importers.positions.clustering import centres, cluster
@@ -81,7 +81,7 @@ def sensors(
             nodes, masts, spots, reach, watchers, costs, batteries, mast_batteries, rates
         )
 
-    with blaming(path):
+    with errors_in(path):
         sites = separate_sites(everywhere)
         instance = join_sites(sites, build) if sites else build(everywhere, None)
     assume("ω is the lifetime: for how many periods every area can send its unit of data.")
@@ -111,7 +111,7 @@ def _read_places(
         return given
     places = read_points(given, None, None if nodes.geographic else "planar", coordinates)
     if places.geographic != nodes.geographic:
-        with blaming(given):
+        with errors_in(given):
             raise InputError("the sensors are in degrees. Call these columns lat and lon.")
     return places
 
@@ -216,9 +216,11 @@ def _assemble(
         for area, links in enumerate(feeds)
         if len(links)
     }
-    leave_out("sensors that are out of reach of every relay", nodes.only(reach.sizes == 0).names)
+    warn_left_out(
+        "sensors that are out of reach of every relay", nodes.only(reach.sizes == 0).names
+    )
     unwatched = [area for area, links in zip(spots.names, feeds, strict=True) if not len(links)]
-    leave_out("areas that no connected sensor watches, whose lifetime would be 0", unwatched)
+    warn_left_out("areas that no connected sensor watches, whose lifetime would be 0", unwatched)
     if not parties:
         raise InputError("no area has a sensor that reaches a relay. Raise the ranges.")
     ends_at = np.vstack([nodes.at[reach.row_of, :2], masts.at[reach.items, :2]])

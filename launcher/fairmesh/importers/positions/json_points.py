@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fairmesh.errors import InputError, assume, blaming, quote_some
+from fairmesh.errors import InputError, assume, errors_in, quote_some
 from fairmesh.importers.positions.geojson import coordinate, is_geojson, lowered, read_geojson
 from fairmesh.reading.names import Namer
-from fairmesh.reading.sheets import Row, Sheet
+from fairmesh.reading.sheets import Sheet, SheetRow
 from fairmesh.reading.syntax import parse_json
 
 Item = Mapping[str, Any] | list[Any]
@@ -45,7 +45,9 @@ def read_json_points(text: str, latitude_first: bool) -> tuple[Sheet, list[str]]
         records = [_record(item) for item in items]
         header = list({key: None for record in records for key in record})
         table = [[_cell(record.get(key)) for key in header] for record in records]
-    return Sheet(header, [Row(n, cells) for n, cells in enumerate(table, 1)], None, "item"), sites
+    return Sheet(
+        header, [SheetRow(n, cells) for n, cells in enumerate(table, 1)], None, "item"
+    ), sites
 
 
 def _parse(text: str) -> Any:
@@ -55,7 +57,7 @@ def _parse(text: str) -> Any:
         return parse_json(text)
     documents = []
     for number, line in lines:
-        with blaming(f"item on line {number}"):
+        with errors_in(f"item on line {number}"):
             documents.append(parse_json(line))
     return documents
 

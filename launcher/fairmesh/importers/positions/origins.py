@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.errors import assume, blaming, quote, quote_some
+from fairmesh.errors import assume, errors_in, quote, quote_some
 from fairmesh.importers.positions.points import Points
 from fairmesh.problem.instance import Instance
 
@@ -37,7 +37,7 @@ def join_sites(sites: dict[str, Points], build: Callable[[Points, str], Instance
     left = 0.0
     for name, points in sites.items():
         assume(f"In site {quote(name)}:")
-        with blaming(f"site {quote(name)}"):
+        with errors_in(f"site {quote(name)}"):
             document = build(points, name).to_dict()
         xs = [x for x, _ in document["positions"].values()]
         shift, left = left - min(xs), left + (GAP * (max(xs) - min(xs)) or 1)

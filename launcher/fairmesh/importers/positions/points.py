@@ -7,7 +7,7 @@ from itertools import compress, zip_longest
 
 import numpy as np
 
-from fairmesh.errors import InputError, assume, blaming, leave_out, quote, quote_some
+from fairmesh.errors import InputError, assume, errors_in, quote, quote_some, warn_left_out
 from fairmesh.files import PathLike
 from fairmesh.importers.positions import sphere
 from fairmesh.importers.positions.json_points import read_json_points
@@ -83,7 +83,7 @@ def read_points(
     unless_named: str | None = None,
 ) -> Points:
     """`coordinates` overrules the columns' names, and `unless_named` only replaces a guess."""
-    with blaming(path):
+    with errors_in(path):
         text = read_text(path)
         if is_json(text, path):
             sheet, sites = read_json_points(text, coordinates == "latlon" and not columns)
@@ -219,7 +219,7 @@ def _located(points: Points) -> Points:
     if points.geographic:
         # Surveys write 0, 0 for a position that they do not know.
         missing |= ~points.at.any(axis=1) & (np.nanmax(np.abs(points.at), initial=0) > 5)
-    leave_out("rows with no position", points.only(missing).names)
+    warn_left_out("rows with no position", points.only(missing).names)
     points = points.only(~missing)
     if not points.names:
         raise InputError("no row has a position. Check the columns.")

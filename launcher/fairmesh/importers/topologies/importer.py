@@ -14,18 +14,18 @@ import networkx as nx
 from fairmesh.errors import (
     InputError,
     assume,
-    blaming,
-    leave_out,
+    errors_in,
     quote,
     quote_some,
     require_count,
     suggest,
+    warn_left_out,
 )
 from fairmesh.files import PathLike
 from fairmesh.importers.topologies.capacities import fill_capacities
 from fairmesh.importers.topologies.formats import read_demands, read_topology
 from fairmesh.importers.topologies.paths import PATHS_MAX, PathFinder
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, NetworkLink, Topology
 from fairmesh.importers.topologies.units import read_rate
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress, silent
@@ -51,18 +51,18 @@ def network(
         require_count("the number of paths", paths, 1, PATHS_MAX)
     given = None
     if capacity is not None:
-        with blaming("the capacity"):
+        with errors_in("the capacity"):
             given = read_rate(capacity.strip()) if isinstance(capacity, str) else (capacity, None)
         require_positive("the capacity", given[0])
-    with blaming(path):
+    with errors_in(path):
         topology = read_topology(read_text(path))
         warn_of_lookalikes("nodes", topology.nodes)
         _resolve_ends([*topology.links, *topology.demands], topology)
     if demands is not None:
-        with blaming(demands):
+        with errors_in(demands):
             topology.demands = read_demands(read_text(demands), topology)
             _resolve_ends(topology.demands, topology)
-    with blaming(path), collector_paused():
+    with errors_in(path), collector_paused():
         _set_directions(topology.links, directed, duplex)
         namer = Namer()
         for link in topology.links:
@@ -75,7 +75,7 @@ def network(
     return instance
 
 
-def _resolve_ends(items: Sequence[Link | Demand], topology: Topology) -> None:
+def _resolve_ends(items: Sequence[NetworkLink | Demand], topology: Topology) -> None:
     """Point each end at a node, forgiving differences of case and of look-alike characters."""
     alike = defaultdict(list)
     for node in topology.nodes:
@@ -98,7 +98,7 @@ def _resolve_ends(items: Sequence[Link | Demand], topology: Topology) -> None:
         item.ends = resolve(item.ends[0]), resolve(item.ends[1])
 
 
-def _set_directions(links: Sequence[Link], directed: bool, duplex: bool) -> None:
+def _set_directions(links: Sequence[NetworkLink], directed: bool, duplex: bool) -> None:
     for link in links:
         link.directed |= directed
     two_way = {link.ends for link in links if not link.directed and len(set(link.ends)) == 2}
@@ -126,11 +126,11 @@ def _set_directions(links: Sequence[Link], directed: bool, duplex: bool) -> None
 
 def _drop_useless_links(topology: Topology) -> None:
     useless = [x.name for x in topology.links if not x.capacity or x.ends[0] == x.ends[1]]
-    leave_out("links that loop or have capacity 0", useless)
+    warn_left_out("links that loop or have capacity 0", useless)
     topology.links = [x for x in topology.links if x.capacity and x.ends[0] != x.ends[1]]
 
 
-def _default_demands(links: Sequence[Link]) -> list[Demand]:
+def _default_demands(links: Sequence[NetworkLink]) -> list[Demand]:
     directed = any(link.directed for link in links)
     components = sorted(map(sorted, nx.connected_components(nx.Graph(link.ends for link in links))))
     pair_up = permutations if directed else combinations
@@ -175,8 +175,8 @@ def _assemble(demands: Sequence[Demand], finder: PathFinder, progress: Progress)
             parties[party] = {"demand": demand.amount, "agents": agents}
         else:
             unreachable.append(party)
-    leave_out("demands that are 0 or go nowhere", empty)
-    leave_out("demands that have no path, which would make ω 0", unreachable)
+    warn_left_out("demands that are 0 or go nowhere", empty)
+    warn_left_out("demands that have no path, which would make ω 0", unreachable)
     if not parties:
         raise InputError("no demand has a path. Check the links, their directions and the demands.")
     progress("Building the instance", None)

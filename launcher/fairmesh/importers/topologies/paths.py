@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.csgraph import yen
 
 from fairmesh.errors import InputError, assume, quote
-from fairmesh.importers.topologies.topology import Demand, Link, Position, Topology
+from fairmesh.importers.topologies.topology import Demand, NetworkLink, Position, Topology
 
 DEFAULT_PATHS = 3
 PATHS_MAX = 100
@@ -88,7 +88,7 @@ class PathFinder:
                 for hops in islice(choices, PATHS_MAX):
                     yield name, hops
 
-    def _hop(self, link: Link, to: str) -> Hop:
+    def _hop(self, link: NetworkLink, to: str) -> Hop:
         resource = f"{link.name} to {to}" if self._duplex and not link.directed else link.name
         return Hop(resource, link.capacity, [at for end in link.ends if (at := self._nodes[end])])
 
@@ -139,7 +139,7 @@ def _scipy_search(graph: "nx.Graph[str]", count: int) -> Search:
     return search
 
 
-def _merge_parallel(links: Sequence[Link]) -> Link:
+def _merge_parallel(links: Sequence[NetworkLink]) -> NetworkLink:
     names = sorted(link.name for link in links)
     unnamed = all(name.startswith(f"{names[0]}~") for name in names[1:])
     lengths = [link.length for link in links if link.length is not None]

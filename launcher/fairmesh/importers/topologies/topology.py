@@ -9,7 +9,7 @@ Position = tuple[float, float]
 
 
 @dataclass
-class Link:
+class NetworkLink:
     name: str  # Empty if the file gives none.
     ends: tuple[str, str]
     capacity: float | None
@@ -40,7 +40,7 @@ class Demand:
 @dataclass
 class Topology:
     nodes: dict[str, Position | None] = field(default_factory=dict)
-    links: list[Link] = field(default_factory=list)
+    links: list[NetworkLink] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
     ids: dict[str, str] = field(default_factory=dict)  # Each node's name, by its id in the file.
     estimate_source: str = ""  # Where the links' estimates come from, for a message.

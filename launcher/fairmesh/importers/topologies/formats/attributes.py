@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 
-from fairmesh.errors import InputError, assume, blaming, quote, quote_some
-from fairmesh.importers.topologies.topology import Link, Position, Topology
+from fairmesh.errors import InputError, assume, errors_in, quote, quote_some
+from fairmesh.importers.topologies.topology import NetworkLink, Position, Topology
 from fairmesh.importers.topologies.units import (
     BITS,
     Unit,
@@ -58,9 +58,9 @@ def build_topology(
     for edge in edges:
         source, target = edge.get("source", ""), edge.get("target", "")
         ends = topology.ids.get(source, source), topology.ids.get(target, target)
-        link = Link("", ends, None, directed=_is_directed(edge, graph))
+        link = NetworkLink("", ends, None, directed=_is_directed(edge, graph))
         topology.links.append(link)
-        with blaming(f"the link from {quote(ends[0])} to {quote(ends[1])}"):
+        with errors_in(f"the link from {quote(ends[0])} to {quote(ends[1])}"):
             if not (source and target):
                 raise InputError('it lacks its "source" or its "target". Add it.')
             if key := _capacity_key(edge):
@@ -108,7 +108,7 @@ def _unit(key: str, edge: Attributes, graph: Attributes) -> Unit | None:
     return None
 
 
-def _read_label(link: Link, edge: Attributes) -> None:
+def _read_label(link: NetworkLink, edge: Attributes) -> None:
     """The Topology Zoo's labels say anything: "10 Gbps", "2-34 Mbit/s", "<2.5G" or "OC-48"."""
     labels = [edge.get("linkspeed", "") + edge.get("linkspeedunits", ""), edge.get("linklabel")]
     if re.search(r"bps|/s", edge.get("label", ""), re.IGNORECASE):

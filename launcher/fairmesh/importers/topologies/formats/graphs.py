@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from fairmesh.errors import InputError, assume, leave_out, quote
+from fairmesh.errors import InputError, assume, quote, warn_left_out
 from fairmesh.importers.topologies.formats.attributes import Attributes, build_topology, normalise
 from fairmesh.importers.topologies.topology import Topology
 from fairmesh.reading.documents import describe
@@ -81,7 +81,7 @@ def read_graphml(root: Element) -> Topology:
         " - ".join(end.get("node", "") for end in hyperedge.findall("endpoint"))
         for hyperedge in root.iter("hyperedge")
     ]
-    leave_out("hyperedges, which are not links between two nodes", hyperedges)
+    warn_left_out("hyperedges, which are not links between two nodes", hyperedges)
     return build_topology(
         [(node.get("id", ""), attributes(node)) for node in root.iterfind(".//graph/node")],
         edges,

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from fairmesh.errors import InputError, assume, blaming, quote
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.errors import InputError, assume, errors_in, quote
+from fairmesh.importers.topologies.topology import Demand, NetworkLink, Topology
 from fairmesh.importers.topologies.units import read_amount, read_rate
 from fairmesh.reading.numbers import read_number
 
@@ -24,14 +24,16 @@ def is_repetita(text: str) -> bool:
 def read_graph(text: str) -> Topology:
     topology = Topology()
     for position, (line, (label, x, y)) in enumerate(_rows(text, "NODES")):
-        with blaming(line):
+        with errors_in(line):
             at = read_number(x), read_number(y)
         topology.add_node(str(position), label, at if any(at) else None)  # 0 0 means unknown.
     for line, (label, source, target, weight, rate, _) in _rows(text, "EDGES"):
-        with blaming(line):
+        with errors_in(line):
             ends = _node(source, topology.ids), _node(target, topology.ids)
             length = read_amount(weight)
-            topology.links.append(Link(label, ends, *read_rate(rate), length=length, directed=True))
+            topology.links.append(
+                NetworkLink(label, ends, *read_rate(rate), length=length, directed=True)
+            )
     assume("A link's weight is the length by which paths are chosen.")
     return topology
 
@@ -43,7 +45,7 @@ def read_demands(text: str, topology: Topology) -> list[Demand]:
         ids = {str(position): node for position, node in enumerate(topology.nodes)}
     demands = []
     for line, (label, source, target, rate) in _rows(text, "DEMANDS"):
-        with blaming(line):
+        with errors_in(line):
             ends = _node(source, ids), _node(target, ids)
             demands.append(Demand(label, ends, *read_rate(rate)))
     return demands

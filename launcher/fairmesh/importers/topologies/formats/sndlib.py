@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from fairmesh.errors import InputError, blaming, quote
-from fairmesh.importers.topologies.topology import Demand, Link, Position, Topology
+from fairmesh.errors import InputError, errors_in, quote
+from fairmesh.importers.topologies.topology import Demand, NetworkLink, Position, Topology
 from fairmesh.importers.topologies.units import BITS, read_amount, read_rate, read_unit
 from fairmesh.reading.numbers import read_number
 from fairmesh.reading.text import line_of
@@ -31,13 +31,13 @@ def read_native(text: str) -> Topology:
     text = re.sub(r"#.*", "", text)
     topology = Topology(estimate_source=_ESTIMATE_SOURCE)
     for (name, x, y), line in _entries(text, "NODES"):
-        with blaming(line):
+        with errors_in(line):
             topology.nodes[name] = _position(x, y)
     for (name, source, target, installed, modules), line in _entries(text, "LINKS"):
-        with blaming(line):
+        with errors_in(line):
             topology.links.append(_link(name, source, target, installed, modules.split()[::2]))
     for (name, source, target, amount, hops), line in _entries(text, "DEMANDS"):
-        with blaming(line):
+        with errors_in(line):
             topology.demands.append(_demand(name, source, target, amount, hops))
     demands = {demand.name: demand for demand in topology.demands}
     for (name, paths), line in _entries(text, "ADMISSIBLE_PATHS"):
@@ -68,16 +68,16 @@ def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
 def read_xml(root: Element) -> Topology:
     topology = Topology(estimate_source=_ESTIMATE_SOURCE)
     for node in root.iter("node"):
-        with blaming(f"node {quote(name := _id(node))}"):
+        with errors_in(f"node {quote(name := _id(node))}"):
             topology.nodes[name] = _position(_text(node, ".//x"), _text(node, ".//y"))
     for link in root.iter("link"):
-        with blaming(f"link {quote(name := _id(link))}"):
+        with errors_in(f"link {quote(name := _id(link))}"):
             modules = [_text(module, "capacity") for module in link.iter("addmodule")]
             installed = _text(link, "preinstalledmodule/capacity") or "0"
             source, target = _text(link, "source"), _text(link, "target")
             topology.links.append(_link(name, source, target, installed, modules))
     for demand in root.iter("demand"):
-        with blaming(f"demand {quote(name := _id(demand))}"):
+        with errors_in(f"demand {quote(name := _id(demand))}"):
             tags = "source", "target", "demandvalue", "maxpathlength"
             topology.demands.append(_demand(name, *(_text(demand, tag) for tag in tags)))
         for path in demand.iter("admissiblepath"):
@@ -88,19 +88,19 @@ def read_xml(root: Element) -> Topology:
 def _with_default_unit(topology: Topology, stated: str) -> Topology:
     """The META section may give a unit for the whole file, such as MBITPERSEC."""
     unit = read_unit(stated)
-    items: list[Link | Demand] = [*topology.links, *topology.demands]
+    items: list[NetworkLink | Demand] = [*topology.links, *topology.demands]
     for item in items:
         item.unit = item.unit or unit
     return topology
 
 
-def _link(name: str, source: str, target: str, installed: str, modules: list[str]) -> Link:
+def _link(name: str, source: str, target: str, installed: str, modules: list[str]) -> NetworkLink:
     capacity, unit = read_rate(installed)
     if capacity:
-        return Link(name, (source, target), capacity, unit)
+        return NetworkLink(name, (source, target), capacity, unit)
     rates = map(read_rate, modules)
     largest, unit = max(rates, key=lambda r: r[0] * (r[1] or BITS).bits, default=(None, None))
-    return Link(name, (source, target), None, unit, largest)
+    return NetworkLink(name, (source, target), None, unit, largest)
 
 
 def _position(x: str | None, y: str | None) -> Position | None:

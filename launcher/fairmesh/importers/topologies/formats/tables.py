@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import cycle
 
 from fairmesh.errors import InputError, assume, quote, quote_some
-from fairmesh.importers.topologies.topology import Demand, Link, Topology
+from fairmesh.importers.topologies.topology import Demand, NetworkLink, Topology
 from fairmesh.importers.topologies.units import (
     Unit,
     read_amount,
@@ -18,7 +18,7 @@ from fairmesh.importers.topologies.units import (
 )
 from fairmesh.reading.numbers import DecimalMark, is_blank, readings
 from fairmesh.reading.sheet_reader import Vocabulary, read_sheet
-from fairmesh.reading.sheets import Row, Sheet
+from fairmesh.reading.sheets import Sheet, SheetRow
 
 # Patterns for the names of columns, as `Sheet.find` takes them.
 _ENDS = {
@@ -48,7 +48,7 @@ def read_links(text: str) -> Topology:
         assume(f"Column {sheet.title(length)} gives the lengths by which paths are chosen.")
     rates, lengths = _column_rates(sheet, capacity, text), sheet.numbers(length, _read_length)
     rows = zip(_names_and_ends(sheet, ends), rates, lengths, strict=True)
-    links = [Link(*label, *rate, length=distance) for label, rate, distance in rows]
+    links = [NetworkLink(*label, *rate, length=distance) for label, rate, distance in rows]
     _unify_spellings(links)
     return Topology(dict.fromkeys(node for link in links for node in link.ends), links)
 
@@ -103,7 +103,7 @@ def _read_matrix(sheet: Sheet, nodes: Collection[str], unit: Unit | None) -> lis
     return [Demand("", pair, amount, unit) for pair, (amount, unit) in cells if amount]
 
 
-def _unify_spellings(links: Sequence[Link]) -> None:
+def _unify_spellings(links: Sequence[NetworkLink]) -> None:
     """A node is the same in any case, unless a link between the two shows otherwise."""
     counts = Counter(node for link in links for node in link.ends)
     usual = {node.casefold(): node for node, _ in reversed(counts.most_common())}
@@ -163,7 +163,7 @@ def _read_length(cell: str, mark: DecimalMark | None) -> float:
 def _rates(sheet: Sheet, columns: Iterable[int], default: Unit | None) -> list[_OptionalRate]:
     """The rates, column by column. A cell's own unit beats its row's, and that its column's."""
     stated = {column: _heading_unit(sheet, column) or default for column in columns}
-    rows = [Row(line, list(cells)) for line, cells in sheet.rows]
+    rows = [SheetRow(line, list(cells)) for line, cells in sheet.rows]
     cell_units, row_units = [], _row_units(sheet)
     for column, column_unit in stated.items():
         for row, row_unit in zip(rows, row_units, strict=True):

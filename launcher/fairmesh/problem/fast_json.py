@@ -36,7 +36,7 @@ class _Document(Struct, forbid_unknown_fields=True):
     positions: Positions | msgspec.UnsetType = msgspec.UNSET
 
 
-def read_clean_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None:
+def read_fast_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None:
     try:
         document = msgspec.json.decode(text, type=_Document)
     except (msgspec.DecodeError, ValueError):
