@@ -73,7 +73,7 @@ def warn_unused(subject: str, **options: object) -> None:
 
 
 def require_suited(algorithm: Algorithm, instance: Instance) -> None:
-    count = len(instance.parties.names)
+    count = len(instance.program.parties.names)
     if algorithm.oblivious and isinstance(algorithm, Averaging | Balance) and count > 1:
         raise InputError(
             f"with --oblivious, {algorithm.label} needs a single party, and there are {count:,}: "

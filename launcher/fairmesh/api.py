@@ -112,7 +112,8 @@ async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:
     if solution is None:
         raise RunError("HiGHS found no solution that it could prove optimal.")
     facts = {"status": "ok", "algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
-    return Answer(solution.x, prove(instance, solution.duals), facts, solution.omega)
+    optimum = instance.program.omega(solution.x)
+    return Answer(solution.x, prove(instance, solution.duals), facts, optimum)
 
 
 async def _checked(

@@ -30,8 +30,10 @@ class Inspection:
     agents: int
     resources: int
     parties: int
+    limits: int
+    stopped_agents: int
     neighbour_pairs: int
-    agents_per_resource: int  # The four degree bounds.
+    agents_per_resource: int  # The four degree bounds. A limit counts as a resource.
     agents_per_party: int
     resources_per_agent: int
     parties_per_agent: int
@@ -61,22 +63,24 @@ def inspect(
                 largest_ball=int(balls.sizes.max()),
                 growth=growths[-1],
                 theorem_ratio=None if oblivious else growths[-2] * growths[-1],
-                guaranteed_ratio=float(1 / balls.guarantees.min()),
+                guaranteed_ratio=float(1 / balls.guarantees.min(initial=1)),
             )
         )
         if growths[-1] == 1:
             break
         balls = larger
-    resources, parties = instance.resources.members, instance.parties.members
+    resources, parties = instance.program.resources.members, instance.program.parties.members
     return Inspection(
         agents=len(instance.agents),
-        resources=len(resources),
-        parties=len(parties),
+        resources=len(instance.resources.names),
+        parties=len(instance.parties.names),
+        limits=len(instance.parties.limited_rows),
+        stopped_agents=int(instance.program.stopped.sum()),
         neighbour_pairs=neighbour_pairs,
-        agents_per_resource=int(resources.sizes.max()),
-        agents_per_party=int(parties.sizes.max()),
-        resources_per_agent=int(np.bincount(resources.items).max()),
-        parties_per_agent=int(np.bincount(parties.items).max()),
+        agents_per_resource=int(resources.sizes.max(initial=0)),
+        agents_per_party=int(parties.sizes.max(initial=0)),
+        resources_per_agent=int(np.bincount(resources.items).max(initial=0)),
+        parties_per_agent=int(np.bincount(parties.items).max(initial=0)),
         growth_at_zero=growths[0],
         radii=radii,
     )

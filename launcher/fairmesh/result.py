@@ -16,11 +16,12 @@ from fairmesh.reading.syntax import read_json, to_json
 FORMAT_VERSION = 1
 
 
-class Certificate(Struct, frozen=True):
+class Certificate(Struct, frozen=True, omit_defaults=True):
     """Weights and prices from which anyone can recompute the upper bound. Absent ones are 0."""
 
     party_weights: dict[str, float]
     resource_prices: dict[str, float]
+    limit_prices: dict[str, float] = {}  # By party.
 
 
 class Finding(Struct, frozen=True):
@@ -100,6 +101,7 @@ class Result(Struct, frozen=True, kw_only=True):
     cuts: tuple[LostLink, ...] = ()
     hurt: dict[str, Harm] = {}
     reserved: dict[str, float] = {}
+    reserved_limits: dict[str, float] = {}
     surviving_omega: float | None = None
     omega_by_round: tuple[RoundValue, ...] = ()
     bytes_by_round: tuple[RoundValue, ...] = ()
@@ -142,6 +144,8 @@ class Result(Struct, frozen=True, kw_only=True):
         fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
         if self.revision is None:  # Only a service's results have these.
             del fields["revision"], fields["settled"], fields["solves"], fields["stuck"]
+        if not self.reserved_limits:
+            del fields["reserved_limits"]
         return fields
 
     def save(self, path: PathLike) -> None:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 from rich import filesize
 
 from fairmesh.checking.checker import Verdict
@@ -35,10 +36,22 @@ def run_facts(instance: Instance, result: Result) -> dict[str, str]:
         "Mode": _mode(result),
         **placement,
         "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
+        **state_facts(instance),
         "Optimum": _optimum(result.omega, result.optimum, result.upper_bound),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
         "Cost": _cost(result),
     }
+
+
+def state_facts(instance: Instance) -> dict[str, str]:
+    """The resources that are down, and the parties that are idle or starved."""
+    resources, parties = instance.resources, instance.parties
+    found = {
+        "Down": [resources.names[row] for row in np.flatnonzero(resources.scales == 0)],
+        "Idle": [parties.names[row] for row in np.flatnonzero(parties.scales == 0)],
+        "Starved": [parties.names[row] for row in instance.program.starved_rows],
+    }
+    return {label: quote_some(names) for label, names in found.items() if names}
 
 
 def verdict_facts(verdict: Verdict) -> dict[str, str]:
@@ -73,6 +86,8 @@ def describe_cut(instance: Instance, placement: Placement) -> str:
 
 def _optimum(omega: float, optimum: float | None, bound: float | None) -> str:
     certified = f"; the certified bound is {bound:.6g}" if bound else ""
+    if optimum == 0:
+        return "0, since a party is starved or all are idle"
     if optimum:
         return f"{optimum:.6g}, of which ω is {omega / optimum:.2%}{certified}"
     if bound:

@@ -108,6 +108,11 @@ class Block(Struct, frozen=True, eq=False, dict=True):
         return self.agents.searchsorted(self.resources.own_agents)
 
     @cached_property
+    def stopped(self) -> Ints:
+        """The positions of the agents that are in no resource. They take 0, and serve no party."""
+        return np.flatnonzero(np.bincount(self.users, minlength=len(self.agents)) == 0)
+
+    @cached_property
     def servers(self) -> Ints:
         """For each of our party slots, the position of its agent in `agents`."""
         return self.agents.searchsorted(self.parties.own_agents)
@@ -126,4 +131,6 @@ class Block(Struct, frozen=True, eq=False, dict=True):
 
     def tightest(self, limits: Floats) -> Floats:
         """Each agent's least limit, given one limit for each of our resource slots."""
-        return group_minima(self.users, limits, len(self.agents))
+        least = group_minima(self.users, limits, len(self.agents))
+        least[self.stopped] = 0
+        return least

@@ -52,12 +52,13 @@ class Solution(NamedTuple):
 
 
 class MaxMinLP:
-    """Maximise min(Cx) subject to Ax ≤ 1, where every one of `width` agents uses a resource."""
+    """Maximise min(Cx) subject to Ax ≤ 1, for one party or more. An agent in no row takes 0."""
 
     def __init__(self, uses: Matrix, gains: Matrix, width: int) -> None:
         self._uses, self._gains, self._width = uses, gains, width
         sizes = np.bincount(uses.rows)
         self._safe = group_minima(uses.columns, 1 / (uses.values * sizes[uses.rows]), width)
+        self._safe[self._safe == np.inf] = 0
         self._safe_benefits = gains.times(self._safe)
         # The optimum lies between the safe rule's ω and |V_i| times that.
         self.safe_omega = self._safe_benefits.min()

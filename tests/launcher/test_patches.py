@@ -37,12 +37,12 @@ def test_capacity_outlasts_a_time_without_members_and_a_position_leaves_with_its
     ("patch", "complaint"),
     [
         ([], "the patch is a list"),
-        ({"resources": {"uplink": {"capacity": -1}}}, "above 0"),
+        ({"resources": {"uplink": {"capacity": -1}}}, "0 or more"),
         ({"resources": {"uplink": None}}, "uses no resource"),
         ({"positions": {"z": [0, 0]}}, 'names the agent "z"'),
         ({"positions": 5}, '"positions" is 5'),
         ({"positions": {"a": "here"}}, "finite numbers"),
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
     ],
 )
 def test_bad_patch_is_refused_with_its_cause(patch, complaint):

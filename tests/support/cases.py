@@ -69,3 +69,18 @@ def instances(draw, agents_max=14, orders=2):
             resources[f"r{agent}"] = row(agent)
     parties = {f"p{k}": row(rng.randrange(count)) for k in range(rng.randint(1, count))}
     return Instance(resources, parties)
+
+
+@st.composite
+def limited_instances(draw, agents_max=10):
+    """With limits, idle parties and resources that are down, and at times nothing else."""
+    document, rng = draw(instances(agents_max)).to_dict(), draw(st.randoms(use_true_random=False))
+    zeros = draw(st.sampled_from([0, 0.15, 0.15, 0.6]))
+    for resource in document["resources"].values():
+        if rng.random() < zeros:
+            resource["capacity"] = 0
+    for party in document["parties"].values():
+        party["demand"] = 0 if rng.random() < zeros else rng.uniform(0.5, 2)
+        if rng.random() < 0.6:
+            party["limit"] = 0 if rng.random() < zeros / 2 else 10 ** rng.uniform(-2, 1)
+    return Instance.from_dict(document)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh.checking.checker import certified_bound
-from fairmesh.problem.instance import Instance
-from fairmesh.problem.table import Table
+from fairmesh.problem.instance import Instance, by_users_names
 from fairmesh.result import Certificate
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import covering_prices
@@ -25,6 +24,9 @@ class Proof(NamedTuple):
 
 def prove(instance: Instance, reported: Duals | None) -> Proof | None:
     """An upper bound on ω with its certificate, or None if the duals prove none."""
+    if instance.program.omega_is_zero:
+        starved = instance.program.starved_rows[:1]
+        return Proof(0.0, Certificate(instance.parties.by_name(starved, np.ones(len(starved))), {}))
     if reported is None:
         return None
     certificate = _tighten(instance, reported)
@@ -33,7 +35,7 @@ def prove(instance: Instance, reported: Duals | None) -> Proof | None:
 
 
 def _tighten(instance: Instance, reported: Duals) -> Certificate:
-    resources, parties = instance.resources, instance.parties
+    resources, parties = instance.program.resources, instance.program.parties
     weights, prices = np.zeros(len(parties.names)), np.zeros(len(resources.names))
     weights[reported.parties], prices[reported.resources] = reported.weights, reported.prices
     uses, members = resources.triplets, resources.members
@@ -43,10 +45,11 @@ def _tighten(instance: Instance, reported: Duals) -> Certificate:
         shortfalls = np.divide(gains, costs, out=np.zeros(len(costs)), where=costs > 0)
     scalings = np.maximum.reduceat(shortfalls[members.items], members.starts[:-1])
     candidates = (covering_prices(uses, gains, prices * scalings.clip(max=s)) for s in SCALINGS_MAX)
-    return Certificate(_by_name(parties, weights), _by_name(resources, min(candidates, key=np.sum)))
+    return Certificate(
+        instance.parties.by_name(instance.program.party_rows, _significant(weights)),
+        *by_users_names(instance, _significant(min(candidates, key=np.sum))),
+    )
 
 
-def _by_name(table: Table, values: Floats) -> dict[str, float]:
-    rows = np.flatnonzero(values > NEGLIGIBLE * values.mean())
-    names = [table.names[row] for row in rows.tolist()]
-    return dict(zip(names, values[rows].tolist(), strict=True))
+def _significant(values: Floats) -> Floats:
+    return np.where(values > NEGLIGIBLE * values.mean(), values, 0.0)

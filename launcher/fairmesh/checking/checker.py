@@ -1,5 +1,6 @@
 """The checker: it judges a result by the instance alone, and trusts nothing that it says."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.errors import quote, quote_some
 from fairmesh.problem.hypergraph import Hypergraph
-from fairmesh.problem.instance import Instance
+from fairmesh.problem.instance import Instance, in_program_order
 from fairmesh.problem.table import in_order
 from fairmesh.result import Certificate, Finding, Result
 from fairmesh_protocol.arrays import Floats
@@ -47,6 +48,8 @@ def check(instance: Instance, result: Result, *, exact: bool | None = None) -> V
 
 
 def find_optimum(instance: Instance, exact: bool | None) -> float | None:
+    if instance.program.omega_is_zero:
+        return 0.0
     size = len(instance.resources.values) + len(instance.parties.values)
     if exact is False or (exact is None and size > CHEAP_COEFFICIENTS):
         return None
@@ -57,29 +60,40 @@ def find_optimum(instance: Instance, exact: bool | None) -> float | None:
 def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
     x = in_order(result.x, instance.agents)
     loads, benefits = instance.resources.times(x), instance.parties.times(x)
-    omega, max_load = float(benefits.min()), float(loads.max())
+    demanding = benefits[instance.parties.scales > 0]
+    omega, max_load = float(demanding.min()) if len(demanding) else 0.0, highest(loads)
     proven = certified_bound(instance, result.certificate) if result.certificate else None
     findings = (
         _check_values(instance, result, x),
-        _check_feasibility(instance, loads, result),
+        _check_feasibility(instance, result, x),
         _check_figures(result, omega, max_load, optimum),
         _check_upper_bound(result, omega, proven, optimum),
-        _check_guarantee(instance, result, benefits, proven, optimum),
+        _check_guarantee(instance, result, benefits[instance.program.party_rows], proven, optimum),
     )
     return Verdict(findings, omega, max_load, optimum)
+
+
+def highest(loads: Floats) -> float:
+    """An instance in which limits bound every agent may have no resource."""
+    return float(loads.max()) if len(loads) else 0.0
 
 
 def certified_bound(instance: Instance, certificate: Certificate) -> float:
     """The bound that any weights y ≥ 0 and prices p ≥ 0 prove, by weak duality.
 
     For a feasible x, ω·Σy ≤ y'Cx ≤ Σp + Σ_v x_v·(C'y − A'p)_v, and x_v ≤ 1 / max_i a_iv.
+    Limits are rows of A, and a stopped agent has x_v = 0.
     """
-    weights = in_order(certificate.party_weights, instance.parties.names)
-    prices = in_order(certificate.resource_prices, instance.resources.names)
-    uses, gains = instance.resources.matrix, instance.parties.matrix
+    program = instance.program
+    if program.omega_is_zero:
+        return 0.0
+    weights = in_order(certificate.party_weights, program.parties.names)
+    prices = in_program_order(instance, certificate.resource_prices, certificate.limit_prices)
+    uses, gains = program.resources.matrix, program.parties.matrix
     with np.errstate(all="ignore"):
         unpaid = np.asarray(weights @ gains - prices @ uses).clip(0)
-        bound = (prices.sum() + (unpaid / uses.max(axis=0).toarray()).sum()) / weights.sum()
+        excess = (unpaid / uses.max(axis=0).toarray())[~program.stopped]
+        bound = (prices.sum() + excess.sum()) / weights.sum()
     valid = (weights >= 0).all() and (prices >= 0).all() and 0 < bound < np.inf
     return float(bound) * (1 + ROUNDING_MARGIN) if valid else np.inf
 
@@ -99,14 +113,41 @@ def _check_values(instance: Instance, result: Result, x: Floats) -> Finding:
     return Finding("values", "passed", f"{len(result.x) - len(lost):,} agents have a valid value")
 
 
-def _check_feasibility(instance: Instance, loads: Floats, result: Result) -> Finding:
-    loads = loads + in_order(result.reserved, instance.resources.names).clip(0)
-    worst = int(loads.argmax())
-    if loads[worst] <= 1 + TOLERANCE:
-        even_if = ", even if lost agents use all that they hold" if result.reserved else ""
-        return Finding("feasibility", "passed", f"no resource is overloaded{even_if}")
-    name = quote(instance.resources.names[worst])
-    return Finding("feasibility", "failed", f"resource {name} is overloaded: {loads[worst]:.12g}")
+def _check_feasibility(instance: Instance, result: Result, x: Floats) -> Finding:
+    if breach := find_breach(instance, x, result.reserved, result.reserved_limits):
+        return Finding("feasibility", "failed", breach)
+    detail = "no resource is overloaded"
+    if instance.parties.limits is not None:
+        detail += " and no limit exceeded"
+    if result.reserved or result.reserved_limits:
+        detail += ", even if lost agents use all that they hold"
+    return Finding("feasibility", "passed", detail)
+
+
+def find_breach(
+    instance: Instance,
+    x: Floats,
+    reserved: Mapping[str, float] = {},
+    reserved_limits: Mapping[str, float] = {},
+) -> str | None:
+    """What makes the values infeasible, judged by the user's own rows and not by the program."""
+    resources, parties = instance.resources, instance.parties
+    for table, held, overfull, closed in (
+        (resources, reserved, "is overloaded", "is down"),
+        (parties.limit_table, reserved_limits, "exceeds its limit", "has a limit of 0"),
+    ):
+        loads = table.times(x) + in_order(held, table.names).clip(0)
+        if not highest(loads) <= 1 + TOLERANCE:
+            name = quote(table.names[loads.argmax()])
+            return f"{table.kind.row} {name} {overfull}: {loads.max():.12g}"
+        rows, agents = table.members.row_of, table.members.items
+        for slot in np.flatnonzero((table.scales == 0)[rows] & (x[agents] > 0)):
+            name, agent = quote(table.names[rows[slot]]), quote(instance.agents[agents[slot]])
+            return f"{table.kind.row} {name} {closed}, and its agent {agent} has a value"
+    idle = parties.agents_in(parties.scales == 0) & ~parties.agents_in(parties.scales > 0)
+    for v in np.flatnonzero(idle & (x > 0)):
+        return f"agent {quote(instance.agents[v])} serves only idle parties, and has a value"
+    return None
 
 
 def _check_figures(result: Result, omega: float, max_load: float, optimum: float | None) -> Finding:
@@ -152,6 +193,8 @@ def _check_guarantee(
         return Finding(name, "skipped", "none holds after a fault")
     if result.settled is False:
         return Finding(name, "skipped", "none holds until the agents have settled")
+    if instance.program.omega_is_zero:
+        return Finding(name, "skipped", "it is a fraction of the optimum, which is 0")
     fractions = guaranteed_fractions(instance, result)
     if fractions is None:
         return Finding(name, "skipped", "the algorithm has none for the worst case")
@@ -166,19 +209,19 @@ def _check_guarantee(
     if benefits[worst] >= owed[worst] * (1 - SOLVER_TOLERANCE):
         detail = f"every party gets what it is owed, at least {fractions.min():.3g} of the optimum"
         return Finding(name, "passed", detail)
-    party = quote(instance.parties.names[worst])
+    party = quote(instance.program.parties.names[worst])
     return Finding(
         name, "failed", f"party {party} gets {benefits[worst]:.9g} and is owed {owed[worst]:.9g}"
     )
 
 
 def guaranteed_fractions(instance: Instance, result: Result) -> Floats | None:
-    """The fraction of the optimum that is proven for each party."""
-    count = len(instance.parties.names)
+    """The fraction of the optimum that is proven for each of the program's parties."""
+    count = len(instance.program.parties.names)
     if result.algorithm == "exact":
         return np.ones(count)
     if result.algorithm == "safe":
-        return np.full(count, 1 / instance.resources.members.sizes.max())
+        return np.full(count, 1 / instance.program.resources.members.sizes.max(initial=1))
     if result.algorithm == "averaging" and result.radius is not None and result.radius >= 1:
         return Hypergraph(instance, result.oblivious).balls(result.radius).guarantees
     return None

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from fairmesh.problem.instance import Instance
+from fairmesh_protocol.arrays import NO_INTS
 from fairmesh_protocol.lp import GAP_MAX, GAP_WANTED, MaxMinLP, Solution
+from fairmesh_protocol.program import Duals
 
 # Tried in turn until one closes the gap. Interior point is the fastest on large networks.
 _METHODS = (("highs-ipm", True), ("highs-ds", True), ("highs-ds", False))
@@ -15,11 +17,18 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance
 
 
 def central_lp(instance: Instance) -> MaxMinLP:
-    return MaxMinLP(instance.resources.triplets, instance.parties.triplets, len(instance.agents))
+    program = instance.program
+    return MaxMinLP(program.resources.triplets, program.parties.triplets, len(program.agents))
 
 
 def solve_exactly(instance: Instance, seconds_max: float = math.inf) -> Solution | None:
-    """A feasible solution with duals that prove it optimal, or None if none came in time."""
+    """A feasible solution with duals that prove it optimal, or None if none came in time.
+
+    If a party is starved, the solution and its ω are those of the other parties.
+    """
+    if not instance.program.parties.names:
+        no_duals = Duals(NO_INTS, np.empty(0), NO_INTS, np.empty(0))
+        return Solution(np.zeros(len(instance.agents)), 0.0, no_duals)
     from scipy.optimize import linprog  # Slow to import, and large runs never need it.
 
     lp = central_lp(instance)

@@ -16,13 +16,14 @@ def cut_blocks(
     instance: Instance, homes: Ints, algorithm: Algorithm, named: bool = False
 ) -> list[Block]:
     """Each block gets its own coefficients and the members of its own rows, and nothing else."""
-    tables = instance.resources, seen_parties(instance, algorithm)
+    tables = instance.program.resources, seen_parties(instance, algorithm)
     return cut_tables(instance.agents, *tables, homes, named or isinstance(algorithm, PerAgent))
 
 
 def seen_parties(instance: Instance, algorithm: Algorithm) -> Table:
     """The parties as agents see them: an oblivious agent is the only member of each."""
-    return instance.parties.unbundled() if algorithm.oblivious else instance.parties
+    parties = instance.program.parties
+    return parties.unbundled() if algorithm.oblivious else parties
 
 
 def cut_tables(
@@ -33,7 +34,7 @@ def cut_tables(
     resources, parties = _cut_rows(uses, homes, count), _cut_rows(gains, homes, count)
 
     def names(home: int) -> Names:
-        known = union([resources[home].members.items, parties[home].members.items])
+        known = union([agents[home], resources[home].members.items, parties[home].members.items])
         return Names(
             {v: agent_names[v] for v in known.tolist()},
             [uses.names[row] for row in resources[home].ids],

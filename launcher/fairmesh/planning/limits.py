@@ -102,6 +102,6 @@ def count_processes(graph: Hypergraph, mode: str, workers: int | None) -> int:
 def link_ends_at_least(graph: Hypergraph) -> int:
     """Each agent has at least the neighbours of its largest row."""
     sizes = np.diff(graph.edges.indptr)
-    largest = np.zeros(graph.size, np.int64)
+    largest = np.ones(graph.size, np.int64)
     np.maximum.at(largest, graph.edges.indices, sizes.repeat(sizes))
     return int((largest - 1).sum())

@@ -7,11 +7,11 @@ import math
 from collections.abc import Mapping
 from itertools import chain
 from operator import attrgetter
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from fairmesh.problem.parsed_rows import ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind
@@ -27,10 +27,11 @@ class _Resource(Struct, forbid_unknown_fields=True, gc=False):
 class _Party(Struct, forbid_unknown_fields=True, gc=False):
     agents: dict[str, float]
     scale: float = field(name="demand", default=math.nan)
+    limit: Annotated[float, Meta(ge=0)] = math.inf
 
 
 class _Document(Struct, forbid_unknown_fields=True):
-    version: Literal[1]
+    version: Literal[1, 2]
     resources: dict[str, _Resource]
     parties: dict[str, _Party]
     positions: Positions | msgspec.UnsetType = msgspec.UNSET
@@ -61,6 +62,9 @@ def _flatten(kind: RowKind, by_name: Mapping[str, _Resource | _Party]) -> tuple[
     members = list(map(attrgetter("agents"), rows))
     agents = list(chain.from_iterable(members))
     scales = np.fromiter(map(attrgetter("scale"), rows), np.float64, len(rows))
+    limits = np.full(len(rows), np.inf)
+    if kind is PARTIES:
+        limits = np.fromiter(map(attrgetter("limit"), rows), np.float64, len(rows))
     parsed = ParsedRows(
         kind,
         names,
@@ -68,9 +72,10 @@ def _flatten(kind: RowKind, by_name: Mapping[str, _Resource | _Party]) -> tuple[
         np.arange(len(rows)).repeat(np.fromiter(map(len, members), np.int64, len(rows))),
         agents,
         np.fromiter(chain.from_iterable(map(dict.values, members)), np.float64, len(agents)),
+        limits,
     )
-    stated_scales = int(np.count_nonzero(~np.isnan(scales)))
-    return parsed, _colons(names) + _colons(agents) + len(rows) + stated_scales
+    stated_numbers = int(np.isfinite(scales).sum() + np.isfinite(limits).sum())
+    return parsed, _colons(names) + _colons(agents) + len(rows) + stated_numbers
 
 
 def _colons(keys: list[str]) -> int:

@@ -14,9 +14,9 @@ def to_graph(document: Mapping[str, Any]) -> "nx.Graph[tuple[str, str]]":
     import networkx as nx
 
     graph: nx.Graph[tuple[str, str]] = nx.Graph()
-    for kind, section, scale in KINDS.values():
+    for kind, section, _ in KINDS.values():
         for name, row in document[section].items():
-            graph.add_node((kind, name), kind=kind, name=name, bipartite=1, **{scale: row[scale]})
+            graph.add_node((kind, name), kind=kind, name=name, bipartite=1, **_numbers(kind, row))
             for agent, coefficient in row["agents"].items():
                 graph.add_node(("agent", agent), kind="agent", name=agent, bipartite=0)
                 graph.add_edge(("agent", agent), (kind, name), coefficient=coefficient)
@@ -25,14 +25,17 @@ def to_graph(document: Mapping[str, Any]) -> "nx.Graph[tuple[str, str]]":
     return graph
 
 
+def _numbers(kind: str, row: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: row[key] for key in KINDS[kind].numbers if key in row}
+
+
 def from_graph(graph: "nx.Graph[Any]") -> dict[str, Any]:
     document: dict[str, Any] = {"version": 1, "resources": {}, "parties": {}, "positions": {}}
     labels: dict[Any, tuple[str, str]] = {}
     for node, attributes in graph.nodes(data=True):
         kind, name = labels[node] = str(attributes.get("kind")), str(attributes.get("name", node))
         if kind in KINDS:
-            _, section, scale = KINDS[kind]
-            document[section][name] = {scale: attributes.get(scale, 1), "agents": {}}
+            document[KINDS[kind].rows][name] = {**_numbers(kind, attributes), "agents": {}}
         elif kind != "agent":
             raise InputError(f'node {quote(name)} needs a "kind": agent, resource or party.')
         elif "pos" in attributes:

@@ -28,15 +28,15 @@ class Hypergraph:
     """Agents are its vertices, and rows its edges. Two agents in one edge are neighbours."""
 
     def __init__(self, instance: Instance, oblivious: bool = False) -> None:
-        self._instance, self._oblivious = instance, oblivious
+        self._program, self._oblivious = instance.program, oblivious
         self.size = len(instance.agents)
 
     @cached_property
     def edges(self) -> "csr_array[np.int32]":
         """A row of ones for each resource, and then for each party that makes neighbours."""
-        resources, parties = self._instance.resources, self._instance.parties
+        resources, parties = self._program.resources, self._program.parties
         tables = [resources] if self._oblivious else [resources, parties]
-        return csr_array(vstack([_pattern(table) for table in tables]))
+        return csr_array(vstack([_pattern(table) for table in tables], format="csr"))
 
     @cached_property
     def memberships(self) -> "csr_array[np.int32]":
@@ -69,7 +69,7 @@ class Hypergraph:
             yield balls.nnz / len(centres)
 
     def balls(self, radius: int, progress: Progress = silent) -> BallStats:
-        resources, parties = self._instance.resources.members, self._instance.parties.members
+        resources, parties = self._program.resources.members, self._program.parties.members
         edge_sizes = np.diff(self.edges.indptr)
         touching, holding = np.zeros((2, len(edge_sizes)), np.int64)  # N_i and m_k, by edge.
         batches = []
@@ -98,7 +98,7 @@ class Hypergraph:
         coverage = np.zeros(self.size)
         for balls in self._iter_balls(radius, progress):
             coverage += np.minimum.reduceat(weights[balls.indices], balls.indptr[:-1]) @ balls
-        parties = self._instance.parties.members
+        parties = self._program.parties.members
         return np.minimum.reduceat(coverage[parties.items], parties.starts[:-1])
 
     def _iter_balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
@@ -116,7 +116,7 @@ class Hypergraph:
         for _ in range(radius):
             touched = balls @ self.memberships
             touched.data[:] = 1
-            grown = touched @ self.edges
+            grown = touched @ self.edges + balls  # A stopped agent is in no edge.
             grown.data[:] = 1
             if grown.nnz == balls.nnz:
                 break

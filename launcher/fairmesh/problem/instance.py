@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ from fairmesh.problem import graphs, matrices, mps
 from fairmesh.problem.fast_json import Positions, read_fast_json
 from fairmesh.problem.long_form import read_long_form, write_long_form
 from fairmesh.problem.parsed_rows import ParsedRows
-from fairmesh.problem.table import PARTIES, RESOURCES, Table
+from fairmesh.problem.program import MaxMinProgram, is_plain
+from fairmesh.problem.table import PARTIES, RESOURCES, Table, in_order
 from fairmesh.reading.documents import (
     as_float,
     collector_paused,
@@ -25,12 +27,13 @@ from fairmesh.reading.documents import (
 )
 from fairmesh.reading.syntax import is_json, parse_json, to_json
 from fairmesh.reading.text import read_text
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 
 if TYPE_CHECKING:
     import networkx as nx
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Instance:
@@ -42,6 +45,8 @@ class Instance:
             resources={"uplink": {"capacity": 10, "agents": {"a": 1, "b": 2}}},
             parties={"north": {"agents": {"a": 1}}, "south": {"demand": 2, "agents": {"b": 1}}},
         )
+
+    A party may have a "limit". A demand of 0 makes it idle, and a capacity of 0 is an outage.
     """
 
     def __init__(
@@ -56,7 +61,7 @@ class Instance:
     def _build(self, uses: ParsedRows, gains: ParsedRows, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
-        self.agents: tuple[str, ...] = tuple(sorted(uses.members()))
+        self.agents: tuple[str, ...] = tuple(sorted(uses.members() | gains.limited_members()))
         ids = dict(zip(self.agents, itertools.count()))
         self.resources: Table = uses.table(ids)
         self.parties: Table = gains.table(ids)
@@ -67,6 +72,11 @@ class Instance:
         self.positions = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}
+
+    @cached_property
+    def program(self) -> MaxMinProgram:
+        """The problem as agents and solvers are given it. This is for fairmesh's own use."""
+        return MaxMinProgram.of(self.agents, self.resources, self.parties)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "Instance":
@@ -127,7 +137,7 @@ class Instance:
 
     def to_dict(self) -> dict[str, Any]:
         document = {
-            "version": FORMAT_VERSION,
+            "version": 1 if is_plain(self.resources, self.parties) else FORMAT_VERSION,
             "resources": self.resources.to_dict(self.agents),
             "parties": self.parties.to_dict(self.agents),
         }
@@ -138,16 +148,24 @@ class Instance:
         return document
 
     def loads(self, x: Mapping[str, float | None]) -> dict[str, float]:
-        """The fraction of each resource's capacity that the allocation uses."""
-        return self._by_row(self.resources, x)
+        """The fraction of each resource's capacity that the allocation uses.
+
+        For a resource that is down it is 0, or infinity if one of its agents has a value.
+        """
+        values, table = self._values(x), self.resources
+        loads = table.times(values)
+        used = table.members.row_of[values[table.members.items] > 0]
+        loads[used[table.scales[used] == 0]] = np.inf
+        return dict(zip(table.names, loads.tolist(), strict=True))
 
     def benefits(self, x: Mapping[str, float | None]) -> dict[str, float]:
-        """What each party receives, as a multiple of its demand."""
-        return self._by_row(self.parties, x)
+        """What each party receives, as a multiple of its demand: infinity if it is idle."""
+        table = self.parties
+        benefits = np.where(table.scales > 0, table.times(self._values(x)), np.inf)
+        return dict(zip(table.names, benefits.tolist(), strict=True))
 
-    def _by_row(self, table: Table, x: Mapping[str, float | None]) -> dict[str, float]:
-        values = np.array([x[agent] or 0.0 for agent in self.agents])
-        return dict(zip(table.names, table.times(values).tolist(), strict=True))
+    def _values(self, x: Mapping[str, float | None]) -> Floats:
+        return np.array([x[agent] or 0.0 for agent in self.agents])
 
     def __repr__(self) -> str:
         return (
@@ -164,12 +182,32 @@ def require_instance(instance: object) -> None:
         )
 
 
+def by_users_names(instance: Instance, values: Floats) -> tuple[dict[str, float], dict[str, float]]:
+    """From a value for each of the program's resources, those above 0: by resource and by party."""
+    program = instance.program
+    real, limits = np.split(values, [len(program.resource_rows)])
+    return (
+        instance.resources.by_name(program.resource_rows, real),
+        instance.parties.by_name(program.limit_rows, limits),
+    )
+
+
+def in_program_order(
+    instance: Instance, resources: Mapping[str, float], limits: Mapping[str, float]
+) -> Floats:
+    """The reverse of `by_users_names`."""
+    program = instance.program
+    real = in_order(resources, instance.resources.names)[program.resource_rows]
+    return np.concatenate([real, in_order(limits, instance.parties.names)[program.limit_rows]])
+
+
 def rows_document(instance: Instance) -> dict[str, Any]:
     """The document that patches apply to. It has no positions, and keeps unused resources."""
     unused = instance._unused_capacities.items()
     resources = {name: {"capacity": capacity, "agents": {}} for name, capacity in unused}
+    plain = is_plain(instance.resources, instance.parties) and all(size for _, size in unused)
     return {
-        "version": FORMAT_VERSION,
+        "version": 1 if plain else FORMAT_VERSION,
         "resources": resources | instance.resources.to_dict(instance.agents),
         "parties": instance.parties.to_dict(instance.agents),
     }

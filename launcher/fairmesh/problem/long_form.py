@@ -17,17 +17,15 @@ _COLUMNS = {
     "agent": "agent variable",
     "coefficient": "coefficient coeff? value weight",
 }
-_SCALES = {kind.scale: kind.row for kind in KINDS.values()}
-_ALL_KINDS = (*KINDS, *_SCALES, "position", "version")
+_NUMBERS = {key: kind.row for kind in KINDS.values() for key in kind.numbers}
+_ALL_KINDS = (*KINDS, *_NUMBERS, "position", "version")
 
 
 def read_long_form(text: str) -> dict[str, Any]:
     """The same document as the instance's JSON would give."""
     sheet = read_sheet(text, _COLUMNS)
     *labels, numbers = _columns(sheet)
-    scales = {
-        kind: sheet.numbers(sheet.column(f"{scale} limit")) for scale, kind in _SCALES.items()
-    }
+    beside = {key: sheet.numbers(column) for key, column in _number_columns(sheet).items()}
     document: dict[str, Any] = {"resources": {}, "parties": {}}
     points: dict[str, dict[str, float]] = {}
     for index, (row, value) in enumerate(zip(sheet.rows, sheet.numbers(numbers), strict=True)):
@@ -43,17 +41,18 @@ def read_long_form(text: str) -> dict[str, Any]:
             _set_once(document, "version", value, at)
         elif kind == "position":
             _set_once(points.setdefault(agent, {}), name.lower(), value, at)
-        elif bool(agent) == (kind in _SCALES):
+        elif bool(agent) == (kind in _NUMBERS):
             raise InputError(
                 f"{at}: a {kind} row {'has no' if agent else 'needs an'} agent. "
-                "Give a limit in a row of the kind capacity or demand."
+                "A row with no agent is of the kind capacity, demand or limit."
             )
         else:
-            _, section, scale = KINDS[_SCALES.get(kind, kind)]
-            entry = document[section].setdefault(name, {"agents": {}})
-            _set_once(entry["agents"] if agent else entry, agent or scale, value, at)
-            if agent and (beside := scales[kind][index]) not in (None, entry.get(scale)):
-                _set_once(entry, scale, beside, at)
+            row_kind = KINDS[_NUMBERS.get(kind, kind)]
+            entry = document[row_kind.rows].setdefault(name, {"agents": {}})
+            _set_once(entry["agents"] if agent else entry, agent or kind, value, at)
+            for key in row_kind.numbers if agent else ():
+                if beside[key][index] not in (None, entry.get(key)):
+                    _set_once(entry, key, beside[key][index], at)
     _warn_of_case_clashes(document)
     unused = [name for name, row in document["resources"].items() if not row["agents"]]
     warn_left_out("resources that have a capacity and no agent", unused)
@@ -77,6 +76,12 @@ def _columns(sheet: Sheet) -> list[int]:
     return [column for column in found if column is not None]
 
 
+def _number_columns(sheet: Sheet) -> dict[str, int | None]:
+    """Where there is no column for the capacity or the demand, one called "limit" holds it."""
+    columns = {key: sheet.column(f"{key} limit") for key in _NUMBERS}
+    return columns | {"limit": None} if columns["limit"] == columns["demand"] else columns
+
+
 def _set_once(holder: dict[str, Any], key: str, value: float | None, at: str) -> None:
     if key in holder:
         raise InputError(f"{at} gives {quote(key)} a second value. Remove one of the two.")
@@ -98,9 +103,9 @@ def _warn_of_case_clashes(document: Mapping[str, Any]) -> None:
 def _rows(document: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     yield HEADER
     yield "version", "", "", document["version"]
-    for kind, section, scale in KINDS.values():
+    for kind, section, _ in KINDS.values():
         for name, row in document[section].items():
-            yield scale, name, "", row[scale]
+            yield from ((key, name, "", row[key]) for key in KINDS[kind].numbers if key in row)
             yield from ((kind, name, *member) for member in row["agents"].items())
     for agent, position in document.get("positions", {}).items():
         yield from (("position", _axis(n), agent, at) for n, at in enumerate(position))

@@ -24,13 +24,15 @@ class ParsedRows:
     rows: Ints  # This and the next two hold one entry for each coefficient.
     agents: list[str]
     coefficients: Floats
+    limits: Floats  # By row, and infinity where there is none.
 
     @classmethod
     def read(cls, kind: RowKind, document: object) -> "ParsedRows":
         by_name = require_object(document, quote(kind.rows))
         names = sorted(by_name)
-        allowed = {"agents", kind.scale}
+        allowed = {"agents", *kind.numbers}
         scales: list[object] = []
+        limits: list[float] = []
         sizes: list[int] = []
         agents: list[str] = []
         coefficients: list[object] = []
@@ -41,6 +43,7 @@ class ParsedRows:
             ):
                 row = _require_row(kind, name, row)
             scales.append(row.get(kind.scale, 1))
+            limits.append(_read_limit(name, row["limit"]) if "limit" in row else np.inf)
             sizes.append(len(row["agents"]))
             agents.extend(row["agents"])
             coefficients.extend(row["agents"].values())
@@ -49,7 +52,9 @@ class ParsedRows:
                 _require_row(kind, name, by_name[name])
 
         rows = np.arange(len(names)).repeat(sizes)
-        parsed = cls(kind, names, _floats(scales), rows, agents, _floats(coefficients))
+        parsed = cls(
+            kind, names, _floats(scales), rows, agents, _floats(coefficients), np.array(limits)
+        )
         parsed.require_numbers(scales, coefficients)
         return parsed
 
@@ -58,6 +63,10 @@ class ParsedRows:
         if self.coefficients.all():
             return set(self.agents)
         return {self.agents[entry] for entry in np.flatnonzero(self.coefficients)}
+
+    def limited_members(self) -> set[str]:
+        limited = (self.limits < np.inf)[self.rows] & (self.coefficients > 0)
+        return set(compress(self.agents, limited.tolist())) if limited.any() else set()
 
     def table(self, ids: Mapping[str, int]) -> Table:
         """Rows with no member are left out."""
@@ -79,23 +88,29 @@ class ParsedRows:
             Ragged.from_sizes(sizes[kept], agents[entries]),
             self.coefficients[entries],
             len(ids),
+            self.limits[kept] if (self.limits[kept] < np.inf).any() else None,
         )
-        for entry in entries[(table.values < COEFFICIENT_MIN) | (table.values > COEFFICIENT_MAX)]:
+        self._require_range(table, entries)
+        self._require_range(table.limit_table, entries[table.members.slots(table.limited_rows)])
+        return table
+
+    def _require_range(self, table: Table, entries: Ints) -> None:
+        outside = (table.values < COEFFICIENT_MIN) | (table.values > COEFFICIENT_MAX)
+        for entry in entries[outside & (table.scales > 0)[table.members.row_of]]:
             raise InputError(
-                f"{self._place(int(entry))}, divided by the {self.kind.scale}, lies outside "
+                f"{self._place(int(entry))}, divided by the {table.kind.scale}, lies outside "
                 f"{COEFFICIENT_MIN:g} to {COEFFICIENT_MAX:g}. Choose other units."
             )
-        return table
 
     def require_numbers(
         self, scales: Sequence[object] | Floats, coefficients: Sequence[object] | Floats
     ) -> None:
         """The arguments are the values before conversion to floats, for the message to quote."""
         kind = self.kind
-        for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales > 0))):
+        for row in np.flatnonzero(~(np.isfinite(self.scales) & (self.scales >= 0))):
             raise InputError(
                 f"the {kind.scale} of {kind.row} {quote(self.names[row])} is "
-                f"{describe(scales[int(row)])}. Make it a finite number above 0."
+                f"{describe(scales[int(row)])}. Make it a finite number, 0 or more."
             )
         for entry in np.flatnonzero(~(np.isfinite(self.coefficients) & (self.coefficients >= 0))):
             raise InputError(
@@ -111,9 +126,21 @@ class ParsedRows:
 def _require_row(kind: RowKind, name: str, row: object) -> Mapping[str, Any]:
     place = f"{kind.row} {quote(name)}"
     fields = tidy_keys(row, place)
-    require_keys(fields, place, ["agents"], [kind.scale])
+    require_keys(fields, place, ["agents"], kind.numbers)
     require_object(fields["agents"], f'"agents" of {place}')
     return fields
+
+
+def _read_limit(party: str, given: object) -> float:
+    """Null stands for no limit, as it does in a patch."""
+    if given is None:
+        return np.inf
+    if not 0 <= (limit := as_float(given)) < np.inf:
+        raise InputError(
+            f"the limit of party {quote(party)} is {describe(given)}. "
+            "Make it a finite number, 0 or more, or leave it out."
+        )
+    return limit
 
 
 def _floats(values: list[object]) -> Floats:

@@ -1,14 +1,14 @@
 """The resources or the parties of an instance, held as arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from fairmesh_protocol.arrays import Floats, Ints, Ragged
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, Ragged
 from fairmesh_protocol.lp import Matrix
 
 
@@ -19,9 +19,15 @@ class RowKind(NamedTuple):
     rows: str
     scale: str  # What a row's coefficients are divided by.
 
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The keys that a row may have beside "agents"."""
+        return (self.scale, "limit") if self == PARTIES else (self.scale,)
+
 
 RESOURCES = RowKind("resource", "resources", "capacity")
 PARTIES = RowKind("party", "parties", "demand")
+LIMITS = RowKind("party", "parties", "limit")
 KINDS = {kind.row: kind for kind in (RESOURCES, PARTIES)}
 
 
@@ -35,12 +41,34 @@ class Table:
     members: Ragged
     coefficients: Floats  # As the user gave them.
     width: int  # The number of agents in the instance.
+    limits: Floats | None = None  # Infinity for a party with none, and None if no party has one.
 
     @cached_property
     def values(self) -> Floats:
-        """The coefficients divided by their row's scale: the paper's a_iv or c_kv."""
+        """The coefficients divided by their row's scale: the paper's a_iv or c_kv.
+
+        They are 0 in a row whose scale is 0.
+        """
+        divisors = np.where(self.scales > 0, self.scales, np.inf)
         with np.errstate(over="ignore", under="ignore"):
-            return self.coefficients / self.scales[self.members.row_of]
+            return self.coefficients / divisors[self.members.row_of]
+
+    @cached_property
+    def limited_rows(self) -> Ints:
+        return NO_INTS if self.limits is None else np.flatnonzero(self.limits < np.inf)
+
+    @cached_property
+    def limit_table(self) -> "Table":
+        """The rows that have a limit, with that as their scale."""
+        rows = self.limited_rows
+        scales = np.empty(0) if self.limits is None else self.limits[rows]
+        return replace(self.take(rows), kind=LIMITS, scales=scales)
+
+    def agents_in(self, rows: Mask) -> Mask:
+        """Which agents are in any of the chosen rows."""
+        found = np.zeros(self.width, np.bool_)
+        found[self.members.items[rows[self.members.row_of]]] = True
+        return found
 
     @cached_property
     def matrix(self) -> "csr_array[np.float64]":
@@ -55,6 +83,11 @@ class Table:
     def times(self, x: Floats) -> Floats:
         """Each resource's load, or each party's benefit."""
         return np.asarray(self.matrix @ x)
+
+    def by_name(self, rows: Ints, values: Floats) -> dict[str, float]:
+        """Given a value for each of some rows, those that are above 0."""
+        names = [self.names[row] for row in rows[values > 0].tolist()]
+        return dict(zip(names, values[values > 0].tolist(), strict=True))
 
     def take(self, rows: Ints) -> "Table":
         names = tuple(self.names[row] for row in rows.tolist())
@@ -72,9 +105,12 @@ class Table:
         members = map(agents.__getitem__, self.members.items.tolist())
         pairs = list(zip(members, self.coefficients.tolist(), strict=True))
         starts, scales = self.members.starts.tolist(), self.scales.tolist()
+        limited = zip(self.limited_rows.tolist(), self.limit_table.scales.tolist(), strict=True)
+        limits = {row: {"limit": limit} for row, limit in limited}
         return {
             name: {
                 self.kind.scale: scales[row],
+                **limits.get(row, {}),
                 "agents": dict(pairs[starts[row] : starts[row + 1]]),
             }
             for row, name in enumerate(self.names)

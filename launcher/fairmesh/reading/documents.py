@@ -80,8 +80,8 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
         raise InputError(f"the version is {describe(version)}. Write it with no quotation marks.")
     if as_float(version) not in range(1, newest + 1):
         raise InputError(
-            f"the version is {describe(version)}, and this fairmesh reads version {newest}. "
-            "Correct it, or upgrade fairmesh."
+            f"the version is {describe(version)}, and this fairmesh reads "
+            f"{'up to ' * (newest > 1)}version {newest}. Correct it, or upgrade fairmesh."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fairmesh.planning.fault_plans import Plan
-from fairmesh.problem.instance import Instance
+from fairmesh.problem.instance import Instance, by_users_names
 from fairmesh.result import Harm, InjectedFault, LostLink
 from fairmesh.running.record import Record
 from fairmesh_protocol.arrays import Floats, Ints, Mask, union
@@ -43,18 +43,21 @@ def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
                 dict.fromkeys(agent_names(instance, block.agents), record.deaths[block.id])
             )
     revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
+    reserved, reserved_limits = by_users_names(instance, _reserved(instance, record, lost.tolist()))
     return {
         "lost": reasons,
         "restarted": agent_names(instance, union(revived)),
         "cuts": _cuts(instance, record),
-        "reserved": _reserved(instance, record, lost.tolist()),
+        "reserved": reserved,
+        "reserved_limits": reserved_limits,
         "surviving_omega": surviving_omega(instance, x, lost),
     }
 
 
 def surviving_omega(instance: Instance, x: Floats, lost: Mask) -> float | None:
-    served = instance.parties.times((~lost).astype(np.float64)) > 0
-    return float(instance.parties.times(x)[served].min()) if served.any() else None
+    parties = instance.program.parties
+    served = parties.times((~lost).astype(np.float64)) > 0
+    return float(parties.times(x)[served].min()) if served.any() else None
 
 
 def harm(instance: Instance, x: Floats, fault_free: Floats) -> dict[str, Harm]:
@@ -79,16 +82,15 @@ def _cuts(instance: Instance, record: Record) -> tuple[LostLink, ...]:
     return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))
 
 
-def _reserved(instance: Instance, record: Record, lost: list[bool]) -> dict[str, float]:
+def _reserved(instance: Instance, record: Record, lost: list[bool]) -> Floats:
     """The most that lost agents can still hold of each resource, by the survivors' ledgers."""
-    members = instance.resources.members
+    members = instance.program.resources.members
     units = np.bincount(members.row_of[np.array(lost)[members.items]], minlength=len(members))
     units *= EVEN_SHARE
     for outcome in record.outcomes.values():
         for grant in outcome.ledger:
             units[grant.resource] += grant.total * (lost[grant.taker] - lost[grant.giver])
-    fractions = units / (members.sizes * EVEN_SHARE)
-    return {instance.resources.names[i]: float(fractions[i]) for i in np.flatnonzero(units)}
+    return units / (members.sizes * EVEN_SHARE)
 
 
 def agent_names(instance: Instance, agents: Ints) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from fairmesh.checking.certificates import Proof, prove
-from fairmesh.checking.checker import find_optimum, judge
+from fairmesh.checking.checker import find_optimum, highest, judge
 from fairmesh.errors import RunError
 from fairmesh.problem.instance import Instance
 from fairmesh.progress import Progress
@@ -44,7 +44,7 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         "rounds": rounds_in_run(algorithm),
         "messages": sum(outcome.messages_sent for outcome in outcomes),
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
-        "omega_by_round": _omega_by_round(outcomes),
+        "omega_by_round": () if instance.program.omega_is_zero else _omega_by_round(outcomes),
         "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
         "faults": fault_report.injections(instance, record.plan, record.blocks, record.effects),
     }
@@ -91,9 +91,9 @@ def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Resu
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
     return Result(
         x=x | dict.fromkeys(answer.facts.get("lost", ())),
-        omega=float(instance.parties.times(answer.x).min()),
+        omega=instance.program.omega(answer.x),
         upper_bound=bound,
-        max_load=float(instance.resources.times(answer.x).max()),
+        max_load=highest(instance.resources.times(answer.x)),
         optimum=optimum,
         certificate=certificate,
         **answer.facts,

@@ -110,7 +110,8 @@ class _UserProgram:
     def __init__(self, v: int, agent: Agent, algorithm: PerAgent) -> None:
         self.id, self.agent, self._algorithm = v, agent, algorithm
         self.letters: Letters = []
-        self.value: float | None = None
+        # A stopped agent has decided already, so users' code never meets one with no resource.
+        self.value: float | None = None if agent.resources else 0.0
         self._generator: Generator[Any, Any, Any] | None = None
 
     def resume(self, router: _Router, rounds_played: int) -> None:

@@ -36,6 +36,11 @@ def _show(found: "Inspection") -> None:
     from fairmesh.cli import display
     from fairmesh.summary import count
 
+    safe_ratio = max(found.agents_per_resource, 1)
+    notes = {
+        "Limits": found.limits and f"{found.limits:,}; each counts as a resource in these figures",
+        "Stopped": found.stopped_agents and f"{count(found.stopped_agents, 'agent')}, taking 0",
+    }
     facts = {
         "Agents": f"{found.agents:,}, in {count(found.neighbour_pairs, 'pair')} of neighbours",
         "Resources": f"{found.resources:,}, with up to "
@@ -43,8 +48,8 @@ def _show(found: "Inspection") -> None:
         f"an agent uses up to {found.resources_per_agent:,}",
         "Parties": f"{found.parties:,}, with up to {count(found.agents_per_party, 'agent')} "
         f"each; an agent serves up to {found.parties_per_agent:,}",
-        "safe": f"guarantees the ratio {found.agents_per_resource:,}, "
-        f"or {1 / found.agents_per_resource:.2%} of the optimum",
+        **{label: note for label, note in notes.items() if note},
+        "safe": f"guarantees the ratio {safe_ratio:,}, or {1 / safe_ratio:.2%} of the optimum",
         "averaging": f"guarantees the ratios below, where γ(0) = {found.growth_at_zero:,.0f}",
     }
     rows = [

@@ -34,7 +34,7 @@ class Averaging(Algorithm, frozen=True):
         for _ in range(self.radius):
             yield from flood.spread_records()
 
-        index = BallIndex(flood.records, self.radius, self.oblivious)
+        index = BallIndex(flood.records, flood.agents, self.radius, self.oblivious)
         lps = LocalLPs(block, index, warm_start)
         yield from lps.solve()
 

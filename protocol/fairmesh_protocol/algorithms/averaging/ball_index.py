@@ -10,13 +10,13 @@ from fairmesh_protocol.lp import Matrix, MaxMinLP
 class BallIndex:
     """An agent is known here by its place: its index in `agents`, which holds ascending ids."""
 
-    def __init__(self, records: Records, radius: int, oblivious: bool) -> None:
+    def __init__(self, records: Records, agents: Ints, radius: int, oblivious: bool) -> None:
         self._records, self._radius, self.oblivious = records, radius, oblivious
-        self.agents = distinct(records.agents)
+        self.agents = agents
         places = self.agents.searchsorted(records.agents)
         edges = distinct(records.edges)
         edge_places = edges.searchsorted(records.edges)
-        self._edges_of = Ragged.from_sizes(np.bincount(places), edge_places)
+        self._edges_of = Ragged.from_sizes(np.bincount(places, minlength=len(agents)), edge_places)
         self._members_of = Ragged.from_pairs(edge_places, places, len(edges))
 
     def balls(self, centres: Ragged) -> Ragged:

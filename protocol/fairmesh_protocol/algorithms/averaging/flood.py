@@ -45,7 +45,7 @@ class Flood:
 
     def __init__(self, block: Block) -> None:
         self.records = Records.of(block)
-        self._agents = block.agents  # Those whose records we have, in ascending order.
+        self.agents = block.agents  # Those whose records we have, in ascending order.
         borders = block.borders.items()
         self._incoming = {peer: _Frontier(border.theirs) for peer, border in borders}
         # Peers that face the same agents of ours get the same records, so they share a frontier.
@@ -67,11 +67,11 @@ class Flood:
         self._learned.append({})
         for peer, records in received.items():
             self._incoming[peer].extend(records)
-            new = records.select(~among(records.agents, self._agents))
+            new = records.select(~among(records.agents, self.agents))
             if len(new.agents):
                 parts.append(new)
                 self._learned[-1][peer] = distinct(new.agents)
-                self._agents = union([self._agents, new.agents])
+                self.agents = union([self.agents, new.agents])
         if len(parts) > 1:
             self.records = Records.merge(parts)
 
@@ -90,11 +90,11 @@ class Flood:
         payloads = {}
         for peer in self._incoming:
             agents = self._learned[hop - 1].get(peer, NO_INTS)
-            owed = sums[self._agents.searchsorted(agents)]
+            owed = sums[self.agents.searchsorted(agents)]
             payloads[peer] = Sums(agents, owed, ball_sizes.get(peer, NO_SIZES))
         received = yield from exchange(payloads, Sums, vet)
         for theirs in received.values():
-            sums[self._agents.searchsorted(theirs.agents)] += theirs.sums
+            sums[self.agents.searchsorted(theirs.agents)] += theirs.sums
         return {peer: theirs.ball_sizes for peer, theirs in received.items()}
 
     def _vet_records(self, peer: int, records: Records) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from fairmesh_protocol.algorithms.averaging.ball_index import BallIndex
-from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Ragged, among
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Ragged, among, distinct
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Duals, Program, WarmStart, Work
 from fairmesh_protocol.wire import decode, encode
@@ -44,21 +44,22 @@ class LocalLPs:
         self._index, self._warm_start = index, warm_start
         self._cache: dict[bytes, bytes] = {}  # The solutions that the next epoch may reuse.
         self.own_places = index.agents.searchsorted(block.agents)
-        self.ball_sizes = np.zeros(len(block.agents), np.int64)
+        self.ball_sizes = np.ones(len(block.agents), np.int64)
+        self._running = distinct(block.users)  # A stopped agent is alone, with nothing to solve.
         self.sums = np.zeros(len(index.agents))
         self.duals: Duals | None = None
         self._centres: dict[bytes, list[int]] = {}  # By ball: identical ones are solved only once.
 
     def solve(self) -> Program[None]:
-        for start in range(0, len(self.own_places), BATCH):
-            yield Work(partial(self._find_balls, slice(start, start + BATCH)), 0.0)
+        for start in range(0, len(self._running), BATCH):
+            yield Work(partial(self._find_balls, self._running[start : start + BATCH]), 0.0)
         balls = list(self._centres)
         for start in range(0, len(balls), BATCH):
             yield Work(partial(self._solve_balls, balls[start : start + BATCH]), start / len(balls))
         if self._warm_start:
             self._warm_start.solved = self._cache
 
-    def _find_balls(self, batch: slice) -> None:
+    def _find_balls(self, batch: Ints) -> None:
         balls = self._index.balls(Ragged.singletons(self.own_places[batch]))
         self.ball_sizes[batch] = balls.sizes
         for row, centre in enumerate(self.own_places[batch].tolist()):

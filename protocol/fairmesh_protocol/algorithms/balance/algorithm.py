@@ -61,7 +61,11 @@ class Balance(Algorithm, frozen=True):
             if step % sampling_stride(steps) == 0 and not self.oblivious:
                 loads, benefits = totals[: matrix.resource_count], totals[matrix.resource_count :]
                 samples.append(
-                    Sample(step + 1, float(benefits.min(initial=VALUE_MAX)), float(loads.max()))
+                    Sample(
+                        step + 1,
+                        float(benefits.min(initial=VALUE_MAX)),
+                        float(loads.max(initial=0)),
+                    )
                 )
             descent.step(totals, StepParams.of(step, steps, self.oblivious))
             if step == steps - 1:
