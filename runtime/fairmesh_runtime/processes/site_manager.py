@@ -93,7 +93,7 @@ class SiteManager:
 
 
 async def serve_over_ssh() -> str | None:
-    """Standard input brings the ticket, and is then both a lifeline and a tunnel."""
+    """Standard input brings the ticket, and is then a tunnel. When it closes, this ends."""
     stdio = trio.StapledStream(*(trio.lowlevel.FdStream(os.dup(fd)) for fd in (1, 0)))
     carrier, trouble = Connection(stdio), None
     async with AsyncExitStack() as stack:
