@@ -14,7 +14,7 @@ from fairmesh.planning.fault_plans import read_plan
 from fairmesh.progress import silent
 from fairmesh.remote.hosts import Host, read_hosts
 from fairmesh_runtime.agent.journal import Entry, read_entry
-from support.cases import UPLINK
+from support.cases import OUTAGE, UPLINK
 
 STORED = Path(__file__).with_name("1")
 PAIR = Instance.from_dict(UPLINK)
@@ -30,6 +30,14 @@ def test_result_opens_whole_and_passes(name, tmp_path):
     (result := Result.load(STORED / name)).save(again := tmp_path / name)
     assert json.loads((STORED / name).read_text()).items() <= json.loads(again.read_text()).items()
     assert check(PAIR, result).passed
+
+
+@pytest.mark.parametrize("name", ["instance.json", "instance.csv"])
+def test_instance_with_limits_opens_and_its_result_passes(name):
+    instance = Instance.load((stored := STORED.with_name("2")) / name)
+    assert instance.to_dict() == OUTAGE
+    result = Result.load(stored / "limited-result.json")
+    assert result.certificate.limit_prices and check(instance, result).passed
 
 
 def test_plan_and_host_file_open():

@@ -12,6 +12,7 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
+from fairmesh.serving.callbacks import CallbackMonitor
 from fairmesh_protocol import epochs, escrow, holdings, recount, rounds
 from fairmesh_protocol.program import Publish
 from fairmesh_protocol.shares import Shares
@@ -161,6 +162,10 @@ def never_recount(monkeypatch):
     monkeypatch.setattr(epochs, "recount", count_in_vain)
 
 
+def share_out_what_stopped_agents_held(monkeypatch):
+    monkeypatch.setattr(CallbackMonitor, "hold_for_stopped", lambda self, down: False)
+
+
 def publish_only_after_granting(monkeypatch):
     def run_escrow(shares, proposed):
         program, heard = escrow.run_escrow(shares, proposed), None
@@ -176,6 +181,7 @@ def publish_only_after_granting(monkeypatch):
     [
         (welcome_newcomers_with_a_share, "overloaded"),
         (publish_only_after_granting, "overloaded"),
+        (share_out_what_stopped_agents_held, "overloaded"),
         (never_recount, "stranded|owed"),
     ],
 )

@@ -16,7 +16,7 @@ from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.gather import read_result
 from fairmesh.progress import silent
 from fairmesh_protocol.shares import Shares
-from support.cases import NUDGE, UPLINK
+from support.cases import NUDGE, ROOT, UPLINK
 from support.command import fairmesh, started, succeeds
 from support.remote import VALLEY, local_answer
 
@@ -69,6 +69,15 @@ def test_devices_that_start_far_apart_give_the_local_answer(tmp_path):
     result = json.loads((tmp_path / "result.json").read_text())
     assert result["x"] == local_answer()
     assert result["omega"] <= 1.25 <= result["upper_bound"] < 1.27
+
+
+def test_devices_keep_to_limits_and_one_may_have_only_stopped_agents(tmp_path):
+    instance = Instance.load(path := ROOT / "tests/formats/2/instance.json")
+    files = split(tmp_path / "outage", path, ["agents=n", "agents=s,w", "agents=s2"])
+    run_here(*files)
+    result = read_result(instance, [tmp_path / "outage"], silent)
+    assert result.x == pytest.approx({"n": 2, "s": 8, "s2": 0, "w": 0}, rel=2e-3)
+    assert check(instance, result).passed and result.upper_bound < 2.04
 
 
 def test_file_is_private_and_holds_only_what_its_device_needs(tmp_path):

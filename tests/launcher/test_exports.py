@@ -28,7 +28,7 @@ def test_limits_may_stand_beside_the_coefficients(tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "complaint"),
-    [("resource,r,a,2", 'line 4 gives "a" a second value'), ("limit,r,,1", "line 4: the kind")],
+    [("resource,r,a,2", 'line 4 gives "a" a second value'), ("bound,r,,1", "line 4: the kind")],
 )
 def test_bad_row_is_refused(tmp_path, row, complaint):
     (tmp_path / "t.csv").write_text(

@@ -3,29 +3,19 @@
 import json
 import math
 
+import highspy
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from msgspec.structs import replace
 from scipy.optimize import linprog
 
-from fairmesh import InputError, Instance, Result, check, run, solve
+from fairmesh import InputError, Instance, Result, check, importers, run, solve
 from fairmesh.inspection import inspect
-from support.cases import NUDGE, limited_instances
+from fairmesh.problem.fast_json import read_fast_json
+from support.cases import NUDGE, OUTAGE, limited_instances
+from support.command import succeeds
 
-# North can use 2, which leaves 8 of the link. South's spare is down, and west is idle.
-OUTAGE = {
-    "version": 2,
-    "resources": {
-        "link": {"capacity": 10, "agents": {"n": 1, "s": 1, "w": 1}},
-        "spare": {"capacity": 0, "agents": {"s2": 1}},
-    },
-    "parties": {
-        "north": {"demand": 1, "limit": 2, "agents": {"n": 1}},
-        "south": {"demand": 4, "agents": {"s": 1, "s2": 1}},
-        "west": {"demand": 0, "agents": {"w": 1}},
-    },
-}
 ALGORITHMS = [
     {"algorithm": "exact"},
     {"algorithm": "safe"},
@@ -149,3 +139,84 @@ def test_every_mode_gives_the_answer_of_solve(mode, rows):
     for options in ({"rounds": 60}, {"radius": 2, "fill": True}):
         result = run(outage(**rows), mode=mode, **options)
         assert result.x == pytest.approx(solve(outage(**rows), **options).x, rel=1e-9)
+
+
+def test_lost_agent_may_still_hold_its_share_of_a_limit():
+    instance = Instance({}, {"p": {"limit": 2, "agents": {"a": 1, "b": 1}}})
+    result = run(instance, rounds=20, faults=[{"kind": "crash", "agents": ["a"], "round": 2}])
+    assert (result.reserved, result.reserved_limits) == ({}, {"p": 0.5})
+    assert not check(instance, replace(result, x={"a": None, "b": 1.5}, omega=1.5)).passed
+
+
+@settings(max_examples=25)
+@given(instance=limited_instances())
+def test_every_format_keeps_an_instance_whole(instance, tmp_path_factory):
+    folder, document = tmp_path_factory.mktemp("formats"), instance.to_dict()
+    for name in ("saved.json", "saved.csv"):
+        instance.save(folder / name)
+        assert Instance.load(folder / name).to_dict() == document
+    assert read_fast_json((folder / "saved.json").read_text())
+    assert Instance.from_networkx(instance.to_networkx()).to_dict() == document
+    instance.save(model := folder / "saved.mps")
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("threads", 1)  # The first solve fixes it for later tests on this thread.
+    highs.readModel(str(model))
+    highs.run()
+    assert -highs.getObjectiveValue() == pytest.approx(optimum_by_definition(instance), abs=1e-7)
+    assert document["version"] == 1 or importers.lp(model).to_dict() == document
+
+
+def test_edited_export_is_read_as_any_other_model(tmp_path):
+    outage().save(path := tmp_path / "model.mps")
+    path.write_text(path.read_text().replace("ENDATA", "BOUNDS\n UP BOUND s 4\nENDATA"))
+    with pytest.warns(UserWarning, match="holds at 0"):
+        assert solve(importers.lp(path), "exact").omega == pytest.approx(1)
+
+
+def test_model_that_starves_a_party_is_imported(tmp_path):
+    rows = " down: a <= 0\n up: b <= 3\n p: a - w >= 0\n q: b - w >= 0\n"
+    (path := tmp_path / "model.lp").write_text(f"Maximize\n obj: w\nSubject To\n{rows}End\n")
+    with pytest.warns(UserWarning, match="ω is 0"):
+        assert solve(importers.lp(path), "exact").x == pytest.approx({"a": 0, "b": 3})
+
+
+def test_version_2_is_stated_only_where_it_is_used():
+    assert Instance.from_dict(OUTAGE | {"version": 1}).to_dict() == OUTAGE
+    plain = outage(north={"limit": None}, spare={"capacity": 1}, west={"demand": 1})
+    assert plain.to_dict()["version"] == 1 and plain.program.resources is plain.resources
+
+
+def test_repeated_limit_is_refused(tmp_path):
+    text = json.dumps(OUTAGE).replace('"limit": 2', '"limit": 2, "limit": 3')
+    (path := tmp_path / "twice.json").write_text(text)
+    with pytest.raises(InputError, match='"limit"'):
+        Instance.load(path)
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "numbers"),
+    [("demand,limit", "2,3", {"demand": 2, "limit": 3}), ("note,limit", ",3", {"demand": 3})],
+)
+def test_limit_column_beside_a_demand_column_holds_limits(columns, cells, numbers, tmp_path):
+    lines = f"kind,name,agent,coefficient,{columns}\nresource,r,a,1,,\nparty,p,a,1,{cells}\n"
+    (path := tmp_path / "table.csv").write_text(lines)
+    assert Instance.load(path).to_dict()["parties"]["p"] == {**numbers, "agents": {"a": 1}}
+
+
+@pytest.mark.parametrize(
+    ("flags", "numbers", "omega"),
+    [
+        ([], {"demand": 2}, 1.25),
+        (["--limit-to-demand"], {"demand": 2, "limit": 2}, 1),
+        (["--equal-weights"], {"demand": 1}, 5),
+        (["--limit-to-demand", "--equal-weights"], {"demand": 1, "limit": 2}, 2),
+    ],
+)
+def test_imported_demands_may_be_limits(flags, numbers, omega, tmp_path):
+    (tmp_path / "links.csv").write_text("source,target,capacity\na,b,10\n")
+    (tmp_path / "traffic.csv").write_text("source,target,demand\na,b,2\nb,a,6\n")
+    words = ("import", "network", "links.csv", "--demands", "traffic.csv", *flags)
+    document = json.loads(succeeds(*words, cwd=tmp_path))
+    assert document["parties"]["a > b"] | {"agents": None} == numbers | {"agents": None}
+    assert solve(Instance.from_dict(document), "exact").omega == pytest.approx(omega)

@@ -22,6 +22,20 @@ UPLINK = {
     "positions": {"a": [0, 0], "b": [1, 0]},
 }
 
+# North can use 2, which leaves 8 of the link. South's spare is down, and west is idle.
+OUTAGE = {
+    "version": 2,
+    "resources": {
+        "link": {"capacity": 10, "agents": {"n": 1, "s": 1, "w": 1}},
+        "spare": {"capacity": 0, "agents": {"s2": 1}},
+    },
+    "parties": {
+        "north": {"demand": 1, "limit": 2, "agents": {"n": 1}},
+        "south": {"demand": 4, "agents": {"s": 1, "s2": 1}},
+        "west": {"demand": 0, "agents": {"w": 1}},
+    },
+}
+
 
 def shared(relative):
     path = SHARED / relative

@@ -5,16 +5,20 @@ from random import Random
 from typing import Any
 
 from fairmesh.errors import InputError
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.table import Table
 from fairmesh.serving.patches import Revision
 
 TRIES_MAX = 100
+SWITCHES = 0.4  # The part of all patches that `draw_switch` makes.
 
 
 def draw_patch(rng: Random, revision: Revision, agents_max: int) -> Mapping[str, Any]:
     """One that the revision accepts."""
     for _ in range(TRIES_MAX):
         try:
-            patch = _propose(rng, revision)
+            switching = rng.random() < SWITCHES
+            patch = draw_switch(rng, revision.instance) if switching else _propose(rng, revision)
             if len(revision.patched(patch).instance.agents) <= agents_max:
                 return patch
         except InputError:
@@ -22,9 +26,27 @@ def draw_patch(rng: Random, revision: Revision, agents_max: int) -> Mapping[str,
     return {}
 
 
+def draw_switch(rng: Random, instance: Instance) -> Mapping[str, Any]:
+    """A resource goes down or comes back, a party falls idle or wakes, or a limit changes."""
+    table = rng.choice(_tables(instance))
+    off = (table.scales == 0).nonzero()[0].tolist()
+    row = rng.choice(off) if off and rng.random() < 0.6 else rng.randrange(len(table.names))
+    usual = float(table.scales.max()) or 1.0
+    if table is instance.resources or row in off or rng.random() < 0.3:
+        change: dict[str, float | None] = {table.kind.scale: 0 if table.scales[row] else usual}
+    else:
+        limit = usual * rng.uniform(0.05, 1)
+        change = {"limit": rng.choice([None, 0, limit, limit, limit])}
+    return {table.kind.rows: {table.names[row]: change}}
+
+
+def _tables(instance: Instance) -> list[Table]:
+    return [table for table in (instance.resources, instance.parties) if table.names]
+
+
 def _propose(rng: Random, revision: Revision) -> Mapping[str, Any]:
     instance, fresh = revision.instance, f"new{revision.number}"
-    table = rng.choice([instance.resources, instance.parties])
+    table = rng.choice(_tables(instance))
     row = rng.randrange(len(table.names))
     section, name = table.kind.rows, table.names[row]
     member, anyone = instance.agents[rng.choice(table.members[row])], rng.choice(instance.agents)
@@ -50,5 +72,5 @@ def _propose(rng: Random, revision: Revision) -> Mapping[str, Any]:
         rows.kind.rows: {
             rng.choice(rows.names): {"agents": {fresh: float(rng.choice(rows.coefficients))}}
         }
-        for rows in (instance.resources, instance.parties)
+        for rows in _tables(instance)
     }

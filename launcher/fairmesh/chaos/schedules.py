@@ -5,8 +5,10 @@ from random import Random
 from typing import Any
 
 from fairmesh import generate
+from fairmesh.chaos.random_patches import draw_switch
 from fairmesh.planning.fault_plans import RUN_KINDS
 from fairmesh.problem.instance import Instance
+from fairmesh.serving.patches import Revision
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.epochs import EPOCH_EXTRA_ROUNDS
 from fairmesh_protocol.program import Algorithm
@@ -36,7 +38,7 @@ def draw_schedule(
     serving: bool = False,
 ) -> Schedule:
     rng = Random(seed)
-    instance = instance or _draw_instance(rng)
+    instance = instance or _with_limits(Random(f"limits {seed}"), _draw_instance(rng))
     built_in = [
         Safe(),
         Averaging(1),
@@ -71,6 +73,14 @@ def _draw_instance(rng: Random) -> Instance:
     return generate.random(
         rng.randint(3, 8), parties_per_agent=1, spread=spread, seed=seed, **sizes
     )
+
+
+def _with_limits(rng: Random, instance: Instance) -> Instance:
+    """Half of all instances get some limits, idle parties and resources that are down."""
+    revision = Revision.first(instance)
+    for _ in range(rng.choice([0, 0, 2, 5])):
+        revision = revision.patched(draw_switch(rng, revision.instance))
+    return revision.instance
 
 
 def _draw_fault(

@@ -10,8 +10,8 @@ import trio
 
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
 from fairmesh.chaos.simulated_workers import SimulatedPool
-from fairmesh.checking.checker import TOLERANCE
-from fairmesh.errors import RunError, printable, quote
+from fairmesh.checking.checker import TOLERANCE, find_breach
+from fairmesh.errors import RunError, printable
 from fairmesh.planning.deployment import Deployment, plan_deployment
 from fairmesh.planning.layout import Layout
 from fairmesh.problem.instance import Instance
@@ -113,10 +113,8 @@ def _require_always_feasible(instance: Instance, record: Record) -> None:
         x[block.agents] = block.safe_values
     for change in sorted(record.changes, key=lambda change: change.time):
         x[record.blocks[change.block].agents] = change.values
-        loads = instance.resources.times(x)
-        if not loads.max() <= 1 + TOLERANCE:
-            name = quote(instance.resources.names[loads.argmax()])
-            raise RunError(f"resource {name} was overloaded: {loads.max():.9g}")
+        if breach := find_breach(instance, x):
+            raise RunError(f"during the run, {breach}")
 
 
 def _require_contained(schedule: Schedule, layout: Layout, record: Record) -> None:

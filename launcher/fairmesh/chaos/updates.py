@@ -48,7 +48,9 @@ class _SimulatedService:
         self.deployment = deployment = plan(schedule, serving=True)
         on_value = (lambda agent, value: None) if self._rng.random() < 0.5 else None
         first, inputs = resume(deployment, None, None, on_value is not None, fresh=False)
-        self.meter, simulation = LoadMeter(inputs), Simulation(schedule.seed, schedule.patience)
+        self.meter: LoadMeter = LoadMeter(inputs.registry, lambda: self.supervisor.revision.number)
+        self.meter.add_revision(first.number, first.instance)
+        simulation = Simulation(schedule.seed, schedule.patience)
         self.pool = SimulatedPool(deployment, simulation, self.meter)
         settings = ServiceSettings(self._note, self._compute, on_value)
         self.supervisor = ServiceSupervisor(deployment, self.pool, inputs, first, settings)
@@ -63,6 +65,7 @@ class _SimulatedService:
             for _ in range(rng.randint(1, PATCHES_MAX)):
                 await trio.sleep(schedule.patience * rng.choice([0, 0.03, 0.3, 2]) * rng.random())
                 latest = latest.patched(draw_patch(rng, latest, agents_max))
+                self.meter.add_revision(latest.number, latest.instance)
                 self.supervisor.offer(latest)
             _require_healed(schedule, self.pool, await self._wait_for_quiet(), latest)
             nursery.cancel_scope.cancel()
@@ -101,5 +104,5 @@ def _require_healed(
             holdings.slots >> 32, holdings.held / holdings.sizes, strict=True
         ):
             unheld[resource] -= part / EVEN_SHARE
-    if (stranded := max(unheld.values())) > TOLERANCE:
+    if (stranded := max(unheld.values(), default=0)) > TOLERANCE:
         raise RunError(f"every fault has healed, yet {stranded:.3g} of a resource is stranded")

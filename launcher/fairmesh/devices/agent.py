@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, LostPeer, Output, RowEntry
 from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.files import write_text
-from fairmesh_protocol.arrays import Floats, Ints, Ragged, distinct, is_ascending
+from fairmesh_protocol.arrays import Floats, Ints, Ragged, among, distinct, is_ascending
 from fairmesh_protocol.block import Block, Names, Rows
 from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.errors import LocalError, first_error
@@ -146,7 +146,8 @@ def _to_block(file: DeviceFile) -> Block:
         _to_rows(file.parties, ids, homes, file.id),
         names,
     )
-    whole = file.agents and np.array_equal(distinct(block.resources.own_agents), block.agents)
+    bounded = among(block.parties.own_agents, distinct(block.resources.own_agents)).all()
+    whole = file.agents and bounded and is_ascending(block.agents)
     if not whole or block.peers != sorted(peer.id for peer in file.peers):
         raise InputError(f"its agents and peers do not fit its rows. {_DAMAGED}")
     return block

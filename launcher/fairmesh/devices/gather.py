@@ -111,8 +111,8 @@ def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> In
 
 
 def _require_known_ids(instance: Instance, block: Block, outcome: Outcome) -> None:
-    agents, resources = len(instance.agents), len(instance.resources.names)
-    parties = max(len(instance.parties.names), int(block.parties.ids.max(initial=0)) + 1)
+    agents, resources = len(instance.agents), len(instance.program.resources.names)
+    parties = max(len(instance.program.parties.names), int(block.parties.ids.max(initial=0)) + 1)
     grants, duals = outcome.ledger, outcome.duals
     grants_fit = all(g.resource < resources and max(g.giver, g.taker) < agents for g in grants)
     losses_fit = {loss.peer for loss in outcome.losses} <= set(block.peers)

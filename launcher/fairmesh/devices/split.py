@@ -28,7 +28,8 @@ DEFAULT_PORTS = range(7470, 32768)  # Linux gives higher ones to outgoing connec
 
 
 def fingerprint(instance: Instance) -> str:
-    names = [instance.agents, instance.resources.names, instance.parties.names]
+    program = instance.program
+    names = [program.agents, program.resources.names, program.parties.names]
     return hashlib.sha256(json.dumps(names).encode()).hexdigest()[:32]
 
 

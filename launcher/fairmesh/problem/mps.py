@@ -4,8 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from fairmesh.problem.table import KINDS
 from fairmesh.reading.names import Namer
+
+FIRST_LINE = "NAME fairmesh"
+LEVEL = "omega"
+LIMIT_PREFIX = "limit_of_"
 
 
 def write_mps(document: Mapping[str, Any]) -> str:
@@ -13,23 +16,32 @@ def write_mps(document: Mapping[str, Any]) -> str:
 
     HiGHS could write it, but would drop small coefficients, and all names if one has a space.
     """
-    name_row, name_column = Namer(["objective", "RHS", "MARKER"]), Namer(["omega"])
-    rows, limits, omega = [" N objective"], [], [" omega objective -1"]
+    name_row, name_column = Namer(["objective", "RHS", "MARKER"]), Namer([LEVEL])
+    rows, sides, omega = [" N objective"], [], [f" {LEVEL} objective -1"]
     columns: dict[str, list[str]] = {}
-    for _, section, scale in KINDS.values():
-        for given, row in document[section].items():
-            name = name_row(_mps_name(given))
-            if section == "resources":
-                rows.append(f" L {name}")
-                limits.append(f" RHS {name} {row[scale]!r}")
-            else:
-                rows.append(f" G {name}")
-                omega.append(f" omega {name} {-row[scale]!r}")
-            for agent, coefficient in row["agents"].items():
-                columns.setdefault(agent, []).append(f"{name} {coefficient!r}")
+
+    def add_row(wanted: str, agents: Mapping[str, float], most: float | None) -> str:
+        name = name_row(wanted)
+        rows.append(f" {'G' if most is None else 'L'} {name}")
+        if most is not None:
+            sides.append(f" RHS {name} {most!r}")
+        for agent, coefficient in agents.items():
+            columns.setdefault(agent, []).append(f"{name} {coefficient!r}")
+        return name
+
+    for given, row in document["resources"].items():
+        add_row(_mps_name(given), row["agents"], row["capacity"])
+    for given, row in document["parties"].items():
+        name = add_row(_mps_name(given), row["agents"], None)
+        if row["demand"]:
+            omega.append(f" {LEVEL} {name} {-row['demand']!r}")
+        if "limit" in row:
+            add_row(LIMIT_PREFIX + name, row["agents"], row["limit"])
     names = {agent: name_column(_mps_name(agent)) for agent in sorted(columns)}
     entries = [f" {name} {entry}" for agent, name in names.items() for entry in columns[agent]]
-    sections = ["NAME fairmesh", "ROWS", *rows, "COLUMNS", *entries, *omega, "RHS", *limits]
+    sections = [FIRST_LINE, "ROWS", *rows, "COLUMNS", *entries, *omega, "RHS", *sides]
+    if len(omega) == 1:  # Every party is idle, so no row holds ω down.
+        sections += ["BOUNDS", f" FX BOUND {LEVEL} 0"]
     return "\n".join([*sections, "ENDATA", ""])
 
 

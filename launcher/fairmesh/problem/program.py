@@ -31,20 +31,18 @@ class MaxMinProgram:
         if is_plain(uses, gains):
             resource_rows, party_rows = np.arange(len(uses.names)), np.arange(len(gains.names))
             return cls(agents, uses, gains, resource_rows, NO_INTS, party_rows, NO_INTS)
-        wanted, limits = gains.scales > 0, gains.limit_table
+        wanted, bounds = gains.scales > 0, with_limits(uses, gains)
         idle = gains.agents_in(~wanted) & ~gains.agents_in(wanted)
-        running = ~(idle | uses.agents_in(uses.scales == 0) | limits.agents_in(limits.scales == 0))
-        resources, resource_rows = _restricted(uses, running)
-        limits, limit_rows = _restricted(limits, running)
+        running = ~(idle | bounds.agents_in(bounds.scales == 0))
+        resources, rows = _restricted(bounds, running)
         parties, party_rows = _restricted(gains, running)
-        name = Namer(uses.names)
-        limit_names = tuple(name(f"limit of {party}") for party in limits.names)
+        first_limit = len(uses.names)
         return cls(
             agents,
-            _stacked(resources, limits, resources.names + limit_names),
+            resources,
             parties,
-            resource_rows,
-            gains.limited_rows[limit_rows],
+            rows[rows < first_limit],
+            gains.limited_rows[rows[rows >= first_limit] - first_limit],
             party_rows,
             np.setdiff1d(np.flatnonzero(wanted), party_rows),
         )
@@ -81,11 +79,14 @@ def _restricted(table: Table, running: Mask) -> tuple[Table, Ints]:
     return Table(table.kind, names, table.scales[rows], kept, coefficients, table.width), rows
 
 
-def _stacked(top: Table, bottom: Table, names: tuple[str, ...]) -> Table:
+def with_limits(uses: Table, gains: Table) -> Table:
+    """All resources, and then a row for each limit, under a name that no resource has."""
+    limits, name = gains.limit_table, Namer(uses.names)
+    names = uses.names + tuple(name(f"limit of {party}") for party in limits.names)
     members = Ragged.from_sizes(
-        np.concatenate([top.members.sizes, bottom.members.sizes]),
-        np.concatenate([top.members.items, bottom.members.items]),
+        np.concatenate([uses.members.sizes, limits.members.sizes]),
+        np.concatenate([uses.members.items, limits.members.items]),
     )
-    scales = np.concatenate([top.scales, bottom.scales])
-    coefficients = np.concatenate([top.coefficients, bottom.coefficients])
-    return Table(RESOURCES, names, scales, members, coefficients, top.width)
+    scales = np.concatenate([uses.scales, limits.scales])
+    coefficients = np.concatenate([uses.coefficients, limits.coefficients])
+    return Table(RESOURCES, names, scales, members, coefficients, uses.width)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import trio
 
@@ -29,6 +29,7 @@ class CallbackMonitor:
         self._stuck: dict[tuple[str, int], float] = {}  # Since when, by agent and worker.
         self._retiring: dict[str, int] = {}  # The worker that was told of each leaver.
         self._holds: dict[int, Holds] = {}  # What each worker was told last.
+        self._held_by_stopped: set[str] = set()  # Resources.
         self._returned, self._reported = False, trio.Event()
 
     @property
@@ -54,12 +55,26 @@ class CallbackMonitor:
         returned, self._returned = self._returned, False
         return returned
 
+    def hold_for_stopped(self, down: Collection[int]) -> bool:
+        """Freeze the resources of stopped agents that may still be using them.
+
+        Call it only when every block has acted on its input or is down. Returns whether any thawed.
+        Then all blocks must play, since a stopped agent has no neighbour to wake.
+        """
+        registry, before, stuck = self._registry, self._held_by_stopped, set(self.stuck)
+        self._held_by_stopped = {
+            name
+            for agent, resources in registry.stopped.items()
+            if agent in stuck or registry.homes[agent] in down
+            for name in resources
+        }
+        return not before <= self._held_by_stopped
+
     def new_holds(self, worker: int) -> Holds | None:
         """What the worker must be told, unless it knows."""
         ids, leavers = self._registry.resources.by_name, self._registry.leavers
-        frozen = {
-            ids[name] for leaver in leavers.values() for name in leaver.resources if name in ids
-        }
+        held = self._held_by_stopped.union(*(leaver.resources for leaver in leavers.values()))
+        frozen = {ids[name] for name in held if name in ids}
         holds = Holds(list(self.stuck), sorted(frozen))
         if holds == self._holds.get(worker, Holds([], [])):
             return None

@@ -1,6 +1,6 @@
 """Each block's local input under a patch. Ids and homes last, so a change stays local."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -13,11 +13,12 @@ from fairmesh.planning.deployment import Deployment
 from fairmesh.planning.placement import pinning_host
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
+from fairmesh.problem.program import with_limits
 from fairmesh.problem.table import Table
 from fairmesh.running.supervisor import Assignments
 from fairmesh.serving.registry import IdTable, Registry
 from fairmesh_protocol.algorithms.per_agent import PerAgent
-from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, look_up, pair_keys
+from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, among, look_up, pair_keys
 from fairmesh_protocol.block import Block, Names, Rows
 from fairmesh_protocol.holdings import LocalInput
 from fairmesh_protocol.wire import encode
@@ -41,8 +42,15 @@ class InputTracker(Assignments):
         else:
             registry.leavers = {}
         first_new = registry.resources.given
+        returning = set(chain.from_iterable(registry.stopped.values()))
+        registry.stopped = _resources_of_stopped(instance)
         registry.agents = registry.agents.renewed(instance.agents)
-        registry.resources = registry.resources.renewed(instance.resources.names)
+        registry.resources = registry.resources.renewed(instance.program.resources.names)
+        # An agent that was stopped may still use its old value. So a resource that comes back is
+        # not founded with even shares: a recount shares it out, once every member has answered.
+        ids = registry.resources.by_name
+        new = [i for name, i in ids.items() if i >= first_new and name not in returning]
+        founded = np.array(new, np.int64)
         parties: Sequence[object] = gains.names
         if self._algorithm.oblivious:
             served = [instance.agents[v] for v in gains.members.items.tolist()]
@@ -55,7 +63,7 @@ class InputTracker(Assignments):
             slots = pair_keys(rows.ids[rows.members.row_of], rows.members.items)
             joined = look_up(slots, registry.slots, registry.joined, 0)
             if (local := before.get(block.id)) is None or not _same(local, block, joined):
-                local = LocalInput(revision, block, joined, rows.ids[rows.ids >= first_new])
+                local = LocalInput(revision, block, joined, rows.ids[among(rows.ids, founded)])
                 changed.append(block.id)
             inputs[block.id] = local
         self.inputs = inputs
@@ -81,11 +89,11 @@ class InputTracker(Assignments):
         homes = np.array([self.registry.homes.get(agent, -1) for agent in instance.agents])
         if newcomers := np.flatnonzero(homes < 0).tolist():
             graph = Hypergraph(instance, self._algorithm.oblivious)
+            members = instance.resources.members
+            rows_of = Ragged.from_pairs(members.items, members.row_of, graph.size)
         for agent in newcomers:
             edges = graph.memberships[[agent]].indices
-            resources = [
-                instance.resources.names[i] for i in edges[edges < len(self.registry.resources.ids)]
-            ]
+            resources = [instance.resources.names[i] for i in rows_of[agent]]
             site = pinning_host(self._layout.hosts, instance.agents[agent], resources)
             near = Counter(homes[graph.edges[edges].indices].tolist()).most_common()
             options = chain((home for home, _ in near if home >= 0), self.workers)
@@ -108,7 +116,7 @@ class InputTracker(Assignments):
     def _cut(self, instance: Instance, gains: Table, revision: int, homes: Ints) -> list[Block]:
         """Cut with everything in order of id, and then put the ids in place of the ranks."""
         agent_ids, ranks = self.registry.agents.ascending, self.registry.agents.order.argsort()
-        uses = _reordered(instance.resources, self.registry.resources.order, ranks)
+        uses = _reordered(instance.program.resources, self.registry.resources.order, ranks)
         members = uses.members
         slots = pair_keys(
             self.registry.resources.ascending[members.row_of], agent_ids[members.items]
@@ -141,6 +149,16 @@ class InputTracker(Assignments):
             )
             for block in blocks
         ]
+
+
+def _resources_of_stopped(instance: Instance) -> dict[str, list[str]]:
+    found, stopped = defaultdict(list), instance.program.stopped
+    if stopped.any():
+        table = with_limits(instance.resources, instance.parties)
+        rows, agents = table.members.row_of, table.members.items
+        for slot in np.flatnonzero(stopped[agents]).tolist():
+            found[instance.agents[agents[slot]]].append(table.names[rows[slot]])
+    return dict(found)
 
 
 def _reordered(table: Table, rows: Ints, ranks: Ints) -> Table:

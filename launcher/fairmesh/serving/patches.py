@@ -56,8 +56,8 @@ class Revision:
                 elif name not in rows and not after.document[kind.rows][name]["agents"]:
                     yield f"the new {place} has no agent. {suggest(name, rows, 'Add one.')}"
                 elif row:
-                    for key in _removed(row) - {kind.scale}:
-                        hint = suggest(key, [kind.scale], 'An agent goes inside "agents".')
+                    for key in _removed(row).difference(kind.numbers):
+                        hint = suggest(key, kind.numbers, 'An agent goes inside "agents".')
                         yield f"{place} has no {quote(key)} to remove. {hint}"
                     for agent in sorted(_removed(row.get("agents", {})) - known["agents"].keys()):
                         hint = suggest(agent, known["agents"])

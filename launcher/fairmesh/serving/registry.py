@@ -64,6 +64,7 @@ class Registry(Struct):
     slots: Ints = field(default_factory=NO_INTS.copy)  # Pair keys of resource and agent.
     joined: Ints = field(default_factory=NO_INTS.copy)  # By slot.
     leavers: dict[str, Leaver] = {}
+    stopped: dict[str, list[str]] = {}  # The resources that each stopped agent would be in.
 
     @classmethod
     def new(cls, deployment: Deployment) -> "Registry":
@@ -87,9 +88,10 @@ class Registry(Struct):
             rows, names = self.resources.places(resources[gone]), list(self.resources.by_name)
             used = positions_by_label(agents[gone])
             for name in leaving:
-                worker, own = self.workers[self.homes[name]], used[self.agents.by_name[name]]
-                host = self.hosts[self.sites[worker]]
-                leavers[name] = Leaver(host, worker, [names[row] for row in rows[own]])
+                own = rows[used.get(self.agents.by_name[name], NO_INTS)]
+                in_use = self.stopped.get(name) or [names[row] for row in own]
+                worker = self.workers[self.homes[name]]
+                leavers[name] = Leaver(self.hosts[self.sites[worker]], worker, in_use)
         self.leavers = leavers
 
     def new_worker(self, site: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from fairmesh.checking.certificates import prove
-from fairmesh.checking.checker import TOLERANCE
+from fairmesh.checking.checker import find_breach
 from fairmesh.problem.instance import Instance
 from fairmesh.result import LostLink, Result
 from fairmesh.running.fault_report import agent_names, injections, surviving_omega
@@ -79,6 +79,7 @@ class ResultBuilder:
         result: Result | None = await self._offload(conclude)
         if result is None:
             return None
+        # A bound of 0 says nothing of the parties that are not starved, so it settles nothing.
         if settled and improvable and result.omega < GOOD_ENOUGH * (result.upper_bound or math.inf):
             result, news = replace(result, settled=False), unsettled
         self._last = news
@@ -130,7 +131,7 @@ class ResultBuilder:
         self, instance: Instance, answer: Answer, candidates: list[Duals]
     ) -> Result | None:
         """None if reports have overtaken each other, so that the values are of no one instant."""
-        if instance.resources.times(answer.x).max() > 1 + TOLERANCE:
+        if find_breach(instance, answer.x):
             return None
         for duals in candidates:
             proof = prove(instance, self._in_place(duals))

@@ -49,7 +49,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.path, self._lock = folder / FILE_NAME, threading.Lock()
         self._head = _Head(FORMAT_VERSION, "", 0, 0)
-        self._kept_slots: object = None
+        self._kept: object = None
         self._connect()
 
     def close(self) -> None:
@@ -99,7 +99,7 @@ class Store:
 
     def keep(self, registry: Registry) -> None:
         """Most patches change only numbers, and then there is nothing to write."""
-        if self._kept_slots != registry.slots.tobytes():
+        if self._kept != _memberships(registry):
             self._write(None, {"registry": registry})
             self._tidy(registry)
 
@@ -139,7 +139,7 @@ class Store:
             self._head = head
 
     def _tidy(self, registry: Registry) -> None:
-        self._kept_slots = registry.slots.tobytes()
+        self._kept = _memberships(registry)
         for block, path in journal_paths(self.path.parent).items():
             if block not in registry.workers:
                 path.unlink(missing_ok=True)
@@ -159,6 +159,10 @@ class Store:
             ) from None
         except (sqlite3.Error, zlib.error, msgspec.ValidationError):
             raise Damaged(f"{self._name} is damaged") from None
+
+
+def _memberships(registry: Registry) -> object:
+    return registry.slots.tobytes(), registry.stopped
 
 
 def _to_json(value: object) -> bytes:

@@ -106,9 +106,11 @@ class ServiceSupervisor(Supervisor):
         self.news = news = trio.Event()
         if restarted := await self.restart_due():
             await self._callbacks.retire_leavers(self.pool)
-            await self.go(restarted, cold=True)
+            thawed = self._callbacks.hold_for_stopped(self.down)
+            await self.go(list(self.states) if thawed else restarted, cold=True)
         if self._callbacks.take_returned():
             self._dismiss_idle()
+            self._callbacks.hold_for_stopped(self.down)
             # Cold, so that it comes to the same values, and calls no slow callback again.
             await self.go(list(self.states), cold=True)
         await self._publish_news()
@@ -137,7 +139,10 @@ class ServiceSupervisor(Supervisor):
         await self._callbacks.retire_leavers(self.pool)
         for block in leaving:
             self.forget(block)
-        await self._publish_news()
+        if self._callbacks.hold_for_stopped(self.down):
+            changed = list(self.states)
+        else:
+            await self._publish_news()
         await self.go(changed, cold or not self._results.whole, leaving)
         self._dismiss_idle()
         self._in_force, self._delivered_at = self.revision, trio.current_time()

@@ -72,6 +72,8 @@ def sensors(**options: Any) -> None:
 )
 @click.option("--duplex", is_flag=True, help="Give each direction of a link its whole capacity.")
 @click.option("--directed", is_flag=True, help="Read each link as one way, from source to target.")
+@click.option("--limit-to-demand", is_flag=True, help="Give no demand more than its traffic.")
+@click.option("--equal-weights", is_flag=True, help="Share by rate, not in proportion to traffic.")
 @_out
 def network(**options: Any) -> None:
     """Fair bandwidth, from SNDlib, GraphML, GML, REPETITA, node-link JSON or a table."""

@@ -9,6 +9,7 @@ import numpy as np
 from fairmesh.errors import InputError, assume, errors_in, quote, quote_some, warn_left_out
 from fairmesh.files import PathLike
 from fairmesh.importers.models.dialects import CONSTANT
+from fairmesh.importers.models.exported import read_exported
 from fairmesh.importers.models.highs_reader import Model, read_model
 from fairmesh.importers.models.relaxation import require_same_optimum
 from fairmesh.problem.instance import Instance
@@ -27,7 +28,9 @@ _FORMS = (
 def lp(path: PathLike) -> Instance:
     """ω is the model's objective, as a maximum and without any constant."""
     with errors_in(path):
-        model = read_model(read_text(path))
+        model = read_model(text := read_text(path))
+        if exported := read_exported(text, model):
+            return exported
         constants = _constants(model)
         gains = {
             name: gain
@@ -44,7 +47,7 @@ def lp(path: PathLike) -> Instance:
         _require_gains(gains)
         if level is None:
             parties = {"objective": {"agents": gains}}
-        instance = Instance(*_without_the_idle(resources, parties))
+        instance = Instance(*_without_the_stopped(resources, parties))
         if level is not None:
             require_same_optimum(model, level, parties)
     if model.integers:
@@ -184,12 +187,17 @@ def _require_gains(gains: Terms) -> None:
             )
 
 
-def _without_the_idle(
+def _without_the_stopped(
     resources: dict[str, Any], parties: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A limit of 0 holds its variables at 0."""
-    idle = {v for row in resources.values() if not row["capacity"] for v in row["agents"]}
-    warn_left_out("variables that a limit of 0 holds at 0", sorted(idle))
+    """A limit of 0 holds its variables at 0. They stay only if a party would have no other."""
+    stopped = {v for row in resources.values() if not row["capacity"] for v in row["agents"]}
+    if any(row["agents"].keys() <= stopped for row in parties.values()):
+        warnings.warn(
+            "a limit of 0 holds all of a party's variables at 0, so ω is 0.", stacklevel=3
+        )
+        return resources, parties
+    warn_left_out("variables that a limit of 0 holds at 0", sorted(stopped))
     for row in (*resources.values(), *parties.values()):
-        row["agents"] = {v: value for v, value in row["agents"].items() if v not in idle}
+        row["agents"] = {v: value for v, value in row["agents"].items() if v not in stopped}
     return {name: row for name, row in resources.items() if row["capacity"]}, parties

@@ -44,9 +44,15 @@ def network(
     capacity: float | str | None = None,
     duplex: bool = False,
     directed: bool = False,
+    limit_to_demand: bool = False,
+    equal_weights: bool = False,
     progress: Progress = silent,
 ) -> Instance:
-    """ω is the multiple of every demand that can be carried at once."""
+    """ω is the multiple of every demand that can be carried at once.
+
+    With `limit_to_demand`, no party gets more than its traffic. With `equal_weights`, each has a
+    demand of 1, so that ω is a rate.
+    """
     if paths is not None:
         require_count("the number of paths", paths, 1, PATHS_MAX)
     given = None
@@ -70,8 +76,13 @@ def network(
         fill_capacities(topology, given)
         _drop_useless_links(topology)
         topology.demands = topology.demands or _default_demands(topology.links)
-        instance = _assemble(topology.demands, PathFinder(topology, paths, duplex), progress)
-    assume("ω is the multiple of every demand that the network can carry at once.")
+        finder = PathFinder(topology, paths, duplex)
+        instance = _assemble(topology.demands, finder, limit_to_demand, equal_weights, progress)
+    measure = "rate for" if equal_weights else "multiple of"
+    assume(f"ω is the {measure} every demand that the network can carry at once.")
+    if limit_to_demand:
+        most = "the least traffic" if equal_weights else "1"
+        assume(f"No demand gets more than its traffic, so ω is at most {most}.")
     return instance
 
 
@@ -148,7 +159,9 @@ def _default_demands(links: Sequence[NetworkLink]) -> list[Demand]:
     return [Demand("", pair, 1) for pair in sorted(pairs)]
 
 
-def _assemble(demands: Sequence[Demand], finder: PathFinder, progress: Progress) -> Instance:
+def _assemble(
+    demands: Sequence[Demand], finder: PathFinder, limited: bool, equal: bool, progress: Progress
+) -> Instance:
     resources: dict[str, dict[str, Any]] = {}
     parties, positions, empty, unreachable = {}, {}, [], []
     name_party, name_agent = Namer(), Namer()
@@ -172,7 +185,9 @@ def _assemble(demands: Sequence[Demand], finder: PathFinder, progress: Progress)
                 axes = zip(*places, strict=True)
                 positions[agent] = [round(math.fsum(axis) / len(places), 6) for axis in axes]
         if agents:
-            parties[party] = {"demand": demand.amount, "agents": agents}
+            parties[party] = {"demand": 1 if equal else demand.amount, "agents": agents}
+            if limited:
+                parties[party]["limit"] = demand.amount
         else:
             unreachable.append(party)
     warn_left_out("demands that are 0 or go nowhere", empty)
