@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import re
 import shlex
@@ -8,12 +9,14 @@ import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
 
+from fairmesh import Instance
 from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
 from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
 from fairmesh.serving.callbacks import CallbackMonitor
 from fairmesh_protocol import epochs, escrow, holdings, recount, rounds
+from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.program import Publish
 from fairmesh_protocol.shares import Shares
 from fairmesh_runtime.agent.journal import RunJournal
@@ -162,10 +165,6 @@ def never_recount(monkeypatch):
     monkeypatch.setattr(epochs, "recount", count_in_vain)
 
 
-def share_out_what_stopped_agents_held(monkeypatch):
-    monkeypatch.setattr(CallbackMonitor, "hold_for_stopped", lambda self, down: False)
-
-
 def publish_only_after_granting(monkeypatch):
     def run_escrow(shares, proposed):
         program, heard = escrow.run_escrow(shares, proposed), None
@@ -181,7 +180,6 @@ def publish_only_after_granting(monkeypatch):
     [
         (welcome_newcomers_with_a_share, "overloaded"),
         (publish_only_after_granting, "overloaded"),
-        (share_out_what_stopped_agents_held, "overloaded"),
         (never_recount, "stranded|owed"),
     ],
 )
@@ -189,3 +187,15 @@ def test_sweep_with_updates_catches_a_planted_bug(plant, symptom, monkeypatch):
     plant(monkeypatch)
     trials = (play_with_updates(draw_schedule(seed, 10, serving=True)) for seed in range(40))
     assert re.search(symptom, next(trial.problem for trial in trials if trial.problem))
+
+
+def test_sweep_catches_the_share_of_a_dead_and_stopped_agent_being_given_away(monkeypatch):
+    rows = {"link": {"agents": {"a": 1, "b": 1}}, "spur": {"agents": {"a": 1}}}
+    instance = Instance(rows, {name: {"agents": {name: 1}} for name in "ab"})
+    crash = {1: {"kind": "crash", "agents": ["a"], "round": 4}}
+    drawn = (draw_schedule(seed, 10, instance, Safe(), serving=True) for seed in range(40))
+    schedules = (dataclasses.replace(schedule, faults=crash) for schedule in drawn)
+    with monkeypatch.context() as planted:
+        planted.setattr(CallbackMonitor, "hold_for_stopped", lambda self, down: False)
+        caught = next(s for s in schedules if "overloaded" in (play_with_updates(s).problem or ""))
+    assert play_with_updates(caught).problem is None
