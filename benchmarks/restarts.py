@@ -18,7 +18,9 @@ from random import Random
 import psutil
 
 import fairmesh
+from fairmesh.chaos.meter import unit_loads
 from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.problem.table import in_order
 from fairmesh.serving.patches import Revision
 
 SETTLE_SECONDS = 120
@@ -55,18 +57,14 @@ class Audit:
         self.require_feasible()
 
     def require_feasible(self):
-        window = [revision.instance for revision in self.revisions[self.shown :]]
-        for name in window[0].resources.names:
+        window = [unit_loads(revision.instance) for revision in self.revisions[self.shown :]]
+        for row in {row for rows in window[0].values() for row in rows}:
             load = sum(
-                value * min(_use(i, name, agent) for i in window if agent in i.agents)
+                value * min(uses[agent].get(row, 0) for uses in window if agent in uses)
                 for agent, value in self.limits.items()
-                if agent in window[0].agents
+                if value and agent in window[0]
             )
-            assert load <= 1 + 1e-9, f"{name} was overloaded: {load:.4g}"
-
-
-def _use(instance, resource, agent):
-    return instance.loads(dict.fromkeys(instance.agents, 0) | {agent: 1}).get(resource, 0)
+            assert load <= 1 + 1e-9, f"{row} was overloaded: {load:.4g}"
 
 
 class Launcher:
@@ -146,9 +144,9 @@ def _patch(launcher, folder, history, sent, rng, last):
     _log(folder, {"resumed": resumed.revision})
     assert fairmesh.check(history[-1].instance, resumed, exact=False).passed, "a patch was lost"
     for _ in range(0 if last else rng.randrange(5)):
-        patch = draw_patch(rng, history[-1], 14)
+        patch = draw_patch(rng, history[-1], 14, switches=True)
         while len(history[-1].patched(patch).instance.agents) < 6:
-            patch = draw_patch(rng, history[-1], 14)
+            patch = draw_patch(rng, history[-1], 14, switches=True)
         history.append(history[-1].patched(patch))
         sent.append(history[-1])
         _log(folder, {"sent": len(sent) - 1})
@@ -156,7 +154,10 @@ def _patch(launcher, folder, history, sent, rng, last):
         time.sleep(rng.choice([0.003, 0.03, 0.3]) * rng.random())
     if last or rng.random() < 0.3:
         result = launcher.wait_for(lambda r: r.settled and r.revision == len(history) - 1)
-        assert result.status == "ok" and result.max_load > 0.99, "capacity is stranded"
+        program = history[-1].instance.program
+        loads = program.resources.times(in_order(result.x, program.agents))
+        filled = not program.parties.names or loads.max() > 0.99
+        assert result.status == "ok" and filled, "capacity is stranded"
 
 
 def _audit(audit, entry, sent):

@@ -32,7 +32,7 @@ class LoadMeter:
     _names: dict[int, str] = field(default_factory=dict)
 
     def add_revision(self, number: int, instance: Instance) -> None:
-        self._rates[number] = _rates(instance)
+        self._rates[number] = unit_loads(instance)
 
     def read(self, local: LocalInput, state: State, up: Callable[[int], bool]) -> None:
         self.readings += 1
@@ -58,7 +58,8 @@ class LoadMeter:
         return loads
 
 
-def _rates(instance: Instance) -> Uses:
+def unit_loads(instance: Instance) -> Uses:
+    """What a value of 1 adds to each load. It is infinite in a row that stops the agent."""
     document = instance.to_dict()
     rates: Uses = {agent: {} for agent in instance.agents}
     for section, bound in (("resources", "capacity"), ("parties", "limit")):

@@ -10,14 +10,16 @@ from fairmesh.problem.table import Table
 from fairmesh.serving.patches import Revision
 
 TRIES_MAX = 100
-SWITCHES = 0.4  # The part of all patches that `draw_switch` makes.
+SWITCHES = 0.4  # Their part of all patches.
 
 
-def draw_patch(rng: Random, revision: Revision, agents_max: int) -> Mapping[str, Any]:
-    """One that the revision accepts."""
+def draw_patch(
+    rng: Random, revision: Revision, agents_max: int, switches: bool = False
+) -> Mapping[str, Any]:
+    """One that the revision accepts. With `switches`, some are those of `draw_switch`."""
     for _ in range(TRIES_MAX):
         try:
-            switching = rng.random() < SWITCHES
+            switching = switches and rng.random() < SWITCHES
             patch = draw_switch(rng, revision.instance) if switching else _propose(rng, revision)
             if len(revision.patched(patch).instance.agents) <= agents_max:
                 return patch

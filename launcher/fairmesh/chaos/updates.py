@@ -64,7 +64,7 @@ class _SimulatedService:
             nursery.start_soon(self.supervisor.run)
             for _ in range(rng.randint(1, PATCHES_MAX)):
                 await trio.sleep(schedule.patience * rng.choice([0, 0.03, 0.3, 2]) * rng.random())
-                latest = latest.patched(draw_patch(rng, latest, agents_max))
+                latest = latest.patched(draw_patch(rng, latest, agents_max, switches=True))
                 self.meter.add_revision(latest.number, latest.instance)
                 self.supervisor.offer(latest)
             _require_healed(schedule, self.pool, await self._wait_for_quiet(), latest)
