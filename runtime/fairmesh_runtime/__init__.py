@@ -1,4 +1,4 @@
-"""Runs agents on Trio: links, the task of a block, the worker process and its spawner.
+"""Runs agents on Trio: their transport, the agent loop, fault injection and worker processes.
 
 Internal to fairmesh. Nothing here imports scipy or the command-line libraries.
 """
