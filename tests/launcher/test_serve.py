@@ -228,7 +228,7 @@ def test_command_takes_patches_refuses_bad_ones_outlasts_its_input_and_stops_cle
     lines = [
         '{"resources": {"fibre": {"capacity": 20}}}',
         "",
-        '{"resources": {"fibre": {"capacity": 0}}}',
+        '{"resources": {"fibre": {"capacity": -1}}}',
         '{"resources":',
         '{"retire": ["school/west"]}',
     ]
