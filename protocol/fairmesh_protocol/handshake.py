@@ -6,6 +6,9 @@
 
 Each end proves the run's secret over a nonce of the other's choosing, so a recorded handshake is
 worthless. The listener speaks last, so a caller never trusts a connection that was turned away.
+
+A caller of another version answers the challenge with a Mismatch, and is answered in kind. Those
+two messages must never change, so that any two releases can name each other.
 """
 
 import hmac
@@ -14,8 +17,8 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from fairmesh_protocol.errors import Offence, require
-from fairmesh_protocol.limits import PROTOCOL_VERSION
+from fairmesh_protocol.errors import Offence, Violation, require
+from fairmesh_protocol.limits import PROTOCOL_VERSION, RELEASE
 from fairmesh_protocol.messages import Message
 
 NONCE_BYTES = 16
@@ -39,6 +42,17 @@ class Ends(NamedTuple):
 class Challenge(Message, frozen=True):
     version: int
     nonce: Nonce
+
+
+class Mismatch(Message, frozen=True):
+    """The sender speaks another version than the receiver, and says which release it is."""
+
+    version: int
+    release: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,32}\Z")]  # It reaches a terminal.
+
+
+OURS = Mismatch(PROTOCOL_VERSION, RELEASE)
+FIRST_RELEASE = Mismatch(1, "0.1.0")  # It hangs up where later ones send this.
 
 
 class Hello(Message, frozen=True):
@@ -118,5 +132,16 @@ def _require_proof(given: bytes, wanted: bytes) -> None:
 
 
 def _require_our_version(version: int) -> None:
-    detail = f"the peer speaks version {version}, and we speak {PROTOCOL_VERSION}"
-    require(version == PROTOCOL_VERSION, Offence.WRONG_VERSION, detail)
+    if version != PROTOCOL_VERSION:
+        raise wrong_version(version)
+
+
+def wrong_version(version: int, release: str | None = None, verb: str = "runs") -> Violation:
+    if release is None and version == FIRST_RELEASE.version:
+        release = FIRST_RELEASE.release
+    theirs = f"fairmesh {release}" if release else "another release"
+    return Violation(
+        Offence.WRONG_VERSION,
+        f"it {verb} {theirs} (protocol version {version}), and this is fairmesh {RELEASE} "
+        f"(protocol version {PROTOCOL_VERSION}). Install the same release on both",
+    )

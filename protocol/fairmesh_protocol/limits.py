@@ -1,7 +1,7 @@
 """The versions and the protocol's bounds, together so that their relations can be seen."""
 
 RELEASE = "0.2.0"
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2  # Any change to what agents send or compute needs a new one.
 # What a launcher and its hosts must have in common: control links are not part of the protocol.
 EDITION = f"{RELEASE}/{PROTOCOL_VERSION}"
 

@@ -4,7 +4,7 @@ import json
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
 import pytest
@@ -15,7 +15,12 @@ from fairmesh.devices.agent import run_from_file
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.gather import read_result
 from fairmesh.progress import silent
+from fairmesh_protocol.limits import RELEASE
 from fairmesh_protocol.shares import Shares
+from fairmesh_protocol.wire import frame
+from fairmesh_runtime.transport.connection import Connection, Disconnected
+from fairmesh_runtime.transport.network import Address, Tcp
+from fairmesh_runtime.transport.tls import Identity, Tls
 from support.cases import NUDGE, ROOT, UPLINK
 from support.command import fairmesh, started, succeeds
 from support.remote import VALLEY, local_answer
@@ -108,6 +113,73 @@ def test_device_that_never_starts_is_lost_and_a_second_try_can_succeed(pair):
     result = read_result(Instance.from_dict(UPLINK), [pair[0].parent], silent)
     assert (alone.status, result.status, result.x) == ("degraded", "degraded", {"a": 5, "b": None})
     assert [output.status for output in run_here(*pair)] == ["ok", "ok"]
+
+
+async def act_as_another_release(file, version, release):
+    """The handshake of that release, by hand. With no `release` it hangs up, as 0.1.0 does."""
+    keys, (peer,), heard = file.keys, file.peers, []
+    network = Tls(Identity(keys.authority, keys.certificate, keys.key), Tcp(latecomers=True))
+
+    async def answer():
+        listener, _ = await network.listen(Address(file.address, file.port), 1)
+        async with listener, await listener.accept() as stream:
+            await network.identify(stream)
+            await (connection := Connection(stream)).send(frame(["challenge", version, bytes(16)]))
+            heard.append(await connection.receive(list))
+            if release:
+                await connection.send(frame(["mismatch", version, release]))
+
+    async def call():
+        while True:
+            with suppress(Disconnected):
+                stream = await network.connect(Address(peer.address, peer.port), peer.id)
+                break
+            await trio.sleep(0.05)
+        heard.append((await (connection := Connection(stream)).receive(list))[:2])
+        if release:
+            await connection.send(frame(["mismatch", version, release]))
+            heard.append(await connection.receive(list))
+        await connection.close()
+
+    if file.id > peer.id:
+        await answer()
+    if file.id < peer.id or not release:
+        await call()
+    return heard
+
+
+@pytest.mark.parametrize("ours", [0, 1], ids=["we call", "we listen"])
+@pytest.mark.parametrize(("version", "release"), [(1, None), (7, "3.1.4")])
+async def test_other_release_is_refused_by_name(pair, ours, version, release):
+    told, outputs = [], []
+
+    async def run_ours():
+        file, journal = DeviceFile.load(pair[ours]), pair[ours].with_suffix(".journal")
+        outputs.append(await run_from_file(file, journal, False, 600, told.append))
+
+    with trio.fail_after(60):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(run_ours)
+            heard = await act_as_another_release(DeviceFile.load(pair[1 - ours]), version, release)
+    (lost,) = outputs[0].lost_peers
+    assert (lost.violation, outputs[0].grants) == ("wrong-version", [])
+    assert f"fairmesh {release or '0.1.0'} (protocol version {version})" in lost.reason
+    assert (["mismatch", 2, RELEASE] if release else ["challenge", 2]) in heard
+    assert not pair[ours].with_suffix(".journal").exists()  # So it may try again.
+
+
+async def test_refusal_is_told_while_other_peers_are_still_awaited(tmp_path):
+    files = [DeviceFile.load(path) for path in split(tmp_path / "valley", VALLEY, PINS)]
+    tell, told = trio.open_memory_channel(100)
+    journal = tmp_path / "journal"
+    with trio.fail_after(60):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(run_from_file, files[1], journal, False, 600, tell.send_nowait)
+            await act_as_another_release(files[0], 7, "3.1.4")
+            while not (line := await told.receive()).startswith('Refusing "d0"'):
+                assert line.startswith("Waiting")
+            assert "3.1.4" in line
+            nursery.cancel_scope.cancel()
 
 
 def test_second_incarnation_never_takes_a_grant_back(pair, monkeypatch):

@@ -18,7 +18,7 @@ def hello(credentials=OURS, ends=ENDS, asked=ASKED):
 @pytest.mark.parametrize(
     ("answer", "offence"),
     [
-        (replace(HELLO, version=2), Offence.WRONG_VERSION),
+        (replace(HELLO, version=1), Offence.WRONG_VERSION),
         (hello(replace(OURS, run=b"x" * 16)), Offence.WRONG_RUN),
         (replace(HELLO, received=1), Offence.WRONG_SECRET),
         (hello(replace(OURS, secret=b"x" * 32)), Offence.WRONG_SECRET),

@@ -78,8 +78,12 @@ async def run_from_file(
     def on_waiting(peer: int, obstacle: str) -> None:
         tell(f"Waiting for {quote(names[peer])} at {quote(str(device.peers[peer]))}: {obstacle}.")
 
+    def on_refusal(peer: int, reason: str) -> None:
+        tell(f"Refusing {quote(names[peer])} at {quote(str(device.peers[peer]))}: {reason}.")
+
+    kept = _DeviceJournal(file, journal, fresh, tell)
     try:
-        outcome = await device.run(_DeviceJournal(file, journal, fresh, tell), wait, on_waiting)
+        outcome = await device.run(kept, wait, on_waiting, on_refusal)
     except* ssl.SSLError:
         raise InputError(f"its keys are damaged. {_DAMAGED}") from None
     except* OSError as errors:

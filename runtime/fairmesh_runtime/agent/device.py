@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import trio
 
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.handshake import Credentials
+from fairmesh_protocol.errors import Offence
+from fairmesh_protocol.handshake import FIRST_RELEASE, Credentials, wrong_version
 from fairmesh_protocol.holdings import LocalInput
 from fairmesh_protocol.messages import Epoch
 from fairmesh_protocol.program import Algorithm
@@ -20,8 +21,10 @@ from fairmesh_runtime.transport.network import Address, Tcp
 from fairmesh_runtime.transport.tls import Identity, Tls
 
 NEWS_SECONDS = 3
+POLL_SECONDS = 0.1
+RECALL_SECONDS = 2  # A caller whose connection merely broke calls again well within this.
 
-OnWaiting = Callable[[int, str], None]  # Given a peer, and what stands in the way.
+OnObstacle = Callable[[int, str], None]  # Given a peer, and what stands in the way.
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,9 @@ class Device:
     peers: Mapping[int, Address]
     patience: float
 
-    async def run(self, journal: Journal, wait: float, on_waiting: OnWaiting) -> Outcome:
+    async def run(
+        self, journal: Journal, wait: float, on_waiting: OnObstacle, on_refusal: OnObstacle
+    ) -> Outcome:
         """Peers have `wait` seconds to start."""
         endpoint = Endpoint(self.credentials, Tls(self.identity, Tcp(latecomers=True)))
         endpoint.sites.update({peer: peer for peer in self.peers})
@@ -48,13 +53,15 @@ class Device:
             loop = AgentLoop(LocalInput.for_run(self.block), environment, journal)
             loop.go(Epoch(1, cold=True))
             nursery.start_soon(self._report_missing_peers, loop, endpoint, on_waiting)
+            nursery.start_soon(self._refuse_other_releases, loop, endpoint, on_refusal)
             await loop.run()
+            await self._stay_to_be_refused(loop, endpoint)
             nursery.cancel_scope.cancel()
         assert loop.state.outcome is not None
         return loop.state.outcome
 
     async def _report_missing_peers(
-        self, loop: AgentLoop, endpoint: Endpoint, on_waiting: OnWaiting
+        self, loop: AgentLoop, endpoint: Endpoint, on_waiting: OnObstacle
     ) -> None:
         reported: dict[int, str] = {}
         while True:
@@ -64,3 +71,37 @@ class Device:
                 if not (link.met or link.ended) and reported.get(peer) != obstacle:
                     reported[peer] = obstacle
                     on_waiting(peer, obstacle)
+
+    async def _refuse_other_releases(
+        self, loop: AgentLoop, endpoint: Endpoint, on_refusal: OnObstacle
+    ) -> None:
+        """Our own calls find out a listener. This finds out a caller, and reports both."""
+        unmet = set(self.peers)
+        while unmet:
+            await trio.sleep(POLL_SECONDS)
+            refused, now = _refused(loop), trio.current_time()
+            for peer in unmet & loop.peers.links.keys():
+                link = loop.peers.links[peer]
+                if peer in refused:
+                    on_refusal(peer, refused[peer])
+                elif peer in endpoint.mismatches:
+                    link.abort(endpoint.mismatches[peer])
+                elif not link.met and endpoint.hang_ups.get(peer, now) + RECALL_SECONDS < now:
+                    link.abort(wrong_version(FIRST_RELEASE.version, verb="hung up like"))
+                if peer in refused or link.met:
+                    unmet.remove(peer)
+
+    async def _stay_to_be_refused(self, loop: AgentLoop, endpoint: Endpoint) -> None:
+        """A listener of the first release learns our version only from a call of its own."""
+        first = str(wrong_version(FIRST_RELEASE.version))
+        old = {peer for peer, reason in _refused(loop).items() if reason == first}
+        unaware = {peer for peer in old if peer > self.block.id}
+        with trio.move_on_after(self.patience / 2 + RECALL_SECONDS):
+            while unaware:
+                await trio.sleep(POLL_SECONDS)
+                unaware -= endpoint.hang_ups.keys()
+
+
+def _refused(loop: AgentLoop) -> dict[int, str]:
+    losses = loop.epochs.participant.losses.values()
+    return {loss.peer: loss.reason for loss in losses if loss.offence is Offence.WRONG_VERSION}

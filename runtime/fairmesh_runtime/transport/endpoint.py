@@ -19,8 +19,10 @@ from fairmesh_protocol.handshake import (
     Ends,
     Farewell,
     Hello,
+    Mismatch,
     Welcome,
 )
+from fairmesh_protocol.limits import PROTOCOL_VERSION
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.transport.connection import Connection, Disconnected, Gone
 from fairmesh_runtime.transport.link import Opening
@@ -29,6 +31,7 @@ from fairmesh_runtime.transport.network import OUT_OF_ROOM, Address, Listener, N
 STRANGERS_MAX = 16  # Unproven connections that may wait, beyond the number of calls awaited.
 CALLS_MAX = 64  # At once to one address, so that thousands of tasks do not overflow its backlog.
 OBSTACLES_MAX = 4096
+MISMATCH_SECONDS = 2
 REDIAL_SECONDS_MIN, REDIAL_SECONDS_MAX = 0.05, 0.5
 
 T = TypeVar("T")
@@ -51,6 +54,8 @@ class Endpoint:
         self.address: Address | None = None  # Once it listens.
         self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
+        self.mismatches: dict[int, Violation] = {}  # By site, for callers of another version.
+        self.hang_ups: dict[int, float] = {}  # When a site's last call ended at our challenge.
         self._calls = WeakValueDictionary[Address, trio.Semaphore]()
         self._acceptors: dict[Ends, _Acceptor | None] = {}  # None if the peer only probes us.
         self._awaited: set[Ends] = set()
@@ -162,6 +167,8 @@ class Endpoint:
         )
         async with _closing_on_error(connection):
             asked = await connection.receive(Challenge)
+            if asked.version != PROTOCOL_VERSION:
+                raise handshake.wrong_version(asked.version, await _ask_release(connection))
             nonce = os.urandom(NONCE_BYTES)
             answer = handshake.hello(self.credentials, ends, asked, nonce, received)
             await connection.send(frame(answer))
@@ -208,8 +215,7 @@ class Endpoint:
     async def _hand_over(self, connection: Connection, site: int | None) -> Connection | None:
         """Hand a proven caller to its link. Returns the connection that is now of no use."""
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
-        await connection.send(frame(asked))
-        answer: Hello = await connection.receive(Hello)
+        answer = await self._challenge(connection, asked, site)
         handshake.verify(self.credentials, asked, answer)
         require(site == self.sites.get(answer.caller), Offence.WRONG_SITE, "it speaks for another")
         if answer.ends not in self._acceptors:
@@ -220,6 +226,35 @@ class Endpoint:
             acceptor.on_call()
             return superseded[0] if superseded else None
         return connection
+
+    async def _challenge(self, connection: Connection, asked: Challenge, site: int | None) -> Hello:
+        """Note a caller of another version, if TLS has proved who it is."""
+        if site is not None:
+            self.hang_ups.pop(site, None)
+        await connection.send(frame(asked))
+        try:
+            answer: Hello | Mismatch = await connection.receive(Hello | Mismatch)
+        except Disconnected:
+            if site is not None:
+                self.hang_ups[site] = trio.current_time()
+            raise
+        if isinstance(answer, Hello):
+            return answer
+        with suppress(Disconnected):
+            await connection.send(frame(handshake.OURS))
+        mismatch = handshake.wrong_version(answer.version, answer.release)
+        if site is not None:
+            self.mismatches[site] = mismatch
+        raise mismatch
+
+
+async def _ask_release(connection: Connection) -> str | None:
+    """Tell a listener of another version which release we are, and hear which it is."""
+    with trio.move_on_after(MISMATCH_SECONDS), suppress(Disconnected, Violation):
+        await connection.send(frame(handshake.OURS))
+        theirs: Mismatch = await connection.receive(Mismatch)
+        return theirs.release
+    return None
 
 
 @asynccontextmanager
