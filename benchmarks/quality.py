@@ -1,17 +1,21 @@
-"""Quality against rounds and bytes, and balance against the lexicographic max-min optimum.
+"""Quality against rounds and bytes, and fairness beside a central waterfiller and leximin.
 
-Usage: python benchmarks/quality.py [INSTANCE ...]
+Usage: python benchmarks/quality.py [INSTANCE ...] [--traffic FOLDER] [--fairness-only]
 """
 
-import statistics
-import sys
+import argparse
+import time
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import linprog
+import traffic
+from waterfiller import waterfill
 
 import fairmesh
 from fairmesh import generate
+from fairmesh.checking.fairness import fairness
+from fairmesh.checking.leximin import solve_leximin
 
 SETTINGS = {
     "safe": {"algorithm": "safe"},
@@ -41,41 +45,44 @@ def quality_table(instances):
     row("its upper bound", "", "", *(f"{r.upper_bound / r.optimum:.3f}" for r in results))
 
 
-def leximin(instance):
-    """Each party's benefit when the worst-off is served first, then the next, and so on."""
-    uses, gains = instance.resources.matrix.toarray(), instance.parties.matrix.toarray()
-    levels = np.full(len(gains), np.nan)
-    while (free := np.isnan(levels)).any():
-        matrix = np.block([[uses, np.zeros((len(uses), 1))], [-gains, free[:, None]]])
-        for slack in (1e-9, 1e-7, 1e-5):  # Levels fixed earlier are only as exact as the solver.
-            limits = np.concatenate([np.ones(len(uses)), -np.nan_to_num(levels) * (1 - slack)])
-            if (answer := linprog([0] * uses.shape[1] + [-1], matrix, limits)).success:
-                break
-        levels[free & (answer.ineqlin.marginals[len(uses) :] < -1e-7)] = -answer.fun
-    return levels
+def timed(function, *arguments, **options):
+    started = time.process_time()
+    return function(*arguments, **options), time.process_time() - started
 
 
-def leximin_table():
-    row("Family", "Median party", "Parties within 5%", "Worst party", "If all were held to ω")
+def fairness_table(instances):
+    """Each cell: fairness, the least fraction of a fair share, ω over the optimum, CPU seconds."""
+    row("Instance", "Parties", "balance", "Waterfiller", "leximin")
     print("|---" * 5 + "|")
-    for family in (generate.sensors, generate.isp, generate.grid, generate.random):
-        reached, held = [], []
-        for seed in range(20):
-            instance = family(seed=seed)
-            ideal = leximin(instance)
-            reached.extend(list(instance.benefits(fairmesh.solve(instance).x).values()) / ideal)
-            held.extend(ideal.min() / ideal)
-        near = statistics.mean(float(fraction >= 0.95) for fraction in reached)
-        median, flat = statistics.median(reached), statistics.median(held)
-        row(family.__name__, f"{median:.3f}", f"{near:.1%}", f"{min(reached):.3f}", f"{flat:.3f}")
+    for name, instance in instances:
+        program = instance.program
+        ideal, ideal_seconds = timed(solve_leximin, program.resources, program.parties)
+        result, seconds = timed(fairmesh.solve, instance, exact=False)
+        balanced = np.array(list(result.x.values())), seconds
+        cells = []
+        for x, seconds in (balanced, timed(waterfill, instance), (ideal.x, ideal_seconds)):
+            benefits, fair = program.parties.times(x), ideal.benefits
+            figures = fairness(benefits, fair), (benefits / fair).min(), benefits.min() / fair.min()
+            cells.append("{:.3f}, {:.2f}, {:.4f}, {:.2f} s".format(*figures, seconds))
+        row(name + " (fragile)" * ideal.fragile, f"{len(fair):,}", *cells)
 
 
 def main():
-    given = {Path(path).stem: fairmesh.Instance.load(path) for path in sys.argv[1:]}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("instances", nargs="*", type=Path)
+    parser.add_argument("--traffic", metavar="FOLDER", help="add the cases of traffic.py")
+    parser.add_argument("--networks", nargs="+", choices=traffic.NETWORKS, default=traffic.NETWORKS)
+    parser.add_argument("--fairness-only", action="store_true")
+    given = parser.parse_args()
+    instances = {path.stem: fairmesh.Instance.load(path) for path in given.instances}
     families = (generate.sensors, generate.isp, generate.grid, generate.random)
-    quality_table(given or {family.__name__: family() for family in families})
-    print()
-    leximin_table()
+    instances = instances or {family.__name__: family() for family in families}
+    if not given.fairness_only:
+        quality_table(instances)
+        print()
+    networks = given.networks if given.traffic else ()
+    cases = (case for network in networks for case in traffic.cases(given.traffic, network))
+    fairness_table(chain(instances.items(), cases))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from fairmesh_runtime.agent.user_code import Function, Imported, read_source, wi
 
 DEFAULT_RADIUS = 2
 DEFAULT_ROUNDS = 300
+CENTRAL = {"exact": "one central LP", "leximin": "a series of central LPs"}
 
 AlgorithmName = str | Callable[..., Any] | None
 
@@ -58,8 +59,8 @@ def choose_algorithm(
     if name == "safe":
         warn_unused(name, radius=radius, rounds=rounds, fill=fill)
         return Safe(oblivious=bool(oblivious))
-    if name == "exact":
-        raise InputError("exact is one central LP, which agents cannot run. Use solve.")
+    if isinstance(name, str) and name in CENTRAL:
+        raise InputError(f"{name} is {CENTRAL[name]}, which agents cannot run. Use solve.")
     chosen = _user_algorithm(name, rounds, bool(oblivious))
     warn_unused(chosen.label, radius=radius, fill=fill)
     return chosen

@@ -6,9 +6,17 @@ from functools import partial
 
 import trio
 
-from fairmesh.algorithms import AlgorithmName, choose_algorithm, require_suited, warn_unused
+from fairmesh.algorithms import (
+    CENTRAL,
+    AlgorithmName,
+    choose_algorithm,
+    require_suited,
+    warn_unused,
+)
 from fairmesh.checking.certificates import prove
+from fairmesh.checking.checker import Ideal
 from fairmesh.checking.exact import solve_exactly
+from fairmesh.checking.fairness import UNLIMITED, find_leximin
 from fairmesh.errors import RunError
 from fairmesh.planning.deployment import plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
@@ -85,12 +93,17 @@ async def _solve(
     exact: bool | None = None,
     progress: Progress = silent,
 ) -> Result:
-    """The answer of `run`, computed in this process with no network. It also offers "exact"."""
+    """The answer of `run`, computed in this process with no network.
+
+    It also offers the central algorithms "exact" and "leximin".
+    """
     require_instance(instance)
     started = time.monotonic()
-    if algorithm == "exact":
-        warn_unused("exact", radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
-        answer = await _solve_centrally(instance, progress)
+    if isinstance(algorithm, str) and algorithm in CENTRAL:
+        warn_unused(algorithm, radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
+        answer = await on_thread(
+            partial(_solve_centrally, instance, algorithm, _cancellable(progress))
+        )
     else:
         chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
         require_suited(chosen, instance)
@@ -106,14 +119,15 @@ async def _solve(
 solve = blocking(_solve, "solve")
 
 
-async def _solve_centrally(instance: Instance, progress: Progress) -> Answer:
+def _solve_centrally(instance: Instance, algorithm: str, progress: Progress) -> Answer:
     progress("Solving the central LP", None)
-    solution = await on_thread(partial(solve_exactly, instance))
+    leximin = find_leximin(instance, UNLIMITED, progress) if algorithm == "leximin" else None
+    solution = solve_exactly(instance) if algorithm == "exact" else leximin
     if solution is None:
         raise RunError("HiGHS found no solution that it could prove optimal.")
-    facts = {"status": "ok", "algorithm": "exact", "rounds": 0, "messages": 0, "bytes": 0}
-    optimum = instance.program.omega(solution.x)
-    return Answer(solution.x, prove(instance, solution.duals), facts, optimum)
+    facts = {"status": "ok", "algorithm": algorithm, "rounds": 0, "messages": 0, "bytes": 0}
+    ideal = Ideal(instance.program.omega(solution.x), leximin)
+    return Answer(solution.x, prove(instance, solution.duals), facts, ideal)
 
 
 async def _checked(
@@ -121,7 +135,7 @@ async def _checked(
 ) -> Result:
     progress("Checking", None)
     answer.facts["seconds"] = seconds
-    return await on_thread(partial(conclude, instance, answer, exact))
+    return await on_thread(partial(conclude, instance, answer, exact, _cancellable(progress)))
 
 
 def _since(started: float) -> float:

@@ -86,6 +86,7 @@ class Result(Struct, frozen=True, kw_only=True):
     messages: int
     bytes: int
     optimum: float | None = None
+    fairness: float | None = None
     algorithm: str | None = None
     radius: int | None = None
     fill: bool = False
@@ -120,7 +121,7 @@ class Result(Struct, frozen=True, kw_only=True):
         for agent, value in require_object(fields.get("x", {}), '"x"').items():
             if value is not None and not (type(value) is float and math.isfinite(value)):
                 _require_finite(value, f"the value of agent {quote(agent)}")
-        for key in ("omega", "upper_bound", "max_load", "optimum"):
+        for key in ("omega", "upper_bound", "max_load", "optimum", "fairness"):
             if fields.get(key) is not None:
                 _require_finite(fields[key], quote(key))
         try:

@@ -35,9 +35,10 @@ def run_facts(instance: Instance, result: Result) -> dict[str, str]:
         "Algorithm": ", ".join(text for text, applies in variants.items() if applies),
         "Mode": _mode(result),
         **placement,
-        "Fairness": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
+        "Worst off": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
         **state_facts(instance),
         "Optimum": _optimum(result.omega, result.optimum, result.upper_bound),
+        "Fairness": _fairness(result.fairness),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
         "Cost": _cost(result),
     }
@@ -57,8 +58,9 @@ def state_facts(instance: Instance) -> dict[str, str]:
 def verdict_facts(verdict: Verdict) -> dict[str, str]:
     return {
         "Verdict": "passed" if verdict.passed else "FAILED",
-        "Fairness": f"ω = {verdict.omega:.6g}",
+        "Worst off": f"ω = {verdict.omega:.6g}",
         "Optimum": _optimum(verdict.omega, verdict.optimum, None),
+        "Fairness": _fairness(verdict.fairness),
         "Highest load": f"{verdict.max_load:.2%} of a resource's capacity",
     }
 
@@ -93,6 +95,12 @@ def _optimum(omega: float, optimum: float | None, bound: float | None) -> str:
     if bound:
         return f"ω is at least {omega / bound:.2%} of it{certified}"
     return "not computed; add --exact"
+
+
+def _fairness(fairness: float | None) -> str:
+    if fairness is None:
+        return "not computed; add --exact"
+    return f"{fairness:.3f}, where 1 gives every party its fair share"
 
 
 def _cost(result: Result) -> str:

@@ -49,7 +49,7 @@ def test_run_writes_a_page_that_starts_with_the_verdict_and_loads_nothing(uplink
     succeeds("run", uplink_file, "--report", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert page.texts[1] == "Feasible and checked" and page.texts[2].startswith("3.33")
-    assert len(page.pictures) == 4 and {"uplink", "north", "Traffic"} <= set(page.texts)
+    assert len(page.pictures) == 5 and {"uplink", "north", "Traffic"} <= set(page.texts)
 
 
 def test_names_stay_text_and_faults_get_a_timeline(draw):
@@ -61,7 +61,7 @@ def test_names_stay_text_and_faults_get_a_timeline(draw):
     result = replace(result, algorithm=HOSTILE, mode=HOSTILE, processes=1)
     page = draw(instance, {HOSTILE: result}, title=HOSTILE)
     assert "script" not in page.tags and page.texts.count(HOSTILE) >= 2
-    assert page.texts[1] == "Feasible, but degraded by faults" and len(page.pictures) == 5
+    assert page.texts[1] == "Feasible, but degraded by faults" and len(page.pictures) == 6
     assert 1 <= result.faults[0].round <= 11
 
 
@@ -82,6 +82,47 @@ def test_large_network_is_drawn_as_cells_and_the_page_stays_small(draw, tmp_path
     )
     page = draw(instance, fairmesh.solve(instance, "safe"))
     assert page.tags.count("tr") == 22 and (tmp_path / "page.html").stat().st_size < 400_000
+
+
+def row_of(page, party, cells):
+    """The cells after the party's name, in the last table that lists it."""
+    start = len(page.texts) - page.texts[::-1].index(party)
+    return page.texts[start : start + cells]
+
+
+def test_each_party_is_shown_against_its_fair_share_with_what_holds_it_back(draw):
+    instance = Instance(
+        {
+            "narrow": {"capacity": 2, "agents": {"long": 1, "short": 1}},
+            "wide": {"capacity": 10, "agents": {"long": 1, "big": 1, "small": 1, "off": 1}},
+            "spare": {"capacity": 4, "agents": {"slow": 1}},
+            "cut": {"capacity": 0, "agents": {"far": 1}},
+        },
+        {name.upper(): {"agents": {name: 1}} for name in ("long", "short", "big", "slow", "far")}
+        | {
+            "SMALL": {"limit": 1, "agents": {"small": 1}},
+            "OFF": {"demand": 0, "agents": {"off": 1}},
+        },
+    )
+    x = {"long": 0.5, "short": 1.5, "big": 8.5, "small": 1, "off": 0, "slow": 1, "far": 0}
+    page = draw(instance, replace(fairmesh.solve(instance, exact=False), x=x, max_load=1))
+    assert row_of(page, "LONG", 4) == ["0.5", "1", "50.0%", "narrow"]
+    assert row_of(page, "BIG", 4) == ["8.5", "8", "106.2%", "wide"]
+    assert row_of(page, "SMALL", 4) == ["1", "1", "100.0%", "its limit"]
+    assert row_of(page, "SLOW", 4) == ["1", "4", "25.0%", "nothing: it has room"]
+    assert row_of(page, "FAR", 4) == ["0", "0", "–", "cut, which is down"]
+    assert "OFF" not in page.texts and {"Idle", "Starved", "down"} <= set(page.texts)
+
+
+@pytest.mark.parametrize(
+    ("resources", "party"),
+    [({}, {"limit": 2}), ({}, {"limit": 0}), ({"r": {"agents": {"a": 1}}}, {"demand": 0})],
+    ids=["no resource", "all starved", "all idle"],
+)
+def test_instance_with_nothing_to_share_is_drawn(draw, resources, party):
+    instance = Instance(resources, {"p": {"agents": {"a": 1}, **party}})
+    results = {name: fairmesh.solve(instance, name) for name in ("safe", "leximin")}
+    assert draw(instance, results).texts.count("1.000") == 2
 
 
 def test_result_of_another_instance_is_refused(draw):

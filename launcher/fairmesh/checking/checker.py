@@ -2,14 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fairmesh.checking.exact import solve_exactly
+from fairmesh.checking.fairness import (
+    FOR_CHECKS,
+    UNLIMITED,
+    Allowance,
+    find_leximin,
+    measure_fairness,
+)
+from fairmesh.checking.leximin import Leximin
 from fairmesh.errors import quote, quote_some
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance, in_program_order
 from fairmesh.problem.table import in_order
+from fairmesh.progress import Progress, silent
 from fairmesh.result import Certificate, Finding, Result
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import GAP_MAX
@@ -17,6 +27,7 @@ from fairmesh_protocol.lp import GAP_MAX
 # All are relative, so that units do not matter.
 TOLERANCE = 1e-9
 SOLVER_TOLERANCE = GAP_MAX  # For whatever rests on an LP solver's answer.
+FRAGILE_TOLERANCE = 0.1  # Another machine's rounding can move a fragile fairness by about 0.05.
 ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
 
 # Unless asked, the optimum is computed only within these limits.
@@ -32,6 +43,7 @@ class Verdict:
     omega: float
     max_load: float
     optimum: float | None
+    fairness: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -42,9 +54,36 @@ class Verdict:
         return tuple(finding for finding in self.findings if finding.outcome == "failed")
 
 
-def check(instance: Instance, result: Result, *, exact: bool | None = None) -> Verdict:
-    """Check a result. `exact` computes the optimum, which by default happens where it is cheap."""
-    return judge(instance, result, find_optimum(instance, exact))
+class Ideal(NamedTuple):
+    """What a result is compared with. Either may not have been computed."""
+
+    optimum: float | None = None
+    leximin: Leximin | None = None
+    out_of_time: bool = False
+
+
+def check(
+    instance: Instance, result: Result, *, exact: bool | None = None, progress: Progress = silent
+) -> Verdict:
+    """Check a result. The optimum and the fair shares get seconds, unless `exact` is given."""
+    return judge(instance, result, find_ideal(instance, exact, FOR_CHECKS, progress))
+
+
+def find_ideal(
+    instance: Instance,
+    exact: bool | None,
+    allowance: Allowance,
+    progress: Progress = silent,
+    optimum: float | None = None,
+) -> Ideal:
+    leximin = None
+    if exact is not False:
+        leximin = find_leximin(instance, UNLIMITED if exact else allowance, progress)
+    if optimum is None:
+        optimum = instance.program.omega(leximin.x) if leximin else find_optimum(instance, exact)
+    return Ideal(
+        optimum, leximin, out_of_time=exact is None and allowance == FOR_CHECKS and not leximin
+    )
 
 
 def find_optimum(instance: Instance, exact: bool | None) -> float | None:
@@ -57,8 +96,9 @@ def find_optimum(instance: Instance, exact: bool | None) -> float | None:
     return solution.omega if solution else None
 
 
-def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
-    x = in_order(result.x, instance.agents)
+def judge(instance: Instance, result: Result, ideal: Ideal) -> Verdict:
+    x, optimum = in_order(result.x, instance.agents), ideal.optimum
+    fairness = measure_fairness(instance, x, ideal.leximin)
     loads, benefits = instance.resources.times(x), instance.parties.times(x)
     demanding = benefits[instance.parties.scales > 0]
     omega, max_load = float(demanding.min()) if len(demanding) else 0.0, highest(loads)
@@ -69,8 +109,9 @@ def judge(instance: Instance, result: Result, optimum: float | None) -> Verdict:
         _check_figures(result, omega, max_load, optimum),
         _check_upper_bound(result, omega, proven, optimum),
         _check_guarantee(instance, result, benefits[instance.program.party_rows], proven, optimum),
+        _check_fairness(result, fairness, ideal),
     )
-    return Verdict(findings, omega, max_load, optimum)
+    return Verdict(findings, omega, max_load, optimum, fairness)
 
 
 def highest(loads: Floats) -> float:
@@ -215,10 +256,30 @@ def _check_guarantee(
     )
 
 
+def _check_fairness(result: Result, true: float | None, ideal: Ideal) -> Finding:
+    name = "fairness"
+    if ideal.out_of_time:
+        detail = f"{FOR_CHECKS.seconds:g} s is not enough to find the fair shares; add --exact"
+        return Finding(name, "skipped", detail)
+    if true is None or ideal.leximin is None:
+        return Finding(name, "skipped", "it rests on the fair shares; add --exact")
+    claims = [] if result.fairness is None else [result.fairness]
+    if result.algorithm == "leximin":
+        claims.append(1)
+    if not claims:
+        return Finding(name, "skipped", "the result states none")
+    fragile = ideal.leximin.fragile
+    for claim in claims:
+        if not abs(claim - true) <= (FRAGILE_TOLERANCE if fragile else SOLVER_TOLERANCE):
+            return Finding(name, "failed", f"fairness is {true:.9g}, not {claim:.9g}")
+    roughly = "it is about as stated; rounding sways this instance's fair shares"
+    return Finding(name, "passed", roughly if fragile else "it is as stated")
+
+
 def guaranteed_fractions(instance: Instance, result: Result) -> Floats | None:
     """The fraction of the optimum that is proven for each of the program's parties."""
     count = len(instance.program.parties.names)
-    if result.algorithm == "exact":
+    if result.algorithm in ("exact", "leximin"):
         return np.ones(count)
     if result.algorithm == "safe":
         return np.full(count, 1 / instance.program.resources.members.sizes.max(initial=1))

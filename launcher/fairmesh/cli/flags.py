@@ -18,7 +18,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON and n
 exact = click.option(
     "--exact/--no-exact",
     default=None,
-    help="Compute the true optimum to compare with.  [default: where it is cheap]",
+    help="Compute the optimum and the fair shares to compare with.  [default: where it is cheap]",
 )
 oblivious = click.option(
     "--oblivious", is_flag=True, help="Let only resources make neighbours, and not parties."

@@ -93,7 +93,7 @@ def _gather(
         names = [output.device for _, output in outputs]
         answer.facts["placement"] = describe_placement(instance, names, homes)
     answer.facts.update(mode="devices", processes=len(outputs))
-    return to_result(instance, answer, None)
+    return to_result(instance, answer)
 
 
 def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> Ints:

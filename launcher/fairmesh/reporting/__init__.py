@@ -7,17 +7,20 @@ from importlib import resources
 from jinja2 import Environment, StrictUndefined
 from rich import filesize
 
-from fairmesh.checking.checker import find_optimum
+from fairmesh.checking.checker import find_ideal
+from fairmesh.checking.fairness import FOR_CHECKS
 from fairmesh.errors import InputError, printable, require_count
 from fairmesh.files import PathLike, write_text
 from fairmesh.problem.instance import Instance, require_instance
+from fairmesh.progress import Progress, silent
 from fairmesh.reporting import charts, maps
 from fairmesh.reporting.checked_result import CheckedResult
 from fairmesh.reporting.embedding import embed
 from fairmesh.result import Result
-from fairmesh.summary import describe_size
+from fairmesh.summary import describe_size, state_facts
 
 ROWS_SHOWN = 10
+PARTIES_LISTED = 1_000  # In the longer table, which is folded away.
 NAME_CHARACTERS_SHOWN = 120
 
 
@@ -27,6 +30,8 @@ def report(
     path: PathLike,
     *,
     title: str = "fairmesh",
+    exact: bool | None = None,
+    progress: Progress = silent,
 ) -> bool:
     """Write the page for a result, or for several by name. Returns whether all pass the check."""
     require_instance(instance)
@@ -34,8 +39,9 @@ def report(
     if not (isinstance(named, Mapping) and all(isinstance(r, Result) for r in named.values())):
         raise InputError("expected a Result, or a dict that gives each of several a name.")
     require_count("the number of results", len(named), 1, len(charts.COLOURS))
-    optimum = find_optimum(instance, None)
-    runs = [CheckedResult(instance, name, result, optimum) for name, result in named.items()]
+    ideal = find_ideal(instance, exact, FOR_CHECKS, progress)
+    progress("Drawing", None)
+    runs = [CheckedResult(instance, name, result, ideal) for name, result in named.items()]
     embedding = embed(instance)
     jinja = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -46,7 +52,11 @@ def report(
         title=title,
         instance=instance,
         instance_size=describe_size(instance),
+        states=state_facts(instance),
         runs=runs,
+        parties_listed=PARTIES_LISTED,
+        draw_shares=charts.against_fair_shares,
+        shortfalls=charts.shortfalls(runs),
         rows_shown=ROWS_SHOWN,
         by_position=embedding.by_position,
         draw_map=partial(maps.draw, instance, embedding),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.ticker import (
     EngFormatter,
     FuncFormatter,
@@ -18,12 +19,15 @@ from fairmesh.problem.instance import Instance
 from fairmesh.reporting.checked_result import CheckedResult
 from fairmesh.reporting.figures import ALARM, FAINT, figure, short_number, to_uri
 from fairmesh.result import Result
+from fairmesh_protocol.arrays import Floats
 from fairmesh_runtime.faults.kinds import Kind
 
 # One for each result. They can be told apart with the common kinds of colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#333333", "#999933")
 SIZE = (5.1, 3.1)
 POINTS_MAX = 500
+RATIO_MAX = 50  # A party further than this from its fair share is drawn at the edge.
+SHORT = 0.9  # Of its fair share. A party with less is drawn in red.
 FAULTS_SHOWN = 20
 
 
@@ -31,12 +35,9 @@ def spread(runs: Sequence[CheckedResult]) -> str:
     with figure(*SIZE) as fig:
         axes = fig.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):
-            ordered = np.sort(run.benefits)
-            ranks = np.unique(np.linspace(0, len(ordered) - 1, POINTS_MAX).astype(int))
-            edges = np.append(ranks, len(ordered)) / len(ordered)
-            axes.stairs(ordered[ranks], edges, baseline=None, color=colour, linewidth=2)
+            _draw_ranked(axes, run.benefits[run.demanding], colour)
         ceiling = _mark_ceiling(axes, runs)
-        highest = max(float(run.benefits.max()) for run in runs)
+        highest = max(float(run.benefits.max(initial=0)) for run in runs)
         floor = ceiling or min(run.result.omega for run in runs)
         if 0 < 20 * floor < highest:  # Or the worst-off, who matter, would lie flat on the axis.
             axes.set_yscale("symlog", linthresh=floor)
@@ -48,9 +49,57 @@ def spread(runs: Sequence[CheckedResult]) -> str:
         return to_uri(fig)
 
 
+def shortfalls(runs: Sequence[CheckedResult]) -> str | None:
+    """Each party's benefit as a fraction of its fair share, in ascending order."""
+    if runs[0].result.fairness is None:
+        return None
+    with figure(*SIZE) as fig:
+        axes = fig.subplots()
+        for run, colour in zip(runs, COLOURS, strict=False):
+            _draw_ranked(axes, run.of_fair[run.demanding], colour)
+        axes.axhline(1, color=FAINT, linewidth=1, linestyle=":")
+        axes.set(xlim=(0, 1), ylim=(0, 2), xlabel="Parties, furthest below first")
+        axes.set_ylabel("Of the fair share")
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.grid(axis="y")
+        return to_uri(fig)
+
+
+def against_fair_shares(run: CheckedResult) -> str | None:
+    """A dot for each party. They are drawn as pixels, so their number does not swell the page."""
+    shown = run.fair > 0
+    if not shown.any():
+        return None
+    fair, fractions = run.fair[shown], run.of_fair[shown].clip(1 / RATIO_MAX, RATIO_MAX)
+    reach = max(fractions.max(), 1 / fractions.min(), 1.2) ** 1.1
+    with figure(2 * SIZE[0], SIZE[1]) as fig:
+        axes = fig.subplots()
+        axes.set(xscale="log", yscale="log", xlabel="Fair share", ylabel="Of the fair share")
+        axes.set(xlim=(fair.min() / 1.2, fair.max() * 1.2), ylim=(1 / reach, reach))
+        axes.axhline(1, color=FAINT, linewidth=1, linestyle=":")
+        size = float(np.clip(6000 / len(fair), 3, 36))
+        colours = np.where((fractions < SHORT)[:, None], to_rgb(ALARM), to_rgb(COLOURS[0]))
+        axes.scatter(fair, fractions, size, colours, alpha=0.6, lw=0, rasterized=True, zorder=3)
+        axes.set_xticks(np.geomspace(*axes.get_xlim(), 7))
+        axes.set_yticks(np.geomspace(1 / reach, reach, 5))
+        axes.xaxis.set_major_formatter(FuncFormatter(short_number))
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        axes.minorticks_off()
+        axes.grid(axis="y")
+        return to_uri(fig)
+
+
+def _draw_ranked(axes: Axes, values: Floats, colour: str) -> None:
+    if count := len(values):
+        ranks = np.unique(np.linspace(0, count - 1, POINTS_MAX).astype(int))
+        edges = np.append(ranks, count) / count
+        axes.stairs(np.sort(values)[ranks], edges, baseline=None, color=colour, linewidth=2)
+
+
 def progress(instance: Instance, runs: Sequence[CheckedResult]) -> str:
     """ω by round. An algorithm that reports none keeps the safe values until the escrow rounds."""
-    safe = central_lp(instance).safe_omega
+    safe = 0 if instance.program.omega_is_zero else central_lp(instance).safe_omega
     with figure(*SIZE) as fig:
         axes = fig.subplots()
         for run, colour in zip(runs, COLOURS, strict=False):

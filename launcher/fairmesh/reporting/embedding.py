@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
-from scipy.sparse import block_array, coo_array, csr_array
+from scipy.sparse import block_array, coo_array, csr_array, vstack
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh_protocol.arrays import Floats, group_sums
@@ -33,12 +32,19 @@ def embed(instance: Instance) -> Embedding:
     if 2 * len(placed) > len(agents) and np.ptp(placed, axis=0).any():
         resources = _centroids(instance.resources, agents)
         return Embedding(agents, resources, _centroids(instance.parties, agents), by_position=True)
-    graph = Hypergraph(instance)
-    at = _pivot_mds(csr_array(block_array([[None, graph.memberships], [graph.edges, None]])))
+    edges = vstack([_pattern(instance.resources), _pattern(instance.parties)])
+    at = _pivot_mds(csr_array(block_array([[None, edges.T], [edges, None]])))
     agents, resources, parties = np.split(
-        at, np.cumsum([graph.size, len(instance.resources.names)])
+        at, np.cumsum([len(agents), len(instance.resources.names)])
     )
     return Embedding(agents, resources, parties, by_position=False)
+
+
+def _pattern(table: Table) -> "csr_array[np.int32]":
+    """Idle parties and resources that are down have members too, and so a place."""
+    members = table.members
+    ones = np.ones(len(members.items), np.int32)
+    return csr_array((ones, members.items, members.starts), shape=(len(members), table.width))
 
 
 def _centroids(table: Table, agents: Floats) -> Floats:

@@ -32,17 +32,24 @@ _BENEFITS = ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.08, 0.8, 64)))
 def draw(instance: Instance, embedding: Embedding, run: CheckedResult) -> str:
     extent = np.nanmax(embedding.agents, axis=0) - np.nanmin(embedding.agents, axis=0)
     height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 0.9, 5))
-    served = run.benefits[run.benefits > 0]
+    demanded, down = run.benefits[run.demanding], instance.resources.scales == 0
+    served = demanded[demanded > 0]
     least = float(served.min()) if len(served) else 1.0
-    most = max(float(np.quantile(run.benefits, 0.95)), 1.25 * least)
+    most = max(float(np.quantile(served, 0.95)) if len(served) else 0, 1.25 * least)
     with figure(WIDTH, height + 0.7) as fig:
         left, right = fig.subplots(1, 2, sharex=True, sharey=True)
         for axes in (left, right):
             _draw_spokes(axes, instance, embedding)
-        loads = _draw_rows(left, embedding.resources, run.loads, _load_scale, lowest=False)
-        shown = run.benefits.clip(least / 2)  # A logarithmic scale has no place for 0.
+        loads = _draw_rows(
+            left, embedding.resources[~down], run.loads[~down], _load_scale, lowest=False
+        )
+        left.scatter(
+            *embedding.resources[down].T, s=40, c=INK, marker="s", zorder=4, rasterized=True
+        )
+        shown = demanded.clip(least / 2)  # A logarithmic scale has no place for 0.
         colours = ScalarMappable(LogNorm(least, most), _BENEFITS.with_extremes(under=ALARM))
-        benefits = _draw_rows(right, embedding.parties, shown, lambda _: colours, lowest=True)
+        places = embedding.parties[run.demanding]
+        benefits = _draw_rows(right, places, shown, lambda _: colours, lowest=True)
         left.set_title("Resources, by load")
         right.set_title("Parties, by benefit")
         bar: dict[str, Any] = {"location": "bottom", "shrink": 0.7, "aspect": 40, "pad": 0.02}

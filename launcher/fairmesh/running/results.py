@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
 
@@ -10,10 +10,11 @@ import msgspec
 import numpy as np
 
 from fairmesh.checking.certificates import Proof, prove
-from fairmesh.checking.checker import find_optimum, highest, judge
+from fairmesh.checking.checker import Ideal, find_ideal, highest, judge
+from fairmesh.checking.fairness import FOR_RUNS, measure_fairness
 from fairmesh.errors import RunError
 from fairmesh.problem.instance import Instance
-from fairmesh.progress import Progress
+from fairmesh.progress import Progress, silent
 from fairmesh.result import Result, RoundValue
 from fairmesh.running import fault_report
 from fairmesh.running.record import Record
@@ -29,7 +30,7 @@ class Answer:
     x: Floats  # 0 for agents that were lost.
     proof: Proof | None
     facts: dict[str, Any]  # Fields of the result.
-    optimum: float | None = None
+    ideal: Ideal = field(default_factory=Ideal)  # As much as computing the answer has shown.
 
 
 def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
@@ -86,7 +87,7 @@ def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[RoundValu
     return tuple(RoundValue(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
 
 
-def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Result:
+def to_result(instance: Instance, answer: Answer) -> Result:
     bound, certificate = answer.proof or (None, None)
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
     return Result(
@@ -94,15 +95,20 @@ def to_result(instance: Instance, answer: Answer, optimum: float | None) -> Resu
         omega=instance.program.omega(answer.x),
         upper_bound=bound,
         max_load=highest(instance.resources.times(answer.x)),
-        optimum=optimum,
+        optimum=answer.ideal.optimum,
+        fairness=measure_fairness(instance, answer.x, answer.ideal.leximin),
         certificate=certificate,
         **answer.facts,
     )
 
 
-def conclude(instance: Instance, answer: Answer, exact: bool | None) -> Result:
-    result = to_result(instance, answer, answer.optimum or find_optimum(instance, exact))
-    verdict = judge(instance, result, result.optimum)
+def conclude(
+    instance: Instance, answer: Answer, exact: bool | None, progress: Progress = silent
+) -> Result:
+    if answer.ideal.leximin is None:
+        answer.ideal = find_ideal(instance, exact, FOR_RUNS, progress, answer.ideal.optimum)
+    result = to_result(instance, answer)
+    verdict = judge(instance, result, answer.ideal)
     if not verdict.passed:
         details = "; ".join(finding.detail for finding in verdict.failures)
         raise RunError(f"the result failed its check: {details}.")

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import click
 
@@ -28,9 +29,12 @@ def check(
     with display.showing_progress("Checking") as progress:
         instance = fairmesh.Instance.load(instance_path)
         result = read_result(instance, paths, progress)
-        verdict = interruptibly(lambda: fairmesh.check(instance, result, exact=exact))
+        verdict = interruptibly(
+            partial(fairmesh.check, instance, result, exact=exact, progress=progress)
+        )
     if out is not None and verdict.passed:
-        msgspec.structs.replace(result, optimum=verdict.optimum, checks=verdict.findings).save(out)
+        found = {"optimum": verdict.optimum, "fairness": verdict.fairness}
+        msgspec.structs.replace(result, **found, checks=verdict.findings).save(out)
     if as_json:
         document = msgspec.json.decode(msgspec.json.encode(verdict))  # Overflows become null.
         click.echo(json.dumps({"passed": verdict.passed, **document}))

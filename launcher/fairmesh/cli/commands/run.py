@@ -44,7 +44,9 @@ def allocate(
         if out is not None:
             result.save(out)
         if report is not None:
-            fairmesh.report(instance, result, report, title=Path(instance_path).stem)
+            # The fair shares of a leximin result are at hand, however large the instance.
+            exact = result.algorithm == "leximin" or options["exact"]
+            fairmesh.report(instance, result, report, title=Path(instance_path).stem, exact=exact)
     finally:  # A full disk must not cost the user the result.
         if as_json:
             display.print_result_json(instance, result)

@@ -9,7 +9,7 @@ from fairmesh.cli.commands.run import allocate, output_flags
 
 @click.command()
 @flags.instance
-@flags.algorithm("balance, averaging, safe, exact")
+@flags.algorithm("balance, averaging, safe, exact, leximin")
 @flags.oblivious
 @output_flags
 def solve(**options: Any) -> None:
