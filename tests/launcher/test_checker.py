@@ -22,7 +22,8 @@ AGENT = INSTANCE.agents[0]
 def honest(x, result=GOOD):
     """A result with other values, whose own figures are true to them."""
     paper = Paper(INSTANCE)
-    return replace(result, x=x, omega=min(paper.benefits(x).values()), max_load=max(paper.loads(x)))
+    omega, max_load = min(paper.benefits(x).values()), max(paper.loads(x))
+    return replace(result, x=x, omega=omega, max_load=max_load, fairness=None)
 
 
 def scaled(factor, result=GOOD):

@@ -49,7 +49,7 @@ def test_run_writes_a_page_that_starts_with_the_verdict_and_loads_nothing(uplink
     succeeds("run", uplink_file, "--report", tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert page.texts[1] == "Feasible and checked" and page.texts[2].startswith("3.33")
-    assert len(page.pictures) == 5 and {"uplink", "north", "Traffic"} <= set(page.texts)
+    assert len(page.pictures) == 6 and {"uplink", "north", "Traffic"} <= set(page.texts)
 
 
 def test_names_stay_text_and_faults_get_a_timeline(draw):
@@ -61,7 +61,7 @@ def test_names_stay_text_and_faults_get_a_timeline(draw):
     result = replace(result, algorithm=HOSTILE, mode=HOSTILE, processes=1)
     page = draw(instance, {HOSTILE: result}, title=HOSTILE)
     assert "script" not in page.tags and page.texts.count(HOSTILE) >= 2
-    assert page.texts[1] == "Feasible, but degraded by faults" and len(page.pictures) == 6
+    assert page.texts[1] == "Feasible, but degraded by faults" and len(page.pictures) == 7
     assert 1 <= result.faults[0].round <= 11
 
 

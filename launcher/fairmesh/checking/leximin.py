@@ -64,6 +64,7 @@ class _Levels:
         self._safe_benefits = parties.times(self._safe)
         self._limits = find_limits(resources, parties)
         self._private = find_private(parties)
+        # The limit of a private party needs no row, since `allocation` takes any excess away.
         rows = np.arange(len(resources.names))
         self._kept = np.setdiff1d(rows, self._limits.rows[self._private])
         scaled_gains = diags_array(-1 / self._safe_benefits) @ parties.matrix
@@ -95,7 +96,8 @@ class _Levels:
             self._simplex.keep_optimal(vertex)
             self.fragile |= bool(duals[blocked].min() < FRAGILE * abs(vertex.duals).max())
             # A party that needs less than the solver's tolerance can be shut out with no dual.
-            blocked |= rising & (self._parties.times(self._simplex.allowed * self._safe) == 0)
+            usable = np.where(self._simplex.allowed, self._safe, 0)
+            blocked |= rising & (self._parties.times(usable) == 0)
         done = blocked | (rising & (caps <= self._level * (1 + TIE)))
         self._frozen[done] = caps[done].clip(max=self._level)
         self.rising = rising & ~done
@@ -112,7 +114,7 @@ class _Levels:
         """The solver's last values, repaired to give each party its level and to be feasible."""
         gains, width = self._parties.triplets, self._parties.width
         owed = np.where(self.rising, self._level, self._frozen)
-        x = self._x.clip(0)
+        x: Floats = self._x.clip(0)
         shortfall = (owed - gains.times(x)) / self._safe_benefits
         x += self._safe * group_maxima(gains.columns, shortfall[gains.rows], width).clip(0)
         needed = np.where(self._private, owed / gains.times(x).clip(np.finfo(float).tiny), 1)

@@ -35,7 +35,7 @@ def find_private(parties: Table) -> Mask:
     """The parties whose agents serve nobody else. Such a party can always shed an excess."""
     members = parties.members
     served = np.bincount(members.items)[members.items]
-    return group_maxima(members.row_of, served, len(members)) == 1
+    return group_maxima(members.row_of, served, len(members)) <= 1
 
 
 def _members(table: Table) -> list[bytes]:

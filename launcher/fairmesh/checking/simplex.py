@@ -77,13 +77,13 @@ class Simplex:
         self.allowed = allowed.copy()  # The other columns are held at 0.
         self._owners, self._equations = owners, owners.copy()
         self._active = allowed & (self._owner < 0)
-        usage = self._transposed @ (1.0 - owners) / abs(self._pivot)
+        usage = self._costs(np.where(owners, 0.0, 1.0)) / abs(self._pivot)
         self._active[self._cheapest(self._owner >= 0, usage)] = True
         # Each has one more entry: for t, and for the row that holds t to its highest value.
         self._basic_columns, self._basic_rows = np.zeros(width + 1, bool), np.append(~owners, True)
         self._passed_rows = np.arange(height)
         self._x, self._forgiven = np.zeros(width), np.zeros(height)
-        self._highs = highspy.Highs()
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
 
@@ -120,6 +120,9 @@ class Simplex:
             self._basic_columns[-1] = False
             self._basic_rows[rows[abs(vertex.duals[rows]).argmax()]] = True
 
+    def _costs(self, duals: Floats) -> Floats:
+        return np.asarray(self._transposed @ duals)
+
     def _cheapest(self, among: Mask, costs: Floats) -> Ints:
         """Each owner's cheapest column, and the cheapest of those first."""
         columns = np.flatnonzero(among)
@@ -152,8 +155,8 @@ class Simplex:
         *values, t = solution.col_value
         x, duals = base + slope * t, np.zeros(len(bounds))
         x[columns], duals[rows] = values, np.divide(solution.row_dual[:-1], -_COST)
-        duals[owners] = -(self._transposed @ duals)[alone] / pivots
-        costs = self._transposed @ duals
+        duals[owners] = -self._costs(duals)[alone] / pivots
+        costs = self._costs(duals)
         wrong_sign = min(costs[self._active].min(initial=0), duals[~self._equations].min(initial=0))
         noise = max(DUAL_MIN * abs(duals).max(initial=1), -10 * wrong_sign)
         return Vertex(x, t, duals, costs, noise)
@@ -195,7 +198,7 @@ class Simplex:
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return False
-        basic = highs.getBasicVariables()[1]
+        basic = highs.getBasicVariables()[1]  # type: ignore[attr-defined]
         self._basic_columns[columns], self._basic_rows[rows] = False, False
         self._basic_columns[columns[basic[basic >= 0]]] = True
         self._basic_rows[rows[-1 - basic[basic < 0]]] = True

@@ -59,10 +59,10 @@ def _firsts(groups: Ints, key: Floats, tie_break: Floats) -> Ints:
 def _starved(instance: Instance) -> dict[int, str]:
     """For each starved party, what stops the first of its agents."""
     resources, parties = instance.resources, instance.parties
-    limits, stoppers = parties.limit_table, {}
-    for row in np.flatnonzero(limits.scales == 0):
+    limits, stoppers = parties.limit_table, dict[int, str]()
+    for row in np.flatnonzero(limits.scales == 0).tolist():
         stoppers |= dict.fromkeys(limits.members[row].tolist(), f"the limit of {limits.names[row]}")
-    for row in np.flatnonzero(resources.scales == 0):
+    for row in np.flatnonzero(resources.scales == 0).tolist():
         reason = f"{resources.names[row]}, which is down"
         stoppers |= dict.fromkeys(resources.members[row].tolist(), reason)
     closed = set(parties.limited_rows[limits.scales == 0].tolist())

@@ -32,8 +32,8 @@ def embed(instance: Instance) -> Embedding:
     if 2 * len(placed) > len(agents) and np.ptp(placed, axis=0).any():
         resources = _centroids(instance.resources, agents)
         return Embedding(agents, resources, _centroids(instance.parties, agents), by_position=True)
-    edges = vstack([_pattern(instance.resources), _pattern(instance.parties)])
-    at = _pivot_mds(csr_array(block_array([[None, edges.T], [edges, None]])))
+    edges = csr_array(vstack([_pattern(instance.resources), _pattern(instance.parties)]))
+    at = _pivot_mds(csr_array(block_array([[None, csr_array(edges.T)], [edges, None]])))
     agents, resources, parties = np.split(
         at, np.cumsum([len(agents), len(instance.resources.names)])
     )
