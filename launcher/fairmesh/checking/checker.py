@@ -27,7 +27,7 @@ from fairmesh_protocol.lp import GAP_MAX
 # All are relative, so that units do not matter.
 TOLERANCE = 1e-9
 SOLVER_TOLERANCE = GAP_MAX  # For whatever rests on an LP solver's answer.
-FRAGILE_TOLERANCE = 0.1  # Another machine's rounding can move a fragile fairness by about 0.05.
+FRAGILE_TOLERANCE = 0.1  # Other settings of the solver can move a fragile fairness by 0.05.
 ROUNDING_MARGIN = 1e-11  # Added to a bound, so that rounding cannot put it below the optimum.
 
 # Unless asked, the optimum is computed only within these limits.
