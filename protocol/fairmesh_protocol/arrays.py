@@ -26,6 +26,15 @@ def distinct(values: Ints) -> Ints:
     return ordered[first]
 
 
+def tally(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values, of which none is negative, and how often each occurs."""
+    if len(values) <= FEW or values.max() > len(values):
+        present = distinct(values)
+        return present, np.bincount(present.searchsorted(values))
+    counts = np.bincount(values)  # Far quicker than sorting.
+    return np.flatnonzero(counts), counts[counts > 0]
+
+
 def union(sets: Iterable[Ints]) -> Ints:
     return distinct(np.concatenate([NO_INTS, *sets]))
 
@@ -125,6 +134,22 @@ class Ragged(Struct, frozen=True, eq=False, dict=True, array_like=True):
         shifts = (self.starts[rows + 1] - sizes.cumsum()).repeat(sizes)
         slots: Ints = shifts + np.arange(len(shifts))
         return slots
+
+    def sums(self, amounts: Ints) -> Ints:
+        """Each row's exact sum, given an amount for each item. No row may be empty."""
+        return np.add.reduceat(amounts, self.starts[:-1], axis=-1)
+
+    def sums_before(self, amounts: Ints) -> Ints:
+        """For each item, the sum of the amounts that come before it in its row."""
+        before: Ints = amounts.cumsum() - amounts
+        before -= before[self.starts[:-1]].repeat(self.sizes)
+        return before
+
+    def first_come(self, claims: Ints, budgets: Ints) -> Ints:
+        """What each item gets, if each row's budget meets its claims in order while it lasts."""
+        left = budgets.repeat(self.sizes) - self.sums_before(claims)
+        met: Ints = np.minimum(np.maximum(left, 0, out=left), claims, out=left)
+        return met
 
     def take(self, rows: Ints) -> "Ragged":
         return Ragged.from_sizes(self.sizes[rows], self.items[self.slots(rows)])

@@ -18,6 +18,7 @@ from fairmesh_protocol.arrays import (
     distinct,
     group_minima,
     positions_by_label,
+    tally,
     union,
 )
 
@@ -30,6 +31,23 @@ class Border(NamedTuple):
 
 
 NO_BORDER = Border(NO_INTS, NO_INTS)
+
+
+class Parts(NamedTuple):
+    """The rows that a block shares with its peers. A part is one block's members of one row."""
+
+    rows: Ints  # Their positions among the block's rows.
+    homes: Ragged  # For each, the blocks that have a part in it, in ascending order.
+    row_of: Ints  # By part: the position of its row,
+    sizes: Ints  # and its number of members.
+    by_home: dict[int, Ints]
+
+    def of(self, home: int) -> Ints:
+        """That block's parts, in order of row."""
+        return self.by_home.get(home, NO_INTS)
+
+    def shared_with(self, peer: int) -> Ints:
+        return self.row_of[self.of(peer)]
 
 
 class Rows(Struct, frozen=True, eq=False, dict=True):
@@ -53,16 +71,31 @@ class Rows(Struct, frozen=True, eq=False, dict=True):
         return self.members.items[self.own_slots]
 
     @cached_property
+    def own_by_row(self) -> Ragged:
+        return Ragged.from_sizes(
+            np.bincount(self.own_rows, minlength=len(self.ids)), self.own_slots
+        )
+
+    @cached_property
+    def parts(self) -> Parts:
+        shared = self.own_by_row.sizes < self.members.sizes
+        rows, sizes = np.flatnonzero(shared), self.members.sizes
+        keys, span = self.homes[shared.repeat(sizes)], self.homes.max(initial=0) + 1
+        keys += (rows * span).repeat(sizes[rows])
+        keys, sizes = tally(keys)
+        row_of, homes = np.divmod(keys, span)
+        by_row = Ragged(np.append(row_of.searchsorted(rows), len(keys)), homes)
+        return Parts(rows, by_row, row_of, sizes, positions_by_label(homes))
+
+    @cached_property
     def borders(self) -> dict[int, Border]:
         """For each peer, our slots and its slots in the rows that we share with it."""
         foreign = np.flatnonzero(self.coefficients == 0)
-        own_counts = np.bincount(self.own_rows, minlength=len(self.ids))
-        own_by_row = Ragged.from_sizes(own_counts, self.own_slots)
         borders = {}
         for peer, positions in positions_by_label(self.homes[foreign]).items():
             theirs = foreign[positions]
             shared_rows = distinct(self.members.row_of[theirs])
-            borders[peer] = Border(own_by_row.take(shared_rows).items, theirs)
+            borders[peer] = Border(self.own_by_row.take(shared_rows).items, theirs)
         return borders
 
     def border(self, peer: int) -> Border:
@@ -87,7 +120,7 @@ class Block(Struct, frozen=True, eq=False, dict=True):
     @cached_property
     def peers(self) -> list[int]:
         """The blocks that run a neighbour of one of our agents, in ascending order."""
-        homes = union([self.resources.homes, self.parties.homes])
+        homes = tally(np.concatenate([self.resources.homes, self.parties.homes]))[0]
         return [home for home in homes.tolist() if home != self.id]
 
     @cached_property

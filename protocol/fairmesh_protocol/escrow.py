@@ -1,9 +1,12 @@
-"""The escrow rounds: the last two, in which shares move towards what the algorithm proposed."""
+"""The escrow rounds: the last two, in which shares move towards what the algorithm proposed.
+
+Blocks trade by the resource and not by the agent, and each deals with its own agents itself. All
+sums are exact, so the values do not depend on how the agents are divided into blocks.
+"""
 
 import numpy as np
 
 from fairmesh_protocol.arrays import (
-    NO_INTS,
     Floats,
     Ints,
     Mask,
@@ -18,55 +21,75 @@ from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, Publish, exchange
-from fairmesh_protocol.shares import Grant, Shares, Transfers
+from fairmesh_protocol.shares import Shares
 
 ESCROW_ROUNDS = 2
 
 
 class Needs(Payload, frozen=True):
-    """What the sender's agents need and hold, by slot, in the resources shared with the peer."""
+    """What the sender's agents hold and need in all, in each resource shared with the peer.
 
-    needed: Ints
+    Every member may ask for a whole resource, so a need takes two numbers.
+    """
+
     held: Ints
+    needed_shares: Ints  # Whole even shares,
+    needed_units: Ints  # and the units that are left over.
 
 
 def run_escrow(shares: Shares, proposed: Floats) -> Program[None]:
     """Move shares towards the proposal: announce needs, then grant surpluses."""
     block, rows = shares.block, shares.block.resources
-    shares.want(proposed)
-    needed, held = shares.needed.copy(), shares.held.copy()
-    whole = rows.members.sizes[rows.members.row_of] * EVEN_SHARE
+    parts = rows.parts
+    sizes = rows.members.sizes[parts.row_of]
+    most = np.array([sizes * EVEN_SHARE, sizes * parts.sizes, np.full_like(sizes, EVEN_SHARE - 1)])
+    stated = np.zeros_like(most)  # By part, the three lines of Needs. 0 for a lost peer.
 
     def vet_needs(peer: int, needs: Needs) -> None:
-        limit = whole[rows.border(peer).theirs]
-        for units in (needs.needed, needs.held):
-            require(len(units) == len(limit), Offence.MALFORMED, "needs for the wrong slots")
-            in_range = (units >= 0) & (units <= limit)
-            require(in_range.all(), Offence.MALFORMED, "a share outside its resource")
+        lines, limits = _lines(needs), most[:, parts.of(peer)]
+        fitting = all(len(line) == limits.shape[1] for line in lines)
+        require(fitting, Offence.MALFORMED, "needs for the wrong resources")
+        require(_within(np.array(lines), limits), Offence.MALFORMED, "a share outside its resource")
 
-    def vet_grants(peer: int, grants: list[Grant]) -> None:
-        left: dict[int, int] = {}
-        for grant in grants:
-            shares.slot(grant.resource, grant.taker, block.id)
-            giver = shares.slot(grant.resource, grant.giver, peer)
-            left[giver] = left.get(giver, int(held[giver])) - shares.news(grant)
-            require(left[giver] >= 0, Offence.OVERDRAWN, "a grant of more than the giver held")
+    def vet_grants(peer: int, totals: Ints) -> None:
+        fitting = len(totals) == len(parts.of(peer)) and (totals >= 0).all()
+        require(fitting, Offence.MALFORMED, "grants that do not fit the shared resources")
+        covered = shares.news(peer, totals) <= stated[0, parts.of(peer)]
+        require(covered.all(), Offence.OVERDRAWN, "a grant of more than the giver held")
 
-    slots = {peer: rows.border(peer).ours for peer in block.peers}
-    announced = {peer: Needs(needed[ours], held[ours]) for peer, ours in slots.items()}
+    shares.want(proposed)
+    totals = _own_totals(shares)
+    announced = {peer: Needs(*totals[:, parts.shared_with(peer)]) for peer in block.peers}
     heard = yield from exchange(announced, Needs, vet_needs)
     for peer, needs in heard.items():
-        theirs = rows.border(peer).theirs
-        needed[theirs], held[theirs] = needs.needed, needs.held
+        stated[:, parts.of(peer)] = _lines(needs)
     if lost := [peer for peer in block.peers if peer not in heard]:
         shares.want(np.where(_left_alone(block, lost), block.safe_values, proposed))
+        totals = _own_totals(shares)
+    stated[:, parts.of(block.id)] = totals[:, parts.rows]
+    totals[:, parts.rows] = parts.homes.sums(stated)
+    surplus = stated[0] - _ration(shares, totals, stated)
 
-    outgoing = shares.withdraw(match(rows.members, needed, held))
     yield Publish()
-    given = shares.give(outgoing)
-    granted = {peer: given.get(peer, []) for peer in block.peers}
-    for grants in (yield from exchange(granted, list[Grant], vet_grants)).values():
-        shares.take(grants)
+    granted = shares.give(_due(parts.homes, surplus, parts.of(block.id)))
+    grants = {peer: granted[parts.of(peer)] for peer in block.peers}
+    shares.take((yield from exchange(grants, Ints, vet_grants)))
+
+
+def _lines(needs: Needs) -> tuple[Ints, Ints, Ints]:
+    return needs.held, needs.needed_shares, needs.needed_units
+
+
+def _within(units: Ints, limits: Ints) -> bool:
+    return bool(((units >= 0) & (units <= limits)).all())
+
+
+def _own_totals(shares: Shares) -> Ints:
+    """The three lines of Needs, for each of the block's resources."""
+    sums = shares.block.resources.own_by_row.sums
+    wholes, units = np.divmod(shares.needed, EVEN_SHARE)
+    carried, units = np.divmod(sums(units), EVEN_SHARE)
+    return np.array([sums(shares.held), sums(wholes) + carried, units])
 
 
 def _left_alone(block: Block, lost: list[int]) -> Mask:
@@ -79,35 +102,34 @@ def _left_alone(block: Block, lost: list[int]) -> Mask:
     return lost_a_peer & alone
 
 
-def match(members: Ragged, needed: Ints, held: Ints) -> Transfers:
-    """Pair each resource's surpluses with its shortfalls, both in the order of its members.
+def _ration(shares: Shares, totals: Ints, stated: Ints) -> Ints:
+    """Where more is needed than is held, shrink all needs by one factor. Returns each part's."""
+    rows, (supply, wholes, units) = shares.block.resources, totals
+    needed: Ints = stated[1] * EVEN_SHARE + stated[2]  # It can overflow only where it is replaced.
+    scarce = wholes > (supply - units) // EVEN_SHARE
+    if not scarce.any():
+        return needed
 
-    Where more is needed than is held, all needs shrink by one factor.
+    def shrunk(needs: Ints, row_of: Ints) -> Ints:
+        """In Python's integers, since the products take up to 150 bits."""
+        demand = wholes[row_of].astype(object) * EVEN_SHARE + units[row_of]
+        rationed: Ints = (needs.astype(object) * supply[row_of] // demand).astype(np.int64)
+        return rationed
+
+    cut = scarce[rows.parts.row_of]
+    exact = stated[1, cut].astype(object) * EVEN_SHARE + stated[2, cut]
+    needed[cut] = shrunk(exact, rows.parts.row_of[cut])
+    allowed, cut = shares.needed.copy(), scarce[rows.own_rows]
+    allowed[cut] = shrunk(allowed[cut], rows.own_rows[cut])
+    shares.settle_for(allowed)
+    return needed
+
+
+def _due(homes: Ragged, surplus: Ints, ours: Ints) -> Ints:
+    """What we owe each part. In each row, surpluses meet shortfalls in order of block.
+
+    Lay a row's surpluses end to end, and its shortfalls beside them. What overlaps ours is due.
     """
-    row_of = members.row_of
-    supply, demand = (group_sums(row_of, units, len(members)) for units in (held, needed))
-    fraction = (supply / np.maximum(demand, 1))[row_of]
-    target = np.where(fraction < 1, (needed * fraction.clip(max=1)).astype(np.int64), needed)
-
-    spare = _running_totals(members, np.maximum(held - target, 0))
-    short = _running_totals(members, np.maximum(target - held, 0))
-    last = members.starts[1:] - 1
-    moved = np.minimum(spare[last], short[last])
-    if not moved.any():
-        return Transfers(NO_INTS, NO_INTS, NO_INTS)
-
-    # Lay all that moves end to end, and cut it wherever a giver's or a taker's part ends.
-    offset = (moved.cumsum() - moved)[row_of]
-    giver_ends = offset + np.minimum(spare, moved[row_of])
-    taker_ends = offset + np.minimum(short, moved[row_of])
-    cuts = union([giver_ends, taker_ends])
-    cuts = cuts[cuts > 0]
-    amounts = np.diff(cuts, prepend=0)
-    return Transfers(giver_ends.searchsorted(cuts), taker_ends.searchsorted(cuts), amounts)
-
-
-def _running_totals(members: Ragged, units: Ints) -> Ints:
-    """The sum up to and including each slot, starting afresh in each row."""
-    totals: Ints = units.cumsum()
-    before_row: Ints = (totals - units)[members.starts[:-1]]
-    return totals - before_row[members.row_of]
+    spare, short = np.maximum(surplus, 0), np.maximum(-surplus, 0)
+    start = homes.sums_before(spare)[ours]
+    return homes.first_come(short, start + spare[ours]) - homes.first_come(short, start)

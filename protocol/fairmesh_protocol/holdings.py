@@ -43,7 +43,7 @@ class Holdings(Payload, frozen=True):
         own, sizes = rows.own_slots, rows.members.sizes[rows.own_rows]
         slots = pair_keys(rows.ids[rows.own_rows], rows.own_agents)
         return cls(
-            slots, local.joined[own], sizes, shares.held[own], local.block.agents, shares.values
+            slots, local.joined[own], sizes, shares.held.copy(), local.block.agents, shares.values
         )
 
 
@@ -62,7 +62,7 @@ def carry_over(before: Holdings, local: LocalInput) -> Shares:
     wholes, rest = np.divmod(old_held, old_sizes)
     kept = np.where(old_joined == now.joined, wholes * now.sizes + rest * now.sizes // old_sizes, 0)
     founded = np.isin(rows.ids[rows.own_rows], local.founded)
-    shares.held[rows.own_slots] = np.where(founded, EVEN_SHARE, kept)
+    shares.held = np.where(founded, EVEN_SHARE, kept)
     if local.revision or len(before.agents):
         shares.want(look_up(now.agents, before.agents, before.values, 0.0))
     return shares

@@ -1,7 +1,7 @@
 """The two rounds with which an epoch wins back capacity that no one holds.
 
 Capacity is stranded when its holder leaves, loses its journal or misses a grant. The roll call
-finds out who takes part, and in the recount each member of a resource says what it holds.
+finds out who takes part, and in the recount each block says what it holds of a resource.
 """
 
 import zlib
@@ -20,7 +20,7 @@ from fairmesh_protocol.program import Program, exchange
 from fairmesh_protocol.shares import Shares
 from fairmesh_protocol.wire import encode
 
-INCARNATION_MAX = EVEN_SHARE  # So that the sum over a row's members fits an int64.
+INCARNATION_MAX = EVEN_SHARE  # So that the sum over a row's blocks fits an int64.
 INCOMPLETE = -1
 
 
@@ -50,38 +50,49 @@ def _checksum(local: LocalInput, peer: int) -> int:
 
 
 class Count(Payload, frozen=True):
-    """By slot, in the resources shared with the peer."""
+    """For each resource shared with the peer."""
 
-    held: Ints
-    incarnation_sums: Ints  # Over the resource's members, if the sender met them all.
+    held: Ints  # By all of the sender's agents.
+    incarnation_sums: Ints  # Over the resource's blocks, if the sender met them all.
 
 
 def recount(shares: Shares, incarnations: Mapping[int, int]) -> Program[None]:
     """One round, after which each member adds an even part of what no one holds.
 
-    A grant counts only within its epoch, so none is under way while members count. That fails only
-    if a member plays one epoch in two incarnations, and then the others' sums of them differ.
+    A grant counts only within its epoch, so none is under way while blocks count. That fails only
+    if a block plays one epoch in two incarnations, and then the others' sums of them differ.
     """
     block, rows = shares.block, shares.block.resources
-    members, starts = rows.members, rows.members.starts[:-1]
-    blocks, numbers = np.array(sorted(incarnations.items())).T
-    met = look_up(rows.homes, blocks, numbers, INCOMPLETE)
-    met[np.isin(members.items, shares.stuck)] = INCOMPLETE  # It may use more than it holds.
-    all_met = (np.minimum.reduceat(met, starts) > INCOMPLETE) & ~np.isin(rows.ids, shares.frozen)
-    ours = np.where(all_met, np.add.reduceat(met, starts), INCOMPLETE)[members.row_of]
-    held, sums = shares.held.copy(), np.where(rows.homes == block.id, ours, INCOMPLETE)
+    parts, own, sizes = rows.parts, rows.own_by_row, rows.members.sizes
+    held, ours = own.sums(shares.held), _incarnation_sums(shares, incarnations)
 
     def vet(peer: int, count: Count) -> None:
-        whole = members.sizes[members.row_of[rows.border(peer).theirs]] * EVEN_SHARE
+        whole = sizes[parts.shared_with(peer)] * EVEN_SHARE
         fitting = len(count.held) == len(count.incarnation_sums) == len(whole)
         in_range = fitting and ((count.held >= 0) & (count.held <= whole)).all()
         require(in_range, Offence.MALFORMED, "a count that does not fit the shared resources")
 
-    slots = {peer: rows.border(peer).ours for peer in block.peers}
-    counts = {peer: Count(held[own], ours[own]) for peer, own in slots.items()}
-    for peer, count in (yield from exchange(counts, Count, vet)).items():
-        theirs = rows.border(peer).theirs
-        held[theirs], sums[theirs] = count.held, count.incarnation_sums
-    agreed = all_met & np.logical_and.reduceat(sums == ours, starts)
-    unheld = (members.sizes * EVEN_SHARE - np.add.reduceat(held, starts)).clip(0)
-    shares.held[rows.own_slots] += (agreed * unheld // members.sizes)[rows.own_rows]
+    shared = {peer: parts.shared_with(peer) for peer in block.peers}
+    counts = {peer: Count(held[some], ours[some]) for peer, some in shared.items()}
+    heard = yield from exchange(counts, Count, vet)
+    agreed = ours != INCOMPLETE
+    for peer, some in shared.items():
+        if count := heard.get(peer):
+            held[some] += count.held
+        agreed[some] &= count.incarnation_sums == ours[some] if count else False
+    each, rest = np.divmod(agreed * (sizes * EVEN_SHARE - held).clip(0), sizes)
+    shares.held += each[rows.own_rows]
+    shares.held[own.starts[:-1]] += rest * (rows.homes[rows.members.starts[:-1]] == block.id)
+
+
+def _incarnation_sums(shares: Shares, incarnations: Mapping[int, int]) -> Ints:
+    rows = shares.block.resources
+    blocks, numbers = np.array(sorted(incarnations.items())).T
+    met = look_up(rows.parts.homes.items, blocks, numbers, INCOMPLETE)
+    sums = np.full(len(rows.ids), incarnations[shares.block.id])
+    sums[rows.parts.rows] = rows.parts.homes.sums(met)
+    sums[rows.parts.row_of[met == INCOMPLETE]] = INCOMPLETE
+    sums[np.isin(rows.ids, shares.frozen)] = INCOMPLETE
+    if len(shares.stuck):  # They may use more than they hold.
+        sums[rows.members.row_of[np.isin(rows.members.items, shares.stuck)]] = INCOMPLETE
+    return sums

@@ -157,7 +157,7 @@ class Participant:
         return Outcome(
             block=self.block.id,
             values=self.shares.values,
-            ledger=self.shares.statement().ledger,
+            ledger=self.shares.ledger(),
             duals=self._duals,
             losses=list(self.losses.values()),
             messages_sent=self._messages_sent,

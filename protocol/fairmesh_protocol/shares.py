@@ -6,38 +6,33 @@ strand capacity but never create it.
 """
 
 import zlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, positions_by_label
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import LocalError, Offence, require
+from fairmesh_protocol.errors import LocalError
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.messages import Payload
 
 
 class Grant(NamedTuple):
+    """All that one block has granted another in a resource."""
+
     resource: int
     giver: int
     taker: int
-    total: int  # All that this giver has ever granted this taker, so a repeat adds nothing.
+    total: int
 
 
 class Statement(Payload, frozen=True):
     """All that must survive a restart."""
 
-    held: Ints  # For each of the block's own slots.
-    ledger: list[Grant]  # What it has granted to other blocks, and taken from them.
-
-
-class Transfers(NamedTuple):
-    givers: Ints  # Slots.
-    takers: Ints
-    amounts: Ints
-
-    def where(self, chosen: Mask) -> "Transfers":
-        return Transfers(*(column[chosen] for column in self))
+    held: Ints
+    given: Ints
+    taken: Ints
 
 
 class Shares:
@@ -46,30 +41,40 @@ class Shares:
     def __init__(self, block: Block) -> None:
         self.block = block
         self._rows = rows = block.resources
-        self.held: Ints = np.zeros(len(rows.homes), np.int64)  # By slot, and 0 in foreign ones.
-        self.held[rows.own_slots] = EVEN_SHARE
+        self.held: Ints = np.full(len(rows.own_slots), EVEN_SHARE)  # For each of our slots.
         self.needed: Ints = self.held.copy()
         self.wanted = block.safe_values
         self._seal = zlib.crc32(self.wanted.tobytes())
-        self._totals: dict[tuple[int, int, int], int] = {}
         self.stuck = NO_INTS  # Agents whose value is not known to be in force. They give nothing.
         self.frozen = NO_INTS  # Resources that an agent which has left may still be using.
+        self.close_ledger()
 
     @classmethod
     def restored(cls, block: Block, statement: Statement | None) -> "Shares":
         """Without a statement, everything may have been granted away, so nothing is held."""
-        shares, own = cls(block), block.resources.own_slots
-        shares.held[own] = statement.held if statement else 0
-        shares._totals = {grant[:3]: grant.total for grant in statement.ledger} if statement else {}
+        shares = cls(block)
+        shares.held[:] = statement.held if statement else 0
+        if statement:
+            shares._given[:], shares._taken[:] = statement.given, statement.taken
         return shares
 
     def statement(self) -> Statement:
-        ledger = [Grant(*key, total) for key, total in self._totals.items()]
-        return Statement(self.held[self._rows.own_slots], ledger)
+        return Statement(self.held.copy(), self._given.copy(), self._taken.copy())
+
+    def ledger(self) -> list[Grant]:
+        """What the block has granted to other blocks, and taken from them."""
+        parts = self._rows.parts
+        resources, theirs = self._rows.ids[parts.row_of], parts.homes.items
+        ours = np.full_like(theirs, self.block.id)
+        lines = [[resources, ours, theirs, self._given], [resources, theirs, ours, self._taken]]
+        entries = np.concatenate(lines, axis=1).T
+        return [Grant(*entry) for entry in entries[entries[:, -1] > 0].tolist()]
 
     def close_ledger(self) -> None:
         """No grant that was sent before this may be taken after it."""
-        self._totals = {}
+        # Running totals, by part of a shared resource, so that a repeat adds nothing.
+        self._given: Ints = np.zeros_like(self._rows.parts.sizes)
+        self._taken: Ints = self._given.copy()
 
     @property
     def intact(self) -> bool:
@@ -79,12 +84,12 @@ class Shares:
     @property
     def has_traded(self) -> bool:
         """Whether any share has crossed to or from another block."""
-        return bool(self._totals)
+        return bool(self._given.any() or self._taken.any())
 
     @property
     def values(self) -> Floats:
         """What each agent may use now: all that it wants, or as much as its shares cover."""
-        held, needed = self.held[self._rows.own_slots], self.needed[self._rows.own_slots]
+        held, needed = self.held, self.needed
         # A need is rounded down, so a share that meets it covers the last part of a unit too.
         covered = self.block.even_values * (np.where(held < needed, held, held + 2) / EVEN_SHARE)
         return np.minimum(self.wanted, self.block.tightest(covered))
@@ -100,55 +105,54 @@ class Shares:
         even_shares = np.minimum(self.wanted[block.users] / block.even_values, sizes)
         # Rounded down, so that a proposal that exactly fills a resource comes through unchanged.
         # That can overdraw the resource by one part in EVEN_SHARE at the most.
-        self.needed[rows.own_slots] = even_shares * EVEN_SHARE
+        self.needed = (even_shares * EVEN_SHARE).astype(np.int64)
 
-    def withdraw(self, transfers: Transfers) -> Transfers:
-        """Lower the shares of our givers, and return their transfers. No one has gained yet."""
-        ours = transfers.where(self._rows.homes[transfers.givers] == self.block.id)
-        np.subtract.at(self.held, ours.givers, ours.amounts)
-        return ours
+    def settle_for(self, allowed: Ints) -> None:
+        """Want no more than these shares cover. A few units beyond them then change no value."""
+        covered = self.block.even_values * (allowed / EVEN_SHARE)
+        covered[allowed >= self.needed] = np.inf
+        self.want(np.minimum(self.wanted, self.block.tightest(covered)))
+        self.needed = np.minimum(self.needed, allowed)
 
-    def give(self, withdrawn: Transfers) -> dict[int, list[Grant]]:
-        """Pass on what was withdrawn, and return the grants for each peer."""
-        rows = self._rows
-        stuck = np.isin(rows.members.items[withdrawn.givers], self.stuck)
-        np.add.at(self.held, withdrawn.givers[stuck], withdrawn.amounts[stuck])
-        givers, takers, amounts = withdrawn.where(~stuck)
-        grants: dict[int, list[Grant]] = {}
-        for home, chosen in positions_by_label(rows.homes[takers]).items():
-            if home == self.block.id:
-                np.add.at(self.held, takers[chosen], amounts[chosen])
-            else:
-                grants[home] = [self._grant(givers[t], takers[t], amounts[t]) for t in chosen]
-        return grants
+    def give(self, due: Ints) -> Ints:
+        """Pay what is due to each part, and then our own agents, out of what no agent needs.
 
-    def take(self, grants: list[Grant]) -> None:
-        for grant in grants:
-            news = self.news(grant)
-            self._totals[grant[:3]] = self._totals.get(grant[:3], 0) + news
-            self.held[self.slot(grant.resource, grant.taker, self.block.id)] += news
+        Returns the running total of grants to each part.
+        """
+        rows, own, parts = self._rows, self._rows.own_by_row, self._rows.parts
+        spare = np.maximum(self.held - self.needed, 0)
+        if len(self.stuck):
+            spare[np.isin(rows.own_agents, self.stuck)] = 0
+        left = own.sums(spare)
+        paid = parts.homes.first_come(due, left[parts.rows])
+        self._given += paid
+        self.held -= spare
+        left[parts.rows] -= parts.homes.sums(paid)
+        left -= self._deal(left)
+        self.held += own.first_come(spare, left)
+        return self._given
 
-    def news(self, grant: Grant) -> int:
-        """How much of a grant's running total has not been counted yet."""
-        return max(grant.total - self._totals.get(grant[:3], 0), 0)
+    def take(self, totals: Mapping[int, Ints]) -> None:
+        """Given the running totals of each peer's grants, in the resources shared with it."""
+        own, parts = self._rows.own_by_row, self._rows.parts
+        news = np.zeros_like(self._taken)
+        for peer, theirs in totals.items():
+            news[parts.of(peer)] = self.news(peer, theirs)
+        if news.any():
+            self._taken += news
+            gained = np.zeros(len(own), np.int64)
+            gained[parts.rows] = parts.homes.sums(news)
+            unneeded = gained - self._deal(gained)
+            self.held[own.starts[:-1]] += unneeded
 
-    def slot(self, resource: int, agent: int, home: int) -> int:
-        """The slot that a grant names, which must exist and belong to the block `home`."""
-        rows = self._rows
-        row = min(int(rows.ids.searchsorted(resource)), len(rows.ids) - 1)
-        members = rows.members[row]
-        place = min(int(members.searchsorted(agent)), len(members) - 1)
-        slot = int(rows.members.starts[row]) + place
-        require(
-            (rows.ids[row], members[place], rows.homes[slot]) == (resource, agent, home),
-            Offence.MALFORMED,
-            "a grant names an agent that cannot give or take in that resource",
-        )
-        return slot
+    def news(self, peer: int, totals: Ints) -> Ints:
+        """How much of a peer's running totals has not been counted yet."""
+        news: Ints = np.maximum(totals - self._taken[self._rows.parts.of(peer)], 0)
+        return news
 
-    def _grant(self, giver: int, taker: int, amount: int) -> Grant:
-        members = self._rows.members
-        resource = int(self._rows.ids[members.row_of[giver]])
-        key = (resource, int(members.items[giver]), int(members.items[taker]))
-        self._totals[key] = self._totals.get(key, 0) + int(amount)
-        return Grant(*key, self._totals[key])
+    def _deal(self, units: Ints) -> Ints:
+        """Meet our agents' shortfalls from so many units of each resource. Returns those used."""
+        own = self._rows.own_by_row
+        dealt = own.first_come(np.maximum(self.needed - self.held, 0), units)
+        self.held += dealt
+        return own.sums(dealt)

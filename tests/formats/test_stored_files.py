@@ -56,6 +56,12 @@ def test_device_file_and_outputs_open():
     assert result.x == pytest.approx({"a": 10 / 3, "b": 10 / 3})
 
 
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_output_says_what_a_missing_device_was_granted(version):
+    result = read_result(PAIR, [STORED.with_name(version) / "one.out.json"], silent)
+    assert result.reserved == pytest.approx({"uplink": 2 / 3})
+
+
 def test_journal_opens():
     entry = read_entry(BytesIO((STORED / "block-0.journal").read_bytes()), Entry)
     assert list(entry.holdings.values) == [pytest.approx(10 / 3)]

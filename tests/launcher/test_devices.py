@@ -201,6 +201,25 @@ def test_second_incarnation_never_takes_a_grant_back(pair, monkeypatch):
     assert [output.status for output in run_here(*pair, fresh=True)] == ["ok", "ok"]
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_grant_between_devices_of_many_agents_is_reserved_and_recalled(tmp_path, version):
+    """Agent c, which is agent 2 on device 1, gives half of its share to a and b on device 0."""
+    parties = {
+        v: {"demand": demand, "agents": {v: 1}} for v, demand in zip("abc", (5, 5, 2), strict=True)
+    }
+    instance = Instance({"link": {"capacity": 12, "agents": dict.fromkeys("abc", 1)}}, parties)
+    instance.save(path := tmp_path / "three.json")
+    files = split(tmp_path / "d", path, ["agents=a,b", "agents=c"], "--algorithm", "averaging")
+    written = json.loads(run_here(*files)[1].to_json())
+    assert written["grants"] == [[0, 1, 0, pytest.approx(2**37)]]
+    if version == 1:
+        written |= {"version": 1, "grants": [[0, 2, 0, 2**36], [0, 2, 1, 2**36]]}
+        files[1].with_suffix(".journal").write_text(json.dumps(written))
+    assert json.loads(run_here(files[1])[0].to_json()) == written
+    result = read_result(instance, [files[1].with_suffix(".out.json")], silent)
+    assert result.reserved == pytest.approx({"link": 10 / 12})
+
+
 def test_check_catches_outputs_that_overload_or_do_not_belong(pair, tmp_path, uplink_file):
     run_here(*pair)
     run_here(*split(tmp_path / "other", uplink_file, ["agents=a", "agents=b"]))

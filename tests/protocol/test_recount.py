@@ -67,7 +67,7 @@ def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
     incarnations_of_b, deaf, gains
 ):
     shares = [carry_over(NOTHING, local) for local in inputs("abc")]
-    shares[1].held[1] -= 3000
+    shares[1].held[0] -= 3000
     before = [each.held.sum() for each in shares]
     incarnations = [{0: 1, 2: 2} | ({1: of_b} if of_b else {}) for of_b in incarnations_of_b]
     play([recount(*pair) for pair in zip(shares, incarnations, strict=True)], deaf)

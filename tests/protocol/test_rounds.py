@@ -101,8 +101,13 @@ def with_column(column, change):
         (4, with_column(1, lambda _: pack("d", [float("inf")])), Offence.NON_FINITE),
         (5, with_column(0, lambda data: data * 2), Offence.MALFORMED),
         (5, with_column(0, lambda _: pack("q", [-1])), Offence.MALFORMED),
-        (6, lambda _: [[1, 0, 1, 5]], Offence.MALFORMED),
-        (6, lambda _: [[1, 2, 1, 2**38 + 1]], Offence.OVERDRAWN),
+        (5, with_column(0, lambda _: pack("q", [2 * 2**38 + 1])), Offence.MALFORMED),
+        (5, with_column(1, lambda _: pack("q", [3])), Offence.MALFORMED),
+        (5, with_column(2, lambda _: pack("q", [2**38])), Offence.MALFORMED),
+        (6, lambda _: [[1, 2, 1, 5]], Offence.MALFORMED),
+        (6, lambda _: pack("q", [5, 5]), Offence.MALFORMED),
+        (6, lambda _: pack("q", [-5]), Offence.MALFORMED),
+        (6, lambda _: pack("q", [2**38 + 1]), Offence.OVERDRAWN),
     ],
 )
 def test_bad_payload_is_blamed_on_its_sender(number, forge, offence):

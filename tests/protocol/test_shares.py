@@ -4,11 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fairmesh import Instance
+from fairmesh.planning.blocks import cut_blocks
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import LocalError
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.program import Proposal
-from fairmesh_protocol.shares import Grant, Shares
+from fairmesh_protocol.rounds import Participant
+from fairmesh_protocol.shares import Shares
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep, lone_blocks
 from support.paper import Paper
@@ -56,7 +58,8 @@ def test_lost_grant_strands_capacity():
 
 def test_repeated_or_late_grant_adds_nothing():
     shares = Shares(lone_blocks(chain(2))[1])
-    shares.take([Grant(0, 0, 1, 7), Grant(0, 0, 1, 7), Grant(0, 0, 1, 3), Grant(0, 0, 1, 9)])
+    for total in (7, 7, 3, 9):
+        shares.take({0: np.array([total])})
     assert shares.held.sum() == EVEN_SHARE + 9
 
 
@@ -86,3 +89,39 @@ def test_no_resource_is_overloaded_at_any_step_whatever_is_lost(instance, rng, l
     held = sum(int(participant.shares.held.sum()) for participant in network.participants)
     total = EVEN_SHARE * len(instance.resources.values)
     assert held == total if loss == 0 else held <= total
+
+
+@given(instances(), RANDOMS)
+def test_values_do_not_depend_on_the_blocks_even_where_needs_must_shrink(instance, rng):
+    wish = Wish(tuple(random_wish(instance, rng).values()))
+    assert Lockstep(instance, wish, rng).run().x == Lockstep(instance, wish).run().x
+
+
+def one_wide_row(homes, wish):
+    row = {"agents": {f"v{n:05}": 1 for n in range(len(homes))}}
+    instance, network = Instance({"link": row}, {"all": row}), Lockstep(chain(2), wish)
+    blocks = cut_blocks(instance, np.array(homes), wish)
+    network.instance, network.participants = instance, [Participant(b, wish) for b in blocks]
+    return network
+
+
+def test_wide_row_costs_no_more_bytes_than_a_narrow_one():
+    def cost(count):
+        network = one_wide_row([0, 1] * count, Wish((0, 1 / count) * count)).run()
+        assert [x for _, x in sorted(network.x.items())] == [0, 1 / count] * count
+        assert [o.ledger for o in network.outcomes] == [[(0, 0, 1, count * EVEN_SHARE)]] * 2
+        return sum(outcome.bytes_sent for outcome in network.outcomes)
+
+    assert cost(2048) < 1.1 * cost(1)
+
+
+def test_needs_that_overflow_an_int64_shrink_exactly():
+    network = one_wide_row([0] * 2**14 + [1] * 2**14, Wish((1, 0) * 2**14)).run()
+    assert list(network.x.values()) == [2**-14, 0] * 2**14
+
+
+def test_stuck_agent_gives_nothing_to_its_own_block_or_another():
+    network = one_wide_row([0, 0, 0, 1], Wish((0, 0, 0.5, 0.5)))
+    network.participants[0].shares.stuck = np.array([0])
+    assert sum(network.run().x.values()) == 0.75
+    assert network.participants[0].shares.held[0] == EVEN_SHARE

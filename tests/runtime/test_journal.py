@@ -7,7 +7,6 @@ from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.holdings import LocalInput
 from fairmesh_protocol.limits import EVEN_SHARE
-from fairmesh_protocol.shares import Transfers
 from fairmesh_runtime.agent.journal import RunJournal
 from support.cases import chain
 from support.lockstep import lone_blocks
@@ -22,7 +21,8 @@ def journal_after_giving_half():
     )
     shares = epochs.shares
     journal.record(epochs)
-    shares.give(shares.withdraw(Transfers(*np.array([[0], [1], [EVEN_SHARE // 2]]))))
+    shares.want(np.array([0.25]))
+    shares.give(np.array([0, EVEN_SHARE // 2]))
     journal.record(epochs)
     return file.getvalue()
 

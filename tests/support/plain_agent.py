@@ -137,16 +137,17 @@ class PlainAgent:
         held = dict.fromkeys(even, EVEN)
 
         def needs(peer):
-            shared = self.shared_with(peer)
-            return [pack("q", [need[i][self.me] for i in shared]), pack("q", [EVEN] * len(shared))]
+            ours = [(EVEN, *divmod(need[i][self.me], EVEN)) for i in self.shared_with(peer)]
+            return [pack("q", [entry[n] for entry in ours]) for n in range(3)]
 
-        for peer, (needed, _) in self.exchange(needs).items():
-            for i, units in zip(self.shared_with(peer), unpack("q", needed), strict=True):
-                need[i][peer] = units
+        for peer, lines in self.exchange(needs).items():
+            columns = (unpack("q", line) for line in lines)
+            for i, _, shares, units in zip(self.shared_with(peer), *columns, strict=True):
+                need[i][peer] = shares * EVEN + units
 
-        grants = []
+        granted = {}
         for i, needs_here in need.items():
-            spare = {v: EVEN - units for v, units in sorted(needs_here.items())}
+            spare = {block: EVEN - units for block, units in sorted(needs_here.items())}
             for giver in spare:
                 for taker in spare:
                     if (amount := min(spare[giver], -spare[taker])) > 0:
@@ -154,9 +155,13 @@ class PlainAgent:
                         spare[taker] += amount
                         if giver == self.me:
                             held[i] -= amount
-                            grants.append([i, giver, taker, amount])
-        for heard in self.exchange(lambda peer: [g for g in grants if g[2] == peer]).values():
-            for i, _, _, total in heard:
+                            granted[i, taker] = amount
+
+        def grants(peer):
+            return pack("q", [granted.get((i, peer), 0) for i in self.shared_with(peer)])
+
+        for peer, totals in self.exchange(grants).items():
+            for i, total in zip(self.shared_with(peer), unpack("q", totals), strict=True):
                 held[i] += total
         short = [even[i] * held[i] / EVEN for i in even if held[i] < need[i][self.me]]
         return min([proposal, *short])

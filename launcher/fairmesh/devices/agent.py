@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from fairmesh.devices.formats import FORMAT_VERSION, DeviceFile, LostPeer, Output, RowEntry
+from fairmesh.devices.formats import OUTPUT_VERSION, DeviceFile, LostPeer, Output, RowEntry
 from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.files import write_text
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, among, distinct, is_ascending
@@ -35,6 +35,7 @@ class _DeviceJournal(Journal):
     path: Path
     fresh: bool
     tell: Callable[[str], None]
+    earlier: Output | None = None  # What it recalled, in the version in which it was written.
 
     def recall(self, block: Block) -> Outcome | None:
         if self.fresh:
@@ -51,6 +52,7 @@ class _DeviceJournal(Journal):
         if (earlier.deployment, earlier.id) != (self.file.deployment, self.file.id):
             return None
         self.tell("This device has run before. To run again, start every device with --fresh.")
+        self.earlier = earlier
         return to_outcome(earlier, list(self.file.agents))
 
     def record(self, epochs: SingleEpoch) -> None:
@@ -92,7 +94,7 @@ async def run_from_file(
         raise RunError(f"device {quote(file.device)} cannot run: {cause}. {remedy}.") from None
     except* (LocalError, InputError, RunError) as errors:
         raise RunError(f"{printable(str(first_error(errors))).rstrip('.')}.") from None
-    return to_output(file, outcome)
+    return kept.earlier or to_output(file, outcome)
 
 
 def to_output(file: DeviceFile, outcome: Outcome) -> Output:
@@ -101,7 +103,7 @@ def to_output(file: DeviceFile, outcome: Outcome) -> Output:
 
     duals = outcome.duals
     return Output(
-        FORMAT_VERSION,
+        OUTPUT_VERSION,
         file.deployment,
         file.instance,
         file.device,

@@ -24,7 +24,8 @@ from fairmesh_protocol.limits import (
 from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.agent.user_code import Function, Imported
 
-FORMAT_VERSION = 1
+DEVICE_FILE_VERSION = 1
+OUTPUT_VERSION = 2  # In version 1, grants were between agents and not devices.
 
 Id = Annotated[int, Meta(ge=0, le=ID_MAX)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -82,6 +83,7 @@ class AlgorithmSpec(Struct, frozen=True, forbid_unknown_fields=True, omit_defaul
 class _File(Struct, frozen=True, forbid_unknown_fields=True):
     kind: ClassVar[str]  # What errors call it,
     command: ClassVar[str]  # and the command that writes it.
+    newest: ClassVar[int]
     version: int
     deployment: Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
     instance: str  # A digest of its names, to which ids are tied.
@@ -91,7 +93,7 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
 
     @classmethod
     def from_dict(cls, document: object) -> Self:
-        require_version(require_object(document, f"the {cls.kind}"), cls.kind, FORMAT_VERSION)
+        require_version(require_object(document, f"the {cls.kind}"), cls.kind, cls.newest)
         try:
             return msgspec.convert(document, cls)
         except msgspec.ValidationError as error:
@@ -135,7 +137,7 @@ class Keys(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class DeviceFile(_File, frozen=True):
-    kind, command = "device file", "split"
+    kind, command, newest = "device file", "split", DEVICE_FILE_VERSION
     address: str
     port: Port
     patience: Annotated[float, Meta(gt=0, le=1e9)]
@@ -155,7 +157,7 @@ class LostPeer(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Output(_File, frozen=True):
-    kind, command = "device's output", "agent"
+    kind, command, newest = "device's output", "agent", OUTPUT_VERSION
     status: Literal["ok", "degraded", "interrupted"]
     x: dict[str, Annotated[float, Meta(ge=-VALUE_MAX, le=VALUE_MAX)]]
     messages: Count

@@ -22,6 +22,7 @@ from fairmesh.running.results import collect, to_result
 from fairmesh_protocol.arrays import Ints
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.rounds import Outcome
+from fairmesh_protocol.shares import Grant
 
 
 def read_result(instance: Instance, paths: Sequence[PathLike], progress: Progress) -> Result:
@@ -82,10 +83,16 @@ def _gather(
     record = Record(algorithm, cut_blocks(instance, homes, algorithm))
     record.deaths[absent] = "no output of its device was given"
     blocks = {output.id: block for block, (_, output) in enumerate(outputs)}
+    by_agent = dict(enumerate(homes.tolist()))
     for block, (path, output) in enumerate(outputs):
         outcome = to_outcome(output, list(output.x))
         losses = [replace(loss, peer=blocks.get(loss.peer, absent)) for loss in outcome.losses]
-        record.outcomes[block] = replace(outcome, block=block, losses=losses)
+        traders = blocks if output.version > 1 else by_agent
+        ledger = [
+            Grant(resource, traders.get(giver, absent), traders.get(taker, absent), total)
+            for resource, giver, taker, total in outcome.ledger
+        ]
+        record.outcomes[block] = replace(outcome, block=block, losses=losses, ledger=ledger)
         with errors_in(path):
             _require_known_ids(instance, record.blocks[block], record.outcomes[block])
     answer = collect(instance, record, progress)
@@ -111,10 +118,11 @@ def _homes(instance: Instance, outputs: Sequence[tuple[PathLike, Output]]) -> In
 
 
 def _require_known_ids(instance: Instance, block: Block, outcome: Outcome) -> None:
-    agents, resources = len(instance.agents), len(instance.program.resources.names)
+    resources = len(instance.program.resources.names)
     parties = max(len(instance.program.parties.names), int(block.parties.ids.max(initial=0)) + 1)
     grants, duals = outcome.ledger, outcome.duals
-    grants_fit = all(g.resource < resources and max(g.giver, g.taker) < agents for g in grants)
+    traders = {block.id, *block.peers}
+    grants_fit = all(g.resource < resources and {g.giver, g.taker} <= traders for g in grants)
     losses_fit = {loss.peer for loss in outcome.losses} <= set(block.peers)
     duals_fit = not duals or (all(duals.parties < parties) and all(duals.resources < resources))
     if not (grants_fit and losses_fit and duals_fit):

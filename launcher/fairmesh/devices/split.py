@@ -8,7 +8,14 @@ from pathlib import Path
 
 import msgspec
 
-from fairmesh.devices.formats import FORMAT_VERSION, AlgorithmSpec, DeviceFile, Keys, Peer, RowEntry
+from fairmesh.devices.formats import (
+    DEVICE_FILE_VERSION,
+    AlgorithmSpec,
+    DeviceFile,
+    Keys,
+    Peer,
+    RowEntry,
+)
 from fairmesh.errors import InputError, errors_in, quote
 from fairmesh.files import PathLike, make_private_folder, write_text
 from fairmesh.planning.blocks import cut_blocks
@@ -50,7 +57,7 @@ def split(
         assert block.names is not None
         identity = authority.issue(block.id)
         file = DeviceFile(
-            version=FORMAT_VERSION,
+            version=DEVICE_FILE_VERSION,
             deployment=credentials.run.hex(),
             instance=digest,
             device=hosts[block.id].name,

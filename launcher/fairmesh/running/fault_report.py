@@ -43,7 +43,7 @@ def assess(instance: Instance, record: Record, x: Floats) -> dict[str, Any]:
                 dict.fromkeys(agent_names(instance, block.agents), record.deaths[block.id])
             )
     revived = (record.blocks[o.block].agents for o in record.outcomes.values() if o.restarted)
-    reserved, reserved_limits = by_users_names(instance, _reserved(instance, record, lost.tolist()))
+    reserved, reserved_limits = by_users_names(instance, _reserved(instance, record, lost))
     return {
         "lost": reasons,
         "restarted": agent_names(instance, union(revived)),
@@ -82,14 +82,15 @@ def _cuts(instance: Instance, record: Record) -> tuple[LostLink, ...]:
     return tuple(sorted(cuts, key=lambda cut: (cut.violation is None, cut.round, cut.of, cut.by)))
 
 
-def _reserved(instance: Instance, record: Record, lost: list[bool]) -> Floats:
+def _reserved(instance: Instance, record: Record, lost: Mask) -> Floats:
     """The most that lost agents can still hold of each resource, by the survivors' ledgers."""
     members = instance.program.resources.members
-    units = np.bincount(members.row_of[np.array(lost)[members.items]], minlength=len(members))
+    units = np.bincount(members.row_of[lost[members.items]], minlength=len(members))
     units *= EVEN_SHARE
     for outcome in record.outcomes.values():
         for grant in outcome.ledger:
-            units[grant.resource] += grant.total * (lost[grant.taker] - lost[grant.giver])
+            giver_lives, taker_lives = (b in record.outcomes for b in (grant.giver, grant.taker))
+            units[grant.resource] += grant.total * (giver_lives - taker_lives)
     return units / (members.sizes * EVEN_SHARE)
 
 

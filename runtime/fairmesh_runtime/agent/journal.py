@@ -42,7 +42,7 @@ class RunJournal(Journal):
         if not self._restarted:
             return None
         shares = Shares.restored(block, read_entry(self._file, Statement))
-        return Outcome(block.id, shares.values, shares.statement().ledger, restarted=True)
+        return Outcome(block.id, shares.values, shares.ledger(), restarted=True)
 
     def record(self, epochs: SingleEpoch) -> None:
         write_entry(self._file, encode(epochs.shares.statement()))
