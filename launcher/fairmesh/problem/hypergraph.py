@@ -31,12 +31,16 @@ class Hypergraph:
         self._program, self._oblivious = instance.program, oblivious
         self.size = len(instance.agents)
 
+    @property
+    def tables(self) -> list[Table]:
+        """The resources, and then the parties if they make neighbours."""
+        resources, parties = self._program.resources, self._program.parties
+        return [resources] if self._oblivious else [resources, parties]
+
     @cached_property
     def edges(self) -> "csr_array[np.int32]":
         """A row of ones for each resource, and then for each party that makes neighbours."""
-        resources, parties = self._program.resources, self._program.parties
-        tables = [resources] if self._oblivious else [resources, parties]
-        return csr_array(vstack([_pattern(table) for table in tables], format="csr"))
+        return csr_array(vstack([_pattern(table) for table in self.tables], format="csr"))
 
     @cached_property
     def memberships(self) -> "csr_array[np.int32]":
