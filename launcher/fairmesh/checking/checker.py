@@ -21,7 +21,7 @@ from fairmesh.problem.instance import Instance, in_program_order
 from fairmesh.problem.table import in_order
 from fairmesh.progress import Progress, silent
 from fairmesh.result import Certificate, Finding, Result
-from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.arrays import Floats, group_maxima
 from fairmesh_protocol.lp import GAP_MAX
 
 # All are relative, so that units do not matter.
@@ -130,10 +130,11 @@ def certified_bound(instance: Instance, certificate: Certificate) -> float:
         return 0.0
     weights = in_order(certificate.party_weights, program.parties.names)
     prices = in_program_order(instance, certificate.resource_prices, certificate.limit_prices)
-    uses, gains = program.resources.matrix, program.parties.matrix
+    uses, gains = program.resources.triplets, program.parties.triplets
+    width = len(program.agents)
     with np.errstate(all="ignore"):
-        unpaid = np.asarray(weights @ gains - prices @ uses).clip(0)
-        excess = (unpaid / uses.max(axis=0).toarray())[~program.stopped]
+        unpaid = gains.transposed_times(weights, width) - uses.transposed_times(prices, width)
+        excess = (unpaid.clip(0) / group_maxima(uses.columns, uses.values, width))[~program.stopped]
         bound = (prices.sum() + excess.sum()) / weights.sum()
     valid = (weights >= 0).all() and (prices >= 0).all() and 0 < bound < np.inf
     return float(bound) * (1 + ROUNDING_MARGIN) if valid else np.inf

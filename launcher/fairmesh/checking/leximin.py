@@ -10,7 +10,6 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array, vstack
 
 from fairmesh.checking.party_limits import find_limits, find_private
 from fairmesh.checking.simplex import Problem, Simplex, Vertex
@@ -56,6 +55,8 @@ class _Levels:
     """As in `MaxMinLP`, values are in units of the safe rule's, and so are benefits."""
 
     def __init__(self, resources: Table, parties: Table) -> None:
+        from scipy.sparse import csc_array, diags_array, vstack  # Slow to import.
+
         self._resources, self._parties = resources, parties
         uses, gains, width = resources.triplets, parties.triplets, parties.width
         served = np.bincount(gains.columns, minlength=width)

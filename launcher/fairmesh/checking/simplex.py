@@ -1,13 +1,15 @@
 """One LP after another on the same rows, each solved by HiGHS from the basis of the last."""
 
 import time
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import highspy
 import numpy as np
-from scipy.sparse import csc_array
 
 from fairmesh_protocol.arrays import Floats, Ints, Mask
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
 
 DUAL_MIN = 1e-12  # Of the largest. A smaller dual may be rounding, and so proves nothing.
 ENTERING_MAX = 300  # Columns that join the LP at once. Most of any more would leave it again.

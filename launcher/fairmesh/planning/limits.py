@@ -101,7 +101,7 @@ def count_processes(graph: Hypergraph, mode: str, workers: int | None) -> int:
 
 def link_ends_at_least(graph: Hypergraph) -> int:
     """Each agent has at least the neighbours of its largest row."""
-    sizes = np.diff(graph.edges.indptr)
     largest = np.ones(graph.size, np.int64)
-    np.maximum.at(largest, graph.edges.indices, sizes.repeat(sizes))
+    for rows in (table.members for table in graph.tables):
+        np.maximum.at(largest, rows.items, rows.sizes.repeat(rows.sizes))
     return int((largest - 1).sum())

@@ -6,14 +6,17 @@ The checker relies on these, so they share no code with what the agents compute.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
 
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh.progress import Progress, silent
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats, Ints, Ragged
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 ENTRIES_AT_ONCE = 4_000_000  # Balls are measured in batches, to bound memory.
 
@@ -45,7 +48,7 @@ class Hypergraph:
     @cached_property
     def memberships(self) -> "csr_array[np.int32]":
         """For each agent, a one at each edge that it is in."""
-        return csr_array(self.edges.T)
+        return self.edges.T.tocsr()
 
     def neighbour_counts(self) -> Ints:
         return np.concatenate([np.diff(balls.indptr) - 1 for balls in self._iter_balls(1, silent)])
@@ -65,7 +68,7 @@ class Hypergraph:
     def sample_ball_sizes(self, count: int, radius: int) -> Iterator[float]:
         """The mean size of some balls at radius 1, 2 and so on, until they stop growing."""
         centres = np.random.default_rng(0).choice(self.size, min(count, self.size), replace=False)
-        balls = csr_array(eye_array(self.size, dtype=np.int32))[centres]
+        balls = self._pattern(Ragged.singletons(centres))
         for _ in range(radius):
             smaller, balls = balls, self._grow(balls, 1)
             if balls.nnz == smaller.nnz:
@@ -107,7 +110,7 @@ class Hypergraph:
 
     def _iter_balls(self, radius: int, progress: Progress) -> "Iterator[csr_array[np.int32]]":
         """Every agent's ball as a row of ones, some rows at a time."""
-        identity = csr_array(eye_array(self.size, dtype=np.int32))
+        identity = self._pattern(Ragged.singletons(np.arange(self.size)))
         start, count = 0, max(ENTRIES_AT_ONCE // self.size, 1)
         while start < self.size:
             progress(f"Measuring balls of radius {radius}", start / self.size)
@@ -127,8 +130,8 @@ class Hypergraph:
             balls = grown
         return balls
 
+    def _pattern(self, rows: Ragged) -> "csr_array[np.int32]":
+        from scipy.sparse import csr_array  # Slow to import, and most runs need none.
 
-def _pattern(table: Table) -> "csr_array[np.int32]":
-    members = table.members
-    ones = np.ones(len(members.items), np.int32)
-    return csr_array((ones, members.items, members.starts), shape=(len(members), table.width))
+        ones = np.ones(len(rows.items), np.int32)
+        return csr_array((ones, rows.items, rows.starts), shape=(len(rows), self.size))

@@ -1,12 +1,14 @@
 """The rows of an instance, from its matrices A and C."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from fairmesh.errors import InputError
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Names = Sequence[str] | None
 
@@ -30,6 +32,8 @@ def to_rows(
 
 
 def _sparse(name: str, matrix: Any) -> "csr_array[np.float64]":
+    from scipy.sparse import csr_array  # Slow to import, and a run needs none.
+
     try:
         given = csr_array(matrix, copy=True)
         sparse = given.astype(np.float64, casting="same_kind")

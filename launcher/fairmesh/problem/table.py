@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, Ragged
 from fairmesh_protocol.lp import Matrix
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class RowKind(NamedTuple):
@@ -72,6 +74,8 @@ class Table:
 
     @cached_property
     def matrix(self) -> "csr_array[np.float64]":
+        from scipy.sparse import csr_array  # Slow to import, and a run needs none.
+
         arrays = (self.values, self.members.items, self.members.starts)
         return csr_array(arrays, shape=(len(self.names), self.width))
 
@@ -82,7 +86,8 @@ class Table:
 
     def times(self, x: Floats) -> Floats:
         """Each resource's load, or each party's benefit."""
-        return np.asarray(self.matrix @ x)
+        with np.errstate(all="ignore"):  # The checker is given any values at all.
+            return self.triplets.times(x)
 
     def by_name(self, rows: Ints, values: Floats) -> dict[str, float]:
         """Given a value for each of some rows, those that are above 0."""

@@ -162,3 +162,4 @@ class Spawner:
 if __name__ == "__main__":
     raise_descriptor_limit(descriptor_limit())
     Spawner().run()
+    os._exit(0)  # The launcher waits for this, and there is nothing to tidy up.

@@ -3,7 +3,6 @@
 import os
 import signal
 import subprocess
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -11,25 +10,21 @@ import trio
 
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.processes.control import Command, Exited
+from fairmesh_runtime.processes.head_start import spawner_process
 from fairmesh_runtime.transport.connection import Connection, Disconnected
 
 GRACE_SECONDS = 10
-
-# -P keeps a stray trio.py in the user's folder from being imported.
-_COMMAND = [sys.executable, "-P", "-m", "fairmesh_runtime.processes.spawner"]
-# Agents get nothing from BLAS threads, and a process with threads cannot fork safely.
-_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-# Or glibc would hand large arrays back after every round, and fault their pages in again.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 
 
 class SpawnerClient:
     """Our end of a spawner's standard streams."""
 
-    def __init__(self, process: trio.Process) -> None:
-        assert process.stdio is not None
+    def __init__(self, process: subprocess.Popen[bytes]) -> None:
+        assert process.stdin and process.stdout
         self.pid = process.pid
-        self._connection = Connection(process.stdio)
+        with process.stdin as commands, process.stdout as reports:
+            ends = [trio.lowlevel.FdStream(os.dup(pipe.fileno())) for pipe in (commands, reports)]
+        self._connection = Connection(trio.StapledStream(*ends))
         self._one_sender = trio.Lock()
 
     async def command(self, message: Command) -> None:
@@ -52,13 +47,7 @@ class SpawnerClient:
 @asynccontextmanager
 async def spawn() -> AsyncIterator[SpawnerClient]:
     """However the block ends, every worker is gone afterwards."""
-    process = await trio.lowlevel.open_process(
-        _COMMAND,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=_KEEP_MEMORY | dict(os.environ) | _ONE_THREAD,
-        start_new_session=True,  # Ctrl-C reaches only the launcher, which then ends the rest.
-    )
+    process = spawner_process()
     client = SpawnerClient(process)
     try:
         yield client
@@ -66,8 +55,8 @@ async def spawn() -> AsyncIterator[SpawnerClient]:
         with trio.CancelScope(shield=True):
             await client.close()
             with trio.move_on_after(GRACE_SECONDS):
-                await process.wait()
+                await trio.to_thread.run_sync(process.wait, abandon_on_cancel=True)
             if process.returncode != 0:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
-                await process.wait()
+                await trio.to_thread.run_sync(process.wait)

@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import click
 import fairmesh
 from fairmesh.cli import flags
 from fairmesh.cli.exits import finish
+from fairmesh_runtime.processes.head_start import head_start
 
 output_flags = flags.together(
     flags.exact,
@@ -22,7 +24,9 @@ output_flags = flags.together(
 @output_flags
 def run(**options: Any) -> None:
     """Deploy agents that talk over TCP, and check their allocation."""
-    allocate(fairmesh.run, **options)
+    here = options["hosts"] is None and options["launch_with"] is None
+    with head_start() if here else nullcontext():
+        allocate(fairmesh.run, **options)
 
 
 def allocate(

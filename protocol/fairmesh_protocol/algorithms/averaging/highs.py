@@ -1,5 +1,7 @@
 """Local LPs, solved by HiGHS so that the same LP always gives the same bits."""
 
+from collections.abc import Sequence
+
 import highspy
 import numpy as np
 
@@ -25,15 +27,15 @@ _ERROR = highspy.HighsStatus.kError
 class Solver:
     """One reused HiGHS object, which is much cheaper than a new one for each LP."""
 
-    def __init__(self) -> None:
+    def __init__(self, methods: Sequence[tuple[str, str]] = _METHODS, **options: float) -> None:
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        self._method = ("", "")
-        self._configure(_OPTIONS)
+        self._methods, self._method = methods, ("", "")
+        self._configure({**_OPTIONS, **options})
 
     def solve(self, lp: MaxMinLP) -> Solution:
         form = lp.standard_form()
         solutions = []
-        for solver, presolve in _METHODS:
+        for solver, presolve in self._methods:
             if self._method != (solver, presolve):
                 self._method = solver, presolve
                 self._configure({"solver": solver, "presolve": presolve})
