@@ -91,8 +91,9 @@ def print_result_json(instance: Instance, result: Result) -> None:
 
 
 def show_result(instance: Instance, result: Result, saved_to: str | None) -> None:
-    resources = instance.resources
-    parties = instance.parties.take(instance.parties.scales.nonzero()[0])  # Not the idle ones.
+    resources, parties = instance.resources, instance.parties
+    if not parties.scales.all():
+        parties = parties.take(parties.scales.nonzero()[0])  # Not the idle ones.
     x = in_order(result.x, instance.agents)
     loads, benefits = resources.times(x), parties.times(x)
     rankings = [

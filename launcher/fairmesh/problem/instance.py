@@ -1,6 +1,5 @@
 """An instance of the max-min problem, and its file format."""
 
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -14,7 +13,7 @@ from fairmesh.files import PathLike, write_text
 from fairmesh.problem import graphs, matrices, mps
 from fairmesh.problem.fast_json import Positions, read_fast_json
 from fairmesh.problem.long_form import read_long_form, write_long_form
-from fairmesh.problem.parsed_rows import ParsedRows
+from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.program import MaxMinProgram, is_plain
 from fairmesh.problem.table import PARTIES, RESOURCES, Table, in_order
 from fairmesh.reading.documents import (
@@ -55,20 +54,27 @@ class Instance:
         parties: Mapping[str, Mapping[str, Any]],
         positions: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
-        uses, gains = ParsedRows.read(RESOURCES, resources), ParsedRows.read(PARTIES, parties)
+        numbers = AgentNumbers()
+        uses = ParsedRows.read(RESOURCES, resources, numbers)
+        gains = ParsedRows.read(PARTIES, parties, numbers)
         self._build(uses, gains, {} if positions is None else read_positions(positions))
 
     def _build(self, uses: ParsedRows, gains: ParsedRows, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
-        self.agents: tuple[str, ...] = tuple(sorted(uses.members() | gains.limited_members()))
-        ids = dict(zip(self.agents, itertools.count()))
-        self.resources: Table = uses.table(ids)
-        self.parties: Table = gains.table(ids)
+        names = list(uses.numbers)
+        bounded = np.zeros(len(names), np.bool_)
+        bounded[uses.members()] = bounded[gains.limited_members()] = True
+        order = sorted(np.flatnonzero(bounded).tolist(), key=names.__getitem__)
+        self.agents: tuple[str, ...] = tuple(map(names.__getitem__, order))
+        ids = np.full(len(names), -1)
+        ids[order] = np.arange(len(order))
+        self.resources: Table = uses.table(ids, len(order))
+        self.parties: Table = gains.table(ids, len(order))
         _require_served(gains, self.parties)
-        if unknown := list(itertools.filterfalse(ids.__contains__, positions)):
-            require_listed(unknown, {*uses.agents, *gains.agents})
-            positions = {agent: at for agent, at in positions.items() if agent in ids}
+        if positions and tuple(positions) != self.agents:
+            require_listed(positions, names)
+            positions = {name: at for name, at in positions.items() if bounded[uses.numbers[name]]}
         self.positions = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}

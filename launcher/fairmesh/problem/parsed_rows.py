@@ -1,8 +1,9 @@
 """The resources or the parties of a document: validating them, and making a Table of them."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress, repeat
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,35 @@ import numpy as np
 from fairmesh.errors import InputError, quote
 from fairmesh.problem.table import RowKind, Table
 from fairmesh.reading.documents import as_float, describe, require_keys, require_object, tidy_keys
-from fairmesh_protocol.arrays import Floats, Ints, Ragged, pair_keys
+from fairmesh_protocol.arrays import Floats, Ints, Ragged, is_ascending, pair_keys
 from fairmesh_protocol.limits import COEFFICIENT_MAX, COEFFICIENT_MIN
+
+
+class AgentNumbers(defaultdict[str, int]):
+    """Numbers for the agents' names, in order of first mention."""
+
+    def __init__(self) -> None:
+        super().__init__(count().__next__)
+
+    def of(self, names: Iterable[str]) -> Ints:
+        return np.fromiter(map(self.__getitem__, names), np.int64)
 
 
 @dataclass(frozen=True)
 class ParsedRows:
-    """Like a Table, but its agents are still names, since ids need the whole instance."""
+    """Like a Table, but its agents have only numbers, since ids need the whole instance."""
 
     kind: RowKind
     names: list[str]
     scales: Floats
     rows: Ints  # This and the next two hold one entry for each coefficient.
-    agents: list[str]
+    agents: Ints
     coefficients: Floats
     limits: Floats  # By row, and infinity where there is none.
+    numbers: AgentNumbers
 
     @classmethod
-    def read(cls, kind: RowKind, document: object) -> "ParsedRows":
+    def read(cls, kind: RowKind, document: object, numbers: AgentNumbers) -> "ParsedRows":
         by_name = require_object(document, quote(kind.rows))
         names = sorted(by_name)
         allowed = {"agents", *kind.numbers}
@@ -53,41 +65,40 @@ class ParsedRows:
 
         rows = np.arange(len(names)).repeat(sizes)
         parsed = cls(
-            kind, names, _floats(scales), rows, agents, _floats(coefficients), np.array(limits)
+            kind, names, _floats(scales), rows, numbers.of(agents), _floats(coefficients), np.array(limits), numbers
         )
         parsed.require_numbers(scales, coefficients)
         return parsed
 
-    def members(self) -> set[str]:
+    def members(self) -> Ints:
         """A zero coefficient means "not a member"."""
-        if self.coefficients.all():
-            return set(self.agents)
-        return {self.agents[entry] for entry in np.flatnonzero(self.coefficients)}
+        return self.agents[self.coefficients > 0]
 
-    def limited_members(self) -> set[str]:
-        limited = (self.limits < np.inf)[self.rows] & (self.coefficients > 0)
-        return set(compress(self.agents, limited.tolist())) if limited.any() else set()
+    def limited_members(self) -> Ints:
+        return self.agents[(self.limits < np.inf)[self.rows] & (self.coefficients > 0)]
 
-    def table(self, ids: Mapping[str, int]) -> Table:
-        """Rows with no member are left out."""
-        agents = np.fromiter(map(ids.get, self.agents, repeat(-1)), np.int64, len(self.agents))
+    def table(self, ids: Ints, width: int) -> Table:
+        """`ids` is by number, and −1 for a name that is no agent. Rows with no member are left out."""
         entries = np.flatnonzero(self.coefficients)
-        for entry in entries[agents[entries] < 0]:
+        rows, agents = self.rows[entries], ids[self.agents[entries]]
+        for entry in entries[agents < 0]:
             raise InputError(
-                f"agent {quote(self.agents[entry])} benefits party "
+                f"agent {quote(self._agent(entry))} benefits party "
                 f"{quote(self.names[self.rows[entry]])} but uses no resource, so its activity has "
                 "no limit. Add it to a resource, or remove it from the party."
             )
-        entries = entries[pair_keys(self.rows[entries], agents[entries]).argsort(kind="stable")]
-        sizes = np.bincount(self.rows[entries], minlength=len(self.names))
+        if not is_ascending(keys := pair_keys(rows, agents)):
+            order = keys.argsort(kind="stable")
+            entries, agents = entries[order], agents[order]
+        sizes = np.bincount(rows, minlength=len(self.names))
         kept = np.flatnonzero(sizes)
         table = Table(
             self.kind,
             tuple(compress(self.names, sizes.tolist())),
             self.scales[kept],
-            Ragged.from_sizes(sizes[kept], agents[entries]),
+            Ragged.from_sizes(sizes[kept], agents),
             self.coefficients[entries],
-            len(ids),
+            width,
             self.limits[kept] if (self.limits[kept] < np.inf).any() else None,
         )
         self._require_range(table, entries)
@@ -118,8 +129,11 @@ class ParsedRows:
                 "Make it a finite number, 0 or more."
             )
 
+    def _agent(self, entry: int) -> str:
+        return list(self.numbers)[int(self.agents[entry])]
+
     def _place(self, entry: int) -> str:
-        agent, name = self.agents[entry], self.names[self.rows[entry]]
+        agent, name = self._agent(entry), self.names[self.rows[entry]]
         return f"the coefficient of agent {quote(agent)} in {self.kind.row} {quote(name)}"
 
 

@@ -1,6 +1,6 @@
 """An instance in the paper's form: maximise min(Cx) subject to Ax ≤ 1, with no scale of 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,7 +44,7 @@ class MaxMinProgram:
             rows[rows < first_limit],
             gains.limited_rows[rows[rows >= first_limit] - first_limit],
             party_rows,
-            np.setdiff1d(np.flatnonzero(wanted), party_rows),
+            np.setdiff1d(np.flatnonzero(wanted), party_rows, assume_unique=True),
         )
 
     @cached_property
@@ -69,11 +69,13 @@ def is_plain(uses: Table, gains: Table) -> bool:
 
 def _restricted(table: Table, running: Mask) -> tuple[Table, Ints]:
     """The table with only running agents and rows of some scale, and which rows those are."""
+    if running.all() and table.scales.all():
+        return replace(table, limits=None), np.arange(len(table.names))
     members = table.members
     slots = np.flatnonzero(running[members.items] & (table.scales > 0)[members.row_of])
     sizes = np.bincount(members.row_of[slots], minlength=len(members))
     rows = np.flatnonzero(sizes)
-    names = tuple(table.names[row] for row in rows.tolist())
+    names = table.names_of(rows)
     kept = Ragged.from_sizes(sizes[rows], members.items[slots])
     coefficients = table.coefficients[slots]
     return Table(table.kind, names, table.scales[rows], kept, coefficients, table.width), rows

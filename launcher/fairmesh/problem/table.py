@@ -53,7 +53,7 @@ class Table:
         """
         divisors = np.where(self.scales > 0, self.scales, np.inf)
         with np.errstate(over="ignore", under="ignore"):
-            return self.coefficients / divisors[self.members.row_of]
+            return self.coefficients / divisors.repeat(self.members.sizes)
 
     @cached_property
     def limited_rows(self) -> Ints:
@@ -69,7 +69,7 @@ class Table:
     def agents_in(self, rows: Mask) -> Mask:
         """Which agents are in any of the chosen rows."""
         found = np.zeros(self.width, np.bool_)
-        found[self.members.items[rows[self.members.row_of]]] = True
+        found[self.members.items[rows.repeat(self.members.sizes)]] = True
         return found
 
     @cached_property
@@ -89,20 +89,23 @@ class Table:
         with np.errstate(all="ignore"):  # The checker is given any values at all.
             return self.triplets.times(x)
 
+    def names_of(self, rows: Ints) -> tuple[str, ...]:
+        return tuple(map(self.names.__getitem__, rows.tolist()))
+
     def by_name(self, rows: Ints, values: Floats) -> dict[str, float]:
         """Given a value for each of some rows, those that are above 0."""
-        names = [self.names[row] for row in rows[values > 0].tolist()]
+        names = self.names_of(rows[values > 0])
         return dict(zip(names, values[values > 0].tolist(), strict=True))
 
     def take(self, rows: Ints) -> "Table":
-        names = tuple(self.names[row] for row in rows.tolist())
+        names = self.names_of(rows)
         members, coefficients = self.members.take(rows), self.coefficients[self.members.slots(rows)]
         return Table(self.kind, names, self.scales[rows], members, coefficients, self.width)
 
     def unbundled(self) -> "Table":
         """A row for each member of each row, which is how oblivious agents see their parties."""
         rows = self.members.row_of
-        names = tuple(self.names[row] for row in rows.tolist())
+        names = self.names_of(rows)
         alone = Ragged.singletons(self.members.items)
         return Table(self.kind, names, self.scales[rows], alone, self.coefficients, self.width)
 
@@ -128,4 +131,4 @@ def in_order(values: Mapping[str, float | None], names: tuple[str, ...]) -> Floa
         return np.zeros(len(names))
     same_order = len(values) == len(names) and tuple(values) == names
     found = values.values() if same_order else map(values.get, names)
-    return np.fromiter((value or 0.0 for value in found), np.float64, len(names))
+    return np.array([value or 0.0 for value in found], np.float64)
