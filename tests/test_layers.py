@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from fairmesh import generate
+
 
 @pytest.mark.parametrize(
     ("module", "forbidden"),
@@ -18,3 +20,13 @@ def test_entry_point_loads_only_what_it_needs(module, forbidden):
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert module in loaded
     assert not forbidden & set(loaded)
+
+
+@pytest.mark.parametrize("command", ["run", "solve"])
+def test_run_with_its_optimum_loads_no_slow_library(command, tmp_path):
+    generate.sensors(500).save(path := tmp_path / "sensors.json")
+    words = [sys.executable, "-X", "importtime", "-m", "fairmesh", command, path, "--rounds", "20"]
+    done = subprocess.run(words, capture_output=True, text=True, check=True)
+    loaded = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "highspy" in loaded and "of which ω is" in done.stdout
+    assert not loaded & {"scipy", "networkx", "cryptography", "matplotlib", "jinja2", "sqlite3"}

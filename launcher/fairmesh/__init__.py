@@ -36,7 +36,7 @@ __all__ = [
     "solve",
 ]
 
-# Imported on first use, so that `fairmesh --help` does not wait for scipy.
+# Imported on first use, so that `fairmesh --help` does not wait for numpy.
 _HOMES = {
     "Agent": "fairmesh_protocol.agent",
     "FairmeshError": "fairmesh.errors",

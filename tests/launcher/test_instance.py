@@ -145,7 +145,8 @@ def test_bad_matrices_are_refused(A, C, names, complaint):
 def test_quick_reader_agrees_with_the_careful_one_and_leaves_repeats_to_it():
     text = edited('"north"', '"n:o\\"rth"')
     uses, gains, positions = read_fast_json(text)
-    assert (gains.names, uses.agents, positions["b"]) == (['n:o"rth', "south"], ["a", "b"], (1, 0))
+    assert (gains.names, positions["b"]) == (['n:o"rth', "south"], (1, 0))
+    assert uses.agents.tolist() == [uses.numbers["a"], uses.numbers["b"]]
     for old, new in [
         ('"a": 1, "b": 2', '"a": 1, "b": 2, "a": 3'),
         ('"version": 1', '"version": 1, "version": 1'),

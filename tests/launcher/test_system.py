@@ -124,6 +124,7 @@ def test_callers_solves_and_ours_take_turns_on_a_thread_whatever_their_pools():
     optimum = fairmesh.solve(instance, "exact").omega
     for threads in (3, 2):
         assert solve_on(threads) == 7
+        assert fairmesh.check(instance, fairmesh.solve(instance, "safe")).fairness
         assert Solver().solve(central_lp(instance)).omega == pytest.approx(optimum)
 
 

@@ -197,7 +197,9 @@ class Simplex:
             basis.col_status = _statuses(self._basic_columns[columns], _STATUS.kLower)
             basis.row_status = _statuses(self._basic_rows[rows], _STATUS.kUpper)
             highs.setBasis(basis)
+        highs.resetGlobalScheduler(True)  # As in averaging, a caller's pool must not meet ours.
         highs.run()
+        highs.resetGlobalScheduler(True)
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return False
         basic = highs.getBasicVariables()[1]  # type: ignore[attr-defined]

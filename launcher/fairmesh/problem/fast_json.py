@@ -43,11 +43,13 @@ def read_fast_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None
     numbers = AgentNumbers()
     try:
         document = msgspec.json.decode(text, type=_Document)
-        uses, use_keys = _flatten(RESOURCES, document.resources, numbers)
+        positions = {} if document.positions is msgspec.UNSET else document.positions
+        # Look-ups are far quicker if names lie in memory in order, and resources scatter them.
+        numbers.of(positions)
         gains, gain_keys = _flatten(PARTIES, document.parties, numbers)
+        uses, use_keys = _flatten(RESOURCES, document.resources, numbers)
     except (msgspec.DecodeError, ValueError, RecursionError):
         return None
-    positions = {} if document.positions is msgspec.UNSET else document.positions
     keys = 3 + (document.positions is not msgspec.UNSET) + use_keys + gain_keys + len(positions)
     # The decoder silently drops a repeated key. Each key has a colon, so counting those finds it.
     colons = keys + sum("".join(names).count(":") for names in (uses.names, gains.names, positions))
@@ -56,7 +58,7 @@ def read_fast_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None
         colons += each[uses.agents].sum() + each[gains.agents].sum()
     if colons != text.count(":") or ("\\" in text and ("\\u003a" in text or "\\u003A" in text)):
         return None
-    nameless = any("" in names for names in (document.resources, document.parties, numbers, positions))
+    nameless = "" in document.resources or "" in document.parties or "" in numbers
     return None if nameless or not all(positions.values()) else (uses, gains, positions)
 
 

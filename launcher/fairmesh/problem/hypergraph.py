@@ -43,7 +43,9 @@ class Hypergraph:
     @cached_property
     def edges(self) -> "csr_array[np.int32]":
         """A row of ones for each resource, and then for each party that makes neighbours."""
-        return csr_array(vstack([_pattern(table) for table in self.tables], format="csr"))
+        sizes = np.concatenate([table.members.sizes for table in self.tables])
+        members = np.concatenate([table.members.items for table in self.tables])
+        return self._pattern(Ragged.from_sizes(sizes, members))
 
     @cached_property
     def memberships(self) -> "csr_array[np.int32]":

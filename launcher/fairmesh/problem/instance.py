@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ from fairmesh.reading.documents import (
 )
 from fairmesh.reading.syntax import is_json, parse_json, to_json
 from fairmesh.reading.text import read_text
-from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.arrays import Floats, union
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class Instance:
     def _build(self, uses: ParsedRows, gains: ParsedRows, positions: Positions) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
-        names = list(uses.numbers)
+        placed, names = uses.numbers.of(positions), list(uses.numbers)
         bounded = np.zeros(len(names), np.bool_)
         bounded[uses.members()] = bounded[gains.limited_members()] = True
         order = sorted(np.flatnonzero(bounded).tolist(), key=names.__getitem__)
@@ -72,9 +73,9 @@ class Instance:
         self.resources: Table = uses.table(ids, len(order))
         self.parties: Table = gains.table(ids, len(order))
         _require_served(gains, self.parties)
-        if positions and tuple(positions) != self.agents:
-            require_listed(positions, names)
-            positions = {name: at for name, at in positions.items() if bounded[uses.numbers[name]]}
+        if not bounded[placed].all():
+            require_listed(positions, map(names.__getitem__, union([uses.agents, gains.agents])))
+            positions = dict(compress(positions.items(), bounded[placed]))
         self.positions = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}

@@ -65,7 +65,14 @@ class ParsedRows:
 
         rows = np.arange(len(names)).repeat(sizes)
         parsed = cls(
-            kind, names, _floats(scales), rows, numbers.of(agents), _floats(coefficients), np.array(limits), numbers
+            kind,
+            names,
+            _floats(scales),
+            rows,
+            numbers.of(agents),
+            _floats(coefficients),
+            np.array(limits),
+            numbers,
         )
         parsed.require_numbers(scales, coefficients)
         return parsed
@@ -78,7 +85,7 @@ class ParsedRows:
         return self.agents[(self.limits < np.inf)[self.rows] & (self.coefficients > 0)]
 
     def table(self, ids: Ints, width: int) -> Table:
-        """`ids` is by number, and −1 for a name that is no agent. Rows with no member are left out."""
+        """`ids` is by number, and −1 for what is no agent. Rows with no member are left out."""
         entries = np.flatnonzero(self.coefficients)
         rows, agents = self.rows[entries], ids[self.agents[entries]]
         for entry in entries[agents < 0]:
