@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import chain, pairwise, repeat
 from operator import attrgetter
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -67,7 +67,8 @@ def _flatten(
 ) -> tuple[ParsedRows, int]:
     """The rows, and how many keys their JSON should hold."""
     names = sorted(by_name)
-    decode = msgspec.json.Decoder(list[_Party] if kind is PARTIES else list[_Resource]).decode
+    shape: Any = list[_Party] if kind is PARTIES else list[_Resource]
+    decode = msgspec.json.Decoder(shape).decode
     batches = []
     for batch in _batches(list(map(by_name.__getitem__, names))):
         rows: list[_Resource | _Party] = decode(batch)
