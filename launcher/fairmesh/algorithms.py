@@ -17,7 +17,7 @@ from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.agent.user_code import Function, Imported, read_source, with_rounds
 
 DEFAULT_RADIUS = 2
-DEFAULT_ROUNDS = 300
+DEFAULT_ROUNDS = 600
 CENTRAL = {"exact": "one central LP", "leximin": "a series of central LPs"}
 
 AlgorithmName = str | Callable[..., Any] | None

@@ -110,6 +110,7 @@ class WarmStart:
     """What a block keeps between epochs to save work. Nothing but speed may rest on it."""
 
     start: Floats | None = None  # Its last proposal, with 0 for newcomers.
+    levels: tuple[Ints, Floats] | None = None  # Resources, and their last price levels.
     solved: dict[bytes, bytes] = field(default_factory=dict)  # Solutions, by a digest of the LP.
     solves: int = 0  # How many agents have had to solve, over all epochs.
 

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 import fairmesh
 from fairmesh import Instance, generate
-from fairmesh_protocol.algorithms import Balance
-from fairmesh_protocol.algorithms.balance import descent
+from fairmesh_protocol.algorithms import Balance, columns
 from support.cases import UPLINK, chain, instances
 from support.lockstep import Lockstep
 from support.paper import Paper
@@ -102,5 +101,5 @@ def test_agent_that_serves_no_party_takes_nothing():
 def test_size_of_a_chunk_changes_no_answer(monkeypatch):
     instance = generate.sensors()
     whole = fairmesh.solve(instance).x
-    monkeypatch.setattr(descent, "CHUNK_SIZE", 7)
+    monkeypatch.setattr(columns, "TABLE_SIZE_MAX", 7)
     assert fairmesh.solve(instance).x == whole

@@ -63,7 +63,7 @@ def algorithm(names: str = "balance, averaging, safe", default: str = "balance")
             metavar="NAME",
             help=f"{names}, or your own as FILE.py:NAME or MODULE:NAME.  [default: {default}]",
         ),
-        count("--rounds", "How many rounds balance or your own plays.  [default: 300]", "T"),
+        count("--rounds", "How many rounds balance or your own plays.  [default: 600]", "T"),
         count("--radius", "How many hops averaging looks.  [default: 2]", "R"),
         click.option("--fill", is_flag=True, help="Spend the slack that averaging leaves."),
     )

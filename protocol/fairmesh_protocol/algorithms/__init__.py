@@ -1,6 +1,6 @@
 """The algorithms: `safe`, `balance`, `averaging`, and `per_agent` for those that users write.
 
-`fill` and `local_matrix` serve both balance and averaging.
+The other modules serve both balance and averaging.
 """
 
 from fairmesh_protocol.algorithms.averaging.algorithm import Averaging

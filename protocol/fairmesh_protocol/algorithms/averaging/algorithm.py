@@ -12,8 +12,7 @@ from fairmesh_protocol.algorithms.averaging.ball_index import BallIndex
 from fairmesh_protocol.algorithms.averaging.damping import Damping
 from fairmesh_protocol.algorithms.averaging.flood import Flood
 from fairmesh_protocol.algorithms.averaging.local_lps import LocalLPs, best_duals
-from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
-from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
+from fairmesh_protocol.algorithms.fill import PASS_ROUNDS, WORST_OFF_PASSES, fill_for_worst_off
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
 
@@ -24,7 +23,7 @@ class Averaging(Algorithm, frozen=True):
 
     @property
     def round_count(self) -> int:
-        return 2 * self.radius + self.fill * FILL_ROUNDS
+        return 2 * self.radius + self.fill * WORST_OFF_PASSES * PASS_ROUNDS
 
     def propose(self, block: Block) -> Program[Proposal]:
         return self.resume(block, None)
@@ -45,7 +44,7 @@ class Averaging(Algorithm, frozen=True):
 
         values = damping.beta(their_sizes) * lps.sums[lps.own_places] / lps.ball_sizes
         if self.fill:
-            values = yield from fill(LocalMatrix(block), values, self.oblivious)
+            values = yield from fill_for_worst_off(block, values, self.oblivious)
         return Proposal(values, lps.duals)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:

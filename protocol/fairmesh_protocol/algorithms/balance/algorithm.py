@@ -1,37 +1,26 @@
-"""balance: near-optimal values from one number a round, with no LP solved.
+"""balance: lexicographic max-min fairness from the sums of rows, with no LP solved.
 
-Resources put a price on use and parties a weight on benefit, both steep functions of how they
-fare: to begin with, the slopes of Σ b_k^−α + Σ ℓ_i^α. An agent grows if its weighted gain exceeds
-its priced use, and shrinks otherwise. Every member of a row works out the same price from the same
-numbers, so rows need no owner. docs/protocol.md gives the recurrence in full.
+A party's weight is its benefit to the power −α, and a resource's price follows its load to 1. An
+agent grows if its weighted gain exceeds its priced use. That maximises the α-fair utility, whose
+optimum tends to the lexicographic one as α grows. docs/protocol.md gives the recurrence in full.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fairmesh_protocol.algorithms.balance.descent import Descent, StepParams
-from fairmesh_protocol.algorithms.fill import FILL_ROUNDS, fill
-from fairmesh_protocol.algorithms.local_matrix import TINY, LocalMatrix
+from fairmesh_protocol.algorithms.balance.descent import Descent
+from fairmesh_protocol.algorithms.balance.schedule import Schedule
+from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.limits import VALUE_MAX
-from fairmesh_protocol.program import (
-    Algorithm,
-    Duals,
-    Program,
-    Proposal,
-    Sample,
-    WarmStart,
-    sampling_stride,
-)
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
 
-# The descent serves the worst-off well, but leaves slack near parties that are better off.
-FILL_FROM_ROUNDS = 5 * FILL_ROUNDS
 WARM_ROUNDS_MIN = 60
 
 
 class Balance(Algorithm, frozen=True):
     rounds: int
+    resumed: bool = False  # Whether it starts from the values and prices of the last epoch.
 
     @property
     def round_count(self) -> int:
@@ -40,46 +29,26 @@ class Balance(Algorithm, frozen=True):
     @property
     def warm(self) -> "Balance":
         rounds = max(self.rounds // 5, min(self.rounds, WARM_ROUNDS_MIN))
-        return Balance(rounds, oblivious=self.oblivious)
+        return Balance(rounds, rounds < self.rounds, oblivious=self.oblivious)
 
     def propose(self, block: Block) -> Program[Proposal]:
         return self.resume(block, WarmStart())
 
     def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
-        """A warm start keeps only the values: old prices fit the old loads, and slow it down."""
-        matrix = LocalMatrix(block)
-        descent = Descent(matrix, self.oblivious, warm_start.start)
-        if self.oblivious:
-            descent.scale_prices((yield from matrix.exchange(descent.contributions())))
-        all_values = yield from matrix.exchange(descent.values)
-
-        filling = self.rounds >= FILL_FROM_ROUNDS
-        steps = self.rounds - 1 - self.oblivious - filling * FILL_ROUNDS
-        samples = []
-        for step in range(steps):
-            totals = np.maximum(matrix.totals(all_values), TINY)
-            if step % sampling_stride(steps) == 0 and not self.oblivious:
-                loads, benefits = totals[: matrix.resource_count], totals[matrix.resource_count :]
-                samples.append(
-                    Sample(
-                        step + 1,
-                        float(benefits.min(initial=VALUE_MAX)),
-                        float(loads.max(initial=0)),
-                    )
-                )
-            descent.step(totals, StepParams.of(step, steps, self.oblivious))
-            if step == steps - 1:
-                descent.use_mean_values()
-            all_values = yield from matrix.exchange(descent.values)
-
-        loads = matrix.totals(all_values).clip(TINY)
-        if not steps:
-            descent.price_without_step(loads)
-        values = descent.values * matrix.tightest(1 / loads)
-        if filling:
-            values = yield from fill(matrix, values, self.oblivious)
-        warm_start.start = values
-        return Proposal(values, descent.log_duals(), samples)
+        matrix = LocalMatrix(block, np.bincount(block.servers, minlength=len(block.agents)) > 0)
+        schedule = Schedule(self.rounds, self.resumed, self.oblivious)
+        if schedule.steps > 0:
+            descent = Descent(matrix, schedule, warm_start)
+            (values, logs), samples = (yield from descent.run()), descent.samples
+        else:  # There is no time for a step, and any prices give some bound.
+            values, logs, samples = block.safe_values[matrix.agents], 0.0 * matrix.sizes, []
+            for _ in range(self.rounds):
+                yield from matrix.pool(matrix.lines(0), 0)
+        warm_start.start = values = matrix.in_block_order(values)
+        duals = Duals(
+            block.parties.ids, logs[matrix.parties], block.resources.ids, logs[matrix.resources]
+        )
+        return Proposal(values, duals, samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
         """Blocks report logarithms, since a scale that avoids overflow depends on all blocks."""

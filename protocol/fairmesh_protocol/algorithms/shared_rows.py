@@ -1,0 +1,94 @@
+"""The round in which blocks pool their parts of the rows that they share.
+
+A block sends numbers for rows and none for agents, so a wide row costs no more than a narrow one.
+"""
+
+from collections.abc import Set
+
+import numpy as np
+
+from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints, distinct
+from fairmesh_protocol.block import Block
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_protocol.program import Program, exchange
+
+SUM_MAX = 1e250
+ABSENT = 2.0**32  # The minimum of nothing. All other minima are ids or logarithms, and far smaller.
+
+
+class SharedRows:
+    """Rows are numbered with the block's resources first, and then its parties.
+
+    A lost peer's agents keep their even shares and serve no one, so a resource's sums are scaled
+    to the capacity that is left.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self._resource_count = len(block.resources.ids)
+        self.sizes = np.concatenate([block.resources.members.sizes, block.parties.members.sizes])
+        self._live_sizes = self.sizes
+        self._members: dict[int, Ints] = {}  # By peer: the row of each of its slots.
+        for peer in block.peers:
+            uses, gains = (
+                rows.members.row_of[rows.border(peer).theirs]
+                for rows in (block.resources, block.parties)
+            )
+            self._members[peer] = np.concatenate([uses, self._resource_count + gains])
+        self._index()
+
+    def pool(self, lines: Floats, sum_count: int) -> Program[None]:
+        """Play one round. Each line has a number for each row, and gets all blocks' parts.
+
+        The first `sum_count` lines are added up, and the others take the least.
+        """
+
+        def vet(peer: int, theirs: Floats) -> None:
+            width = self._widths[peer]
+            if len(theirs) != len(lines) * width:
+                raise Violation(Offence.MALFORMED, "too many or few values")
+            if sum_count == len(lines):
+                _require_within(theirs, 0, SUM_MAX)
+            else:
+                _require_within(theirs[: sum_count * width], 0, SUM_MAX)
+                _require_within(theirs[sum_count * width :], -ABSENT, ABSENT)
+
+        payloads: dict[int, Floats] = {}
+        for rows, peers in self._audiences:
+            payloads.update(dict.fromkeys(peers, lines.take(rows, axis=1).ravel()))
+        heard = yield from exchange(payloads, Floats, vet)
+        if len(heard) < len(payloads):
+            self._drop_all_but(heard.keys())
+        if len(lines) == 1 and heard:
+            _fold(lines[0], self._heard_rows, np.concatenate([*heard.values()]), sum_count > 0)
+        elif heard:
+            parts = np.concatenate([part.reshape(len(lines), -1) for part in heard.values()], 1)
+            for number, line in enumerate(lines):
+                _fold(line, self._heard_rows, parts[number], number < sum_count)
+        if self._live_sizes is not self.sizes:
+            resources = slice(self._resource_count)
+            lines[:sum_count, resources] *= self.sizes[resources] / self._live_sizes[resources]
+
+    def _index(self) -> None:
+        shared = {peer: distinct(rows) for peer, rows in self._members.items()}
+        self._widths = {peer: len(rows) for peer, rows in shared.items()}
+        self._heard_rows = np.concatenate([NO_INTS, *shared.values()])
+        # Peers that share the same rows get one payload, which is encoded only once.
+        audiences: dict[bytes, tuple[Ints, list[int]]] = {}
+        for peer, rows in shared.items():
+            audiences.setdefault(rows.tobytes(), (rows, []))[1].append(peer)
+        self._audiences = list(audiences.values())
+
+    def _drop_all_but(self, peers: Set[int]) -> None:
+        lost = np.concatenate([self._members.pop(peer) for peer in self._members.keys() - peers])
+        self._live_sizes = self._live_sizes - np.bincount(lost, minlength=len(self.sizes))
+        self._index()
+
+
+def _fold(line: Floats, rows: Ints, parts: Floats, adding: bool) -> None:
+    (np.add if adding else np.minimum).at(line, rows, parts)
+
+
+def _require_within(numbers: Floats, least: float, greatest: float) -> None:
+    ends = numbers.tolist() if len(numbers) <= FEW else (numbers.min(), numbers.max())
+    if ends and not (least <= min(ends) and max(ends) <= greatest):
+        raise Violation(Offence.MALFORMED, "a value out of range")
