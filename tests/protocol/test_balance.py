@@ -1,3 +1,5 @@
+import statistics
+
 import msgpack
 import numpy as np
 import pytest
@@ -6,8 +8,9 @@ from hypothesis import strategies as st
 
 import fairmesh
 from fairmesh import Instance, generate
+from fairmesh.planning.blocks import cut_blocks
 from fairmesh_protocol.algorithms import Balance, columns
-from support.cases import UPLINK, chain, instances
+from support.cases import UPLINK, chain, instances, limited_instances, shared_instance
 from support.lockstep import Lockstep
 from support.paper import Paper
 
@@ -67,13 +70,18 @@ def test_grouping_changes_not_one_bit(instance, rng):
     assert Lockstep(instance, Balance(60), rng).run().x == whole.x
 
 
-def test_each_round_after_the_first_carries_one_number():
+def test_a_message_has_a_few_numbers_for_each_shared_row_however_wide_it_is():
+    """Two blocks of 50 agents share one resource, and nothing else."""
+    instance = Instance.from_matrices(np.ones((1, 100)), np.eye(100))
+    blocks, sizes = cut_blocks(instance, np.arange(100) // 50, Balance(60)), []
+
     def observe(sender, receiver, number, body):
-        if 1 < number <= 60:
-            assert len(msgpack.unpackb(body)[2]) == 8
+        if number <= 60:
+            sizes.append(len(msgpack.unpackb(body)[2]) // 8)
         return body
 
-    Lockstep(chain(4), Balance(60)).run(observe)
+    Lockstep(instance, Balance(60), blocks=blocks).run(observe)
+    assert max(sizes) == 5 and statistics.mode(sizes) == 1
 
 
 def test_parties_far_from_the_bottleneck_get_what_is_left_near_them():
@@ -86,19 +94,62 @@ def test_parties_far_from_the_bottleneck_get_what_is_left_near_them():
 
 
 @given(instances(agents_max=20))
-def test_no_party_could_gain_much_for_free(instance):
+def test_every_agent_that_serves_a_party_has_a_full_resource(instance):
     paper, x = Paper(instance), fairmesh.solve(instance, exact=False).x
     rows = list(zip(paper.a.values(), paper.loads(x), strict=True))
-    for k, benefit in paper.benefits(x).items():
-        for v, gain in paper.c[k].items():
-            assert gain * min((1 - load) / row[v] for row, load in rows if v in row) < benefit / 100
+    for v in {v for gains in paper.c.values() for v in gains}:
+        assert max(load for row, load in rows if v in row) > 1 - 1e-8
+
+
+def test_two_levels_and_a_limit_worked_by_hand():
+    """West is held to 1 by its limit, and takes the narrow way so that east has all of the wide."""
+    resources = {
+        "access": {"capacity": 100, "agents": {"west-narrow": 1, "west-wide": 1}},
+        "narrow": {"capacity": 1, "agents": {"west-narrow": 1}},
+        "wide": {"capacity": 4, "agents": {"west-wide": 1, "east": 1}},
+    }
+    parties = {
+        "west": {"limit": 1, "agents": {"west-narrow": 1, "west-wide": 1}},
+        "east": {"agents": {"east": 1}},
+    }
+    result = fairmesh.solve(Instance(resources, parties))
+    assert result.x == pytest.approx({"east": 4, "west-narrow": 1, "west-wide": 0}, abs=0.01)
+    assert result.upper_bound == pytest.approx(1, rel=0.01)
+
+
+@pytest.mark.parametrize("family", [generate.grid, generate.sensors, generate.isp])
+def test_every_party_comes_near_its_fair_share(family):
+    instance = family(seed=1)
+    fair = instance.benefits(fairmesh.solve(instance, "leximin").x)
+    assert instance.benefits(fairmesh.solve(instance).x) == pytest.approx(fair, rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["intel-lab", "metr-la", "abilene", "geant", "germany50", "torus"])
+def test_real_network_is_served_fairly(name):
+    result = fairmesh.solve(shared_instance(name), exact=True)
+    assert result.fairness >= 0.97
+    assert 0.999 * result.optimum <= result.omega <= result.upper_bound <= 1.02 * result.optimum
+
+
+@settings(max_examples=10)
+@given(limited_instances(), RANDOMS)
+def test_grouping_changes_not_one_bit_with_limits(instance, rng):
+    whole = fairmesh.solve(instance, rounds=60, exact=False)
+    assert Lockstep(instance, Balance(60), rng).run().x == whole.x
+
+
+def test_lone_agent_with_many_resources_gets_the_same_bits():
+    instance = generate.random(6, resource_size=3, resources_per_agent=20, spread=2, seed=1)
+    whole = fairmesh.solve(instance, rounds=60, exact=False)
+    assert Lockstep(instance, Balance(60)).run().x == whole.x
 
 
 def test_agent_that_serves_no_party_takes_nothing():
-    assert fairmesh.solve(Instance.from_matrices([[1, 1]], [[1, 0]])).x == {"x0": 1, "x1": 0}
+    x = fairmesh.solve(Instance.from_matrices([[1, 1]], [[1, 0]])).x
+    assert x == {"x0": pytest.approx(1, rel=1e-14), "x1": 0}
 
 
-def test_size_of_a_chunk_changes_no_answer(monkeypatch):
+def test_size_of_a_table_changes_no_answer(monkeypatch):
     instance = generate.sensors()
     whole = fairmesh.solve(instance).x
     monkeypatch.setattr(columns, "TABLE_SIZE_MAX", 7)

@@ -33,10 +33,10 @@ def advance(participant):
 
 
 class Lockstep:
-    def __init__(self, instance, algorithm, rng=None):
-        """Each agent is a block, unless `rng` is there to group them."""
+    def __init__(self, instance, algorithm, rng=None, blocks=None):
+        """Each agent is a block, unless `rng` is there to group them or `blocks` are given."""
         self.instance = instance
-        blocks = (
+        blocks = blocks or (
             random_blocks(instance, rng, algorithm) if rng else lone_blocks(instance, algorithm)
         )
         self.participants = [Participant(block, algorithm) for block in blocks]

@@ -58,9 +58,9 @@ class SharedRows:
         heard = yield from exchange(payloads, Floats, vet)
         if len(heard) < len(payloads):
             self._drop_all_but(heard.keys())
-        if len(lines) == 1 and heard:
+        if heard and len(lines) == 1:
             _fold(lines[0], self._heard_rows, np.concatenate([*heard.values()]), sum_count > 0)
-        elif heard:
+        elif heard and len(lines):
             parts = np.concatenate([part.reshape(len(lines), -1) for part in heard.values()], 1)
             for number, line in enumerate(lines):
                 _fold(line, self._heard_rows, parts[number], number < sum_count)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from fairmesh_protocol.algorithms.balance.prices import STIFFNESS
 from fairmesh_protocol.algorithms.balance.schedule import Step
 from fairmesh_protocol.arrays import Floats
 
-STEP = 0.35  # A move changes both loads and benefits, so more than 0.5 would overshoot.
+STEP = 0.72 / (1 + STIFFNESS)  # A move changes both benefits and loads. From 1 it overshoots.
 LOOKAHEAD = 0.5  # Of the last change in the gap. It damps the swing between prices and values.
-STRIDE_TIMES_ALPHA = 25.0  # The longest move shrinks with α, since prices change α times as much.
+STRIDE_TIMES_ALPHA = 5.0  # The longest move shrinks with α, since prices change α times as much.
 REVIVAL = 0.5  # Moves scale with the value plus this part of the even one, so 0 is no trap.
 FLOOR = 1e-9  # Of the even value. A party then never has a benefit of 0.
 

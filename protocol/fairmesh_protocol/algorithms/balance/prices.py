@@ -12,6 +12,9 @@ from fairmesh_protocol.algorithms.local_matrix import TINY, LocalMatrix
 from fairmesh_protocol.algorithms.shared_rows import ABSENT
 from fairmesh_protocol.arrays import Floats, Ints
 
+# A load's present error counts this many times as much as a benefit's. Any less, and the agents of
+# a party that is falling behind can flood a resource before its level has caught up.
+STIFFNESS = 3.0
 FREE = -1e30  # The logarithm of no price.
 
 
@@ -43,7 +46,8 @@ class Prices:
         slopes = np.minimum(self._elastic + np.sqrt(abs(errors)), 1.0)
         self.levels += step.learning * errors / slopes
         np.maximum(self.levels, self._floors, out=self.levels)
-        np.multiply(self.levels + errors / np.sqrt(slopes), step.alpha, out=self.logs[resources])
+        present = STIFFNESS * errors / np.sqrt(slopes)
+        np.multiply(self.levels + present, step.alpha, out=self.logs[resources])
         if self._priors is not None:
             np.subtract(self._priors, step.alpha * self._log_totals[parties], self.logs[parties])
         if len(self._limits):

@@ -18,8 +18,8 @@ STEADY_PART = 0.1  # α stands still for the last steps, and the second half of 
 
 # A level must be able to cross its whole range in the steps that there are. Quick levels and
 # momentum together oscillate, so a short run has less momentum.
-LEARNING_TIMES_ROOT_STEPS, LEARNING_MAX = 2.5, 0.5
-LEARNING_TIMES_MOMENTUM, MOMENTUM_MAX = 0.075, 0.75
+LEARNING_TIMES_STEPS, LEARNING_MIN = 60.0, 0.1
+LEARNING_TIMES_MOMENTUM, MOMENTUM_MAX = 0.25, 0.7
 
 SURVEY_PERIOD = 8  # What changes slowly is worked out only in every so many steps.
 
@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
         # A longer run spends more of its time at low α, where routes settle.
         climbed = progress ** (1 if self.warm else max(math.log(steps) / 4, 0.5))
         alpha = first * (max(steps**ALPHA_POWER, first) / first) ** climbed
-        learning = min(LEARNING_TIMES_ROOT_STEPS / math.sqrt(steps), LEARNING_MAX)
+        learning = min(max(LEARNING_TIMES_STEPS / steps, LEARNING_MIN), 1)
         return Step(
             OBLIVIOUS_ALPHA if self.oblivious else alpha,
             learning,
