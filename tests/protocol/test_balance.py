@@ -10,7 +10,7 @@ import fairmesh
 from fairmesh import Instance, generate
 from fairmesh.planning.blocks import cut_blocks
 from fairmesh_protocol.algorithms import Balance, columns
-from support.cases import UPLINK, chain, instances, limited_instances, shared_instance
+from support.cases import UPLINK, chain, instances, limited_instances, real_instance
 from support.lockstep import Lockstep
 from support.paper import Paper
 
@@ -126,7 +126,7 @@ def test_every_party_comes_near_its_fair_share(family):
 
 @pytest.mark.parametrize("name", ["intel-lab", "metr-la", "abilene", "geant", "germany50", "torus"])
 def test_real_network_is_served_fairly(name):
-    result = fairmesh.solve(shared_instance(name), exact=True)
+    result = fairmesh.solve(real_instance(name)[0], exact=True)
     assert result.fairness >= 0.97
     assert 0.999 * result.optimum <= result.omega <= result.upper_bound <= 1.02 * result.optimum
 

@@ -7,7 +7,7 @@ from collections.abc import Set
 
 import numpy as np
 
-from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints, distinct
+from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.program import Program, exchange
@@ -27,13 +27,12 @@ class SharedRows:
         self._resource_count = len(block.resources.ids)
         self.sizes = np.concatenate([block.resources.members.sizes, block.parties.members.sizes])
         self._live_sizes = self.sizes
-        self._members: dict[int, Ints] = {}  # By peer: the row of each of its slots.
+        self._parts: dict[int, tuple[Ints, Ints]] = {}  # By peer: rows, and its members there.
+        uses, gains = block.resources.parts, block.parties.parts
         for peer in block.peers:
-            uses, gains = (
-                rows.members.row_of[rows.border(peer).theirs]
-                for rows in (block.resources, block.parties)
-            )
-            self._members[peer] = np.concatenate([uses, self._resource_count + gains])
+            rows = [uses.shared_with(peer), self._resource_count + gains.shared_with(peer)]
+            sizes = [uses.sizes[uses.of(peer)], gains.sizes[gains.of(peer)]]
+            self._parts[peer] = np.concatenate(rows), np.concatenate(sizes)
         self._index()
 
     def pool(self, lines: Floats, sum_count: int) -> Program[None]:
@@ -69,7 +68,7 @@ class SharedRows:
             lines[:sum_count, resources] *= self.sizes[resources] / self._live_sizes[resources]
 
     def _index(self) -> None:
-        shared = {peer: distinct(rows) for peer, rows in self._members.items()}
+        shared = {peer: rows for peer, (rows, _) in self._parts.items()}
         self._widths = {peer: len(rows) for peer, rows in shared.items()}
         self._heard_rows = np.concatenate([NO_INTS, *shared.values()])
         # Peers that share the same rows get one payload, which is encoded only once.
@@ -79,8 +78,10 @@ class SharedRows:
         self._audiences = list(audiences.values())
 
     def _drop_all_but(self, peers: Set[int]) -> None:
-        lost = np.concatenate([self._members.pop(peer) for peer in self._members.keys() - peers])
-        self._live_sizes = self._live_sizes - np.bincount(lost, minlength=len(self.sizes))
+        self._live_sizes = self._live_sizes.copy()
+        for peer in self._parts.keys() - peers:
+            rows, sizes = self._parts.pop(peer)
+            self._live_sizes[rows] -= sizes
         self._index()
 
 
