@@ -106,7 +106,7 @@ def test_real_instance_meets_its_guarantee_over_tcp(name, algorithm):
 def test_default_is_within_a_hundredth_of_the_optimum_on_real_instances(name):
     instance, expected = real_instance(name)
     result, paper = fairmesh.run(instance, exact=False), Paper(instance)
-    assert (result.algorithm, result.rounds) == ("balance", 302)
+    assert (result.algorithm, result.rounds) == ("balance", 602)
     assert max(paper.loads(result.x)) <= 1 + 1e-9
     assert min(paper.benefits(result.x).values()) >= 0.99 * expected["optimum"]
     assert 1 - 1e-9 <= result.upper_bound / expected["optimum"] <= 1.03
