@@ -13,15 +13,17 @@ from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 
 PREFIX_BYTES = 4
+LARGE_BYTES = 2**16  # To avoid copying less takes longer than to copy it.
 
 Packed = bytes | bytearray | msgspec.Raw
 _WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: np.dtype("<i8"), Floats: np.dtype("<f8")}
 
 
-def _pack_array(array: object) -> bytes:
+def _pack_array(array: object) -> bytes | memoryview:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"a message cannot hold a {type(array).__name__}")
-    return array.astype(_WIRE_TYPES[Floats if array.dtype.kind == "f" else Ints]).tobytes()
+    packed = np.ascontiguousarray(array, _WIRE_TYPES[Floats if array.dtype.kind == "f" else Ints])
+    return packed.data if packed.nbytes > LARGE_BYTES else packed.tobytes()
 
 
 def _unpack_array(kind: object, packed: object) -> Ints | Floats:
@@ -91,6 +93,10 @@ class FrameReader:
             raise Violation(Offence.OVERSIZED, f"{length:,} bytes, where {bytes_max:,} are allowed")
         if arrived < (end := PREFIX_BYTES + length):
             return None
+        if length > LARGE_BYTES and 2 * end > arrived:  # Copy what follows it, and not the body.
+            self._buffer = buffer[end:]
+            del buffer[end:], buffer[:PREFIX_BYTES]
+            return buffer
         body = buffer[PREFIX_BYTES:end]
         del buffer[:end]
         return body

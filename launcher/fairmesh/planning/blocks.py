@@ -7,7 +7,7 @@ import numpy as np
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh_protocol.algorithms.per_agent import PerAgent
-from fairmesh_protocol.arrays import Ints, Ragged, union
+from fairmesh_protocol.arrays import Ints, Ragged, tally, union
 from fairmesh_protocol.block import Block, Names, Rows
 from fairmesh_protocol.program import Algorithm
 
@@ -50,11 +50,14 @@ def cut_tables(
 def _cut_rows(table: Table, homes: Ints, count: int) -> list[Rows]:
     members = table.members
     slot_homes = homes[members.items]
-    rows_of = Ragged.from_pairs(slot_homes, members.row_of, count)
+    pairs = tally(slot_homes * len(members) + members.row_of)[0]
+    pair_homes, pair_rows = np.divmod(pairs, len(members))
+    rows_of = Ragged.from_sizes(np.bincount(pair_homes, minlength=count), pair_rows)
     cuts = []
     for home in range(count):
         ids = rows_of[home]
-        slots = members.slots(ids)
-        own_values = np.where(slot_homes[slots] == home, table.values[slots], 0.0)
-        cuts.append(Rows(ids, members.take(ids), slot_homes[slots], own_values))
+        # With every row, as is usual where rows are wide, a block shares the table's arrays.
+        slots = slice(None) if len(ids) == len(members) else members.slots(ids)
+        rows, at = Ragged.from_sizes(members.sizes[ids], members.items[slots]), slot_homes[slots]
+        cuts.append(Rows(ids, rows, at, table.values[slots] * (at == home)))
     return cuts

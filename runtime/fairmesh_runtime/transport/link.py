@@ -19,6 +19,7 @@ from fairmesh_runtime.transport.connection import Disconnected, Frames, Gone
 
 TICKS_OF_PATIENCE = 5
 QUEUE_MAX = 8
+AT_ONCE_BYTES = 2**22  # No socket takes more at once, and the rest would have to be copied.
 ROUNDS_IN_FLIGHT = 2  # We send round r + 2 only on hearing r + 1, which shows that r arrived.
 TRICKLE_BYTES = 1024  # Less of a frame in one tick may be just heartbeats behind a false length.
 
@@ -55,7 +56,7 @@ class Link:
         self._sent_lately: deque[bytes] = deque(maxlen=ROUNDS_IN_FLIGHT * resumable)
         self._sent = self._received = 0
         self._rest = b""  # Of a frame that has begun to leave.
-        self._writer = trio.lowlevel.ParkingLot()
+        self._writer, self._awaiting_idle = trio.lowlevel.ParkingLot(), trio.lowlevel.ParkingLot()
         self._life, self._session = trio.CancelScope(), trio.CancelScope()
         self._connection: Frames | None = None
         self._failure: Failure | None = None
@@ -79,17 +80,15 @@ class Link:
         return bool(live)
 
     async def wait_idle(self) -> None:
-        pause = 0.001
         while not self.idle:
-            await trio.sleep(pause)
-            pause = min(2 * pause, 0.1)
+            await self._awaiting_idle.park()
 
     def send(self, framed: bytes) -> None:
         if self._finishing or self.ended:
             return
         self._spoke = True
         connection = None if self._unsent or self._writing else self._connection
-        if connection and (length := connection.send_now(framed)):
+        if connection and len(framed) < AT_ONCE_BYTES and (length := connection.send_now(framed)):
             self._count_as_sent(framed)
             if length == len(framed):
                 return
@@ -154,6 +153,7 @@ class Link:
             self.abort(failure)
         finally:
             self.ended = True
+            self._awaiting_idle.unpark_all()
         return self._failure
 
     async def _converse(self, opening: Opening) -> bool:
@@ -177,6 +177,7 @@ class Link:
                     self._session.cancel()
         finally:
             self._connection, self._writing, self._rest = None, False, b""
+            self._awaiting_idle.unpark_all()
             await connection.close()
         return over
 
@@ -187,6 +188,8 @@ class Link:
     async def _write(self, connection: Frames) -> None:
         with suppress(Disconnected):  # The reader will notice too, after what is still to be read.
             while True:
+                if self.idle:
+                    self._awaiting_idle.unpark_all()
                 if self._rest:
                     framed, self._rest = self._rest, b""
                 elif self._unsent:
@@ -196,6 +199,7 @@ class Link:
                 elif self._heartbeat_due:
                     framed, self._heartbeat_due = frame(Heartbeat(self._sent)), False
                 else:
+                    framed = b""  # It may be large.
                     await self._writer.park()
                     continue
                 self._writing = True
