@@ -8,6 +8,7 @@ from scipy import sparse
 
 import fairmesh
 from fairmesh import InputError, Instance, generate
+from fairmesh.problem import fast_json
 from fairmesh.problem.fast_json import read_fast_json
 from fairmesh.reading.text import FILE_BYTES_MAX
 from support.cases import UPLINK
@@ -144,11 +145,30 @@ def test_bad_matrices_are_refused(A, C, names, complaint):
 
 def test_quick_reader_agrees_with_the_careful_one_and_leaves_repeats_to_it():
     text = edited('"north"', '"n:o\\"rth"')
-    uses, gains, positions = read_fast_json(text)
-    assert (gains.names, positions["b"]) == (['n:o"rth', "south"], (1, 0))
+    uses, gains, placed, _ = read_fast_json(text)
+    assert gains.names == ['n:o"rth', "south"] and uses.numbers["b"] in placed
     assert uses.agents.tolist() == [uses.numbers["a"], uses.numbers["b"]]
     for old, new in [
         ('"a": 1, "b": 2', '"a": 1, "b": 2, "a": 3'),
         ('"version": 1', '"version": 1, "version": 1'),
     ]:
         assert old in text and read_fast_json(text.replace(old, new)) is None
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+@pytest.mark.parametrize("batch_bytes", [1, 100])
+def test_batches_change_nothing_and_hide_no_repeat(tmp_path, monkeypatch, indent, batch_bytes):
+    monkeypatch.setattr(fast_json, "BYTES_AT_ONCE", batch_bytes)
+    document, path = generate.grid((3, 3)).to_dict(), tmp_path / "grid.json"
+    sections = ("resources", "parties", "positions")
+    backwards = document | {key: dict(reversed(document[key].items())) for key in sections}
+    for given in (document, backwards):
+        path.write_text(text := json.dumps(given, indent=indent))
+        assert read_fast_json(text) and Instance.load(path).to_dict() == document
+    for section in sections:
+        name, value = next(iter(document[section].items()))
+        twice = document | {section: document[section] | {"twin": value}}
+        assert read_fast_json(json.dumps(twice, indent=indent).replace("twin", name)) is None
+    document["parties"]["}},"] = document["parties"].popitem()[1]  # It looks like a row's end.
+    path.write_text(json.dumps(document, indent=indent))
+    assert Instance.load(path).to_dict() == document

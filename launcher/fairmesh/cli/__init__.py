@@ -56,6 +56,8 @@ def main() -> NoReturn:
         with suppress(OSError):
             click.echo(f"Stopped by {signal.Signals(stopped.number).name}.", err=True)
         os._exit(128 + stopped.number)  # A solver may still be busy on an abandoned thread.
+    finally:
+        gc.freeze()  # Or the interpreter would search every object for garbage as it exits.
     sys.exit(ExitStatus.OK)
 
 

@@ -4,10 +4,12 @@ Any other file gets None and goes to the slow reader, which accepts more and exp
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from itertools import chain, pairwise, repeat
+import operator
+import re
+from collections.abc import Iterator
+from itertools import chain, repeat
 from operator import attrgetter
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -15,10 +17,14 @@ from msgspec import Meta, Raw, Struct, field
 
 from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind
+from fairmesh_protocol.arrays import Ints
 
 Positions = dict[str, tuple[float, ...]]
 
-BYTES_AT_ONCE = 2**16  # Of rows. Their objects then stay in the cache, and take little memory.
+BYTES_AT_ONCE = 2**16  # What is decoded from so few stays in the cache, and takes little memory.
+# These end in the comma between two members. After a false match, decoding fails.
+_AFTER_ROW = re.compile(rb'\}\s*\}\s*,(?=\s*")')
+_AFTER_POSITION = re.compile(rb'\]\s*,(?=\s*")')
 
 
 class _Resource(Struct, forbid_unknown_fields=True, gc=False):
@@ -34,47 +40,60 @@ class _Party(Struct, forbid_unknown_fields=True, gc=False):
 
 class _Document(Struct, forbid_unknown_fields=True):
     version: Literal[1, 2]
-    resources: dict[str, Raw]
-    parties: dict[str, Raw]
-    positions: Positions | msgspec.UnsetType = msgspec.UNSET
+    resources: Raw
+    parties: Raw
+    positions: Raw = Raw()
 
 
-def read_fast_json(text: str) -> tuple[ParsedRows, ParsedRows, Positions] | None:
+class FastDocument(NamedTuple):
+    uses: ParsedRows
+    gains: ParsedRows
+    placed: Ints  # The numbers of the agents that have a position.
+    positions: bytes  # As valid JSON, since a run has no use for them.
+
+
+def read_fast_json(text: str) -> FastDocument | None:
     numbers = AgentNumbers()
     try:
         document = msgspec.json.decode(text, type=_Document)
-        positions = {} if document.positions is msgspec.UNSET else document.positions
+        positions = bytes(document.positions) or b"{}"
         # Look-ups are far quicker if names lie in memory in order, and resources scatter them.
-        numbers.of(positions)
-        gains, gain_keys = _flatten(PARTIES, document.parties, numbers)
-        uses, use_keys = _flatten(RESOURCES, document.resources, numbers)
+        placed = _read_placed(positions, numbers)
+        gains, gain_keys = _read_rows(PARTIES, document.parties, numbers)
+        uses, use_keys = _read_rows(RESOURCES, document.resources, numbers)
     except (msgspec.DecodeError, ValueError, RecursionError):
         return None
-    keys = 3 + (document.positions is not msgspec.UNSET) + use_keys + gain_keys + len(positions)
     # The decoder silently drops a repeated key. Each key has a colon, so counting those finds it.
-    colons = keys + sum("".join(names).count(":") for names in (uses.names, gains.names, positions))
+    colons = 3 + bool(len(document.positions)) + use_keys + gain_keys + len(placed)
+    colons += "".join(uses.names).count(":") + "".join(gains.names).count(":")
     if ":" in "".join(numbers):
         each = np.array([name.count(":") for name in numbers])
-        colons += each[uses.agents].sum() + each[gains.agents].sum()
+        colons += sum(each[agents].sum() for agents in (uses.agents, gains.agents, placed))
     if colons != text.count(":") or ("\\" in text and ("\\u003a" in text or "\\u003A" in text)):
         return None
-    nameless = "" in document.resources or "" in document.parties or "" in numbers
-    return None if nameless or not all(positions.values()) else (uses, gains, positions)
+    nameless = "" in numbers or "" in uses.names[:1] + gains.names[:1]
+    return None if nameless else FastDocument(uses, gains, placed, positions)
 
 
-def _flatten(
-    kind: RowKind, by_name: Mapping[str, Raw], numbers: AgentNumbers
-) -> tuple[ParsedRows, int]:
+def _read_placed(section: bytes, numbers: AgentNumbers) -> Ints:
+    shape = dict[str, Annotated[tuple[float, ...], Meta(min_length=1)]]
+    placed = np.concatenate(list(map(numbers.of, _batches(section, _AFTER_POSITION, shape))))
+    if len(numbers) < len(placed):
+        raise ValueError("an agent has two positions")
+    return placed
+
+
+def _read_rows(kind: RowKind, section: Raw, numbers: AgentNumbers) -> tuple[ParsedRows, int]:
     """The rows, and how many keys their JSON should hold."""
-    names = sorted(by_name)
-    shape: Any = list[_Party] if kind is PARTIES else list[_Resource]
-    decode = msgspec.json.Decoder(shape).decode
-    batches = []
-    for batch in _batches(list(map(by_name.__getitem__, names))):
-        rows: list[_Resource | _Party] = decode(batch)
+    shape = dict[str, _Party] if kind is PARTIES else dict[str, _Resource]
+    names: list[str] = []
+    columns = []
+    for batch in _batches(section, _AFTER_ROW, shape):
+        names += batch
+        rows = batch.values()
         members = list(map(attrgetter("agents"), rows))
         stated = map(attrgetter("limit"), rows) if kind is PARTIES else repeat(np.inf, len(rows))
-        batches.append(
+        columns.append(
             (
                 np.fromiter(map(attrgetter("scale"), rows), np.float64),
                 np.fromiter(stated, np.float64),
@@ -83,16 +102,24 @@ def _flatten(
                 np.fromiter(chain.from_iterable(map(dict.values, members)), np.float64),
             )
         )
-    scales, limits, sizes, agents, coefficients = map(np.concatenate, zip(*batches, strict=True))
-    stated_numbers = int(np.isfinite(scales).sum() + np.isfinite(limits).sum())
+    scales, limits, sizes, agents, coefficients = map(np.concatenate, zip(*columns, strict=True))
+    keys = 2 * len(names) + len(agents) + int(np.isfinite(scales).sum() + np.isfinite(limits).sum())
     scales[np.isnan(scales)] = 1
-    row_of = np.arange(len(names)).repeat(sizes)
-    parsed = ParsedRows(kind, names, scales, row_of, agents, coefficients, limits, numbers)
-    return parsed, 2 * len(names) + len(agents) + stated_numbers
+    ranks = np.arange(len(names))
+    if not all(map(operator.lt, names, names[1:])):
+        if len(set(names)) < len(names):
+            raise ValueError("two rows have one name")
+        order = np.array(sorted(range(len(names)), key=names.__getitem__))
+        names, scales, limits, ranks = sorted(names), scales[order], limits[order], order.argsort()
+    row_of = ranks.repeat(sizes)
+    return ParsedRows(kind, names, scales, row_of, agents, coefficients, limits, numbers), keys
 
 
-def _batches(rows: list[Raw]) -> Iterator[bytes]:
-    """One JSON list or more, which hold the rows between them."""
-    batch_of = np.fromiter(map(len, rows), np.int64).cumsum() // BYTES_AT_ONCE
-    for start, end in pairwise([0, *(np.flatnonzero(np.diff(batch_of)) + 1), len(rows)]):
-        yield b"[%b]" % b",".join(rows[start:end])
+def _batches(section: bytes | Raw, between: re.Pattern[bytes], shape: Any) -> Iterator[Any]:
+    """A JSON object, as one smaller object or more."""
+    decode, view = msgspec.json.Decoder(shape).decode, memoryview(section)
+    start, opening = 0, b""
+    while found := between.search(view, start + BYTES_AT_ONCE):
+        yield decode(b"".join([opening, view[start : found.end() - 1], b"}"]))
+        start, opening = found.end(), b"{"
+    yield decode(opening + view[start:])

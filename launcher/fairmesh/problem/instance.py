@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 
 from fairmesh.errors import InputError, errors_in, quote
@@ -27,7 +27,7 @@ from fairmesh.reading.documents import (
 )
 from fairmesh.reading.syntax import is_json, parse_json, to_json
 from fairmesh.reading.text import read_text
-from fairmesh_protocol.arrays import Floats, union
+from fairmesh_protocol.arrays import Floats, Ints, union
 from fairmesh_protocol.limits import COEFFICIENTS_MAX
 
 if TYPE_CHECKING:
@@ -58,12 +58,15 @@ class Instance:
         numbers = AgentNumbers()
         uses = ParsedRows.read(RESOURCES, resources, numbers)
         gains = ParsedRows.read(PARTIES, parties, numbers)
-        self._build(uses, gains, {} if positions is None else read_positions(positions))
+        places = {} if positions is None else read_positions(positions)
+        self._build(uses, gains, numbers.of(places), places)
 
-    def _build(self, uses: ParsedRows, gains: ParsedRows, positions: Positions) -> None:
+    def _build(
+        self, uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions | bytes
+    ) -> None:
         if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
             raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
-        placed, names = uses.numbers.of(positions), list(uses.numbers)
+        names = list(uses.numbers)
         bounded = np.zeros(len(names), np.bool_)
         bounded[uses.members()] = bounded[gains.limited_members()] = True
         order = sorted(np.flatnonzero(bounded).tolist(), key=names.__getitem__)
@@ -74,11 +77,18 @@ class Instance:
         self.parties: Table = gains.table(ids, len(order))
         _require_served(gains, self.parties)
         if not bounded[placed].all():
-            require_listed(positions, map(names.__getitem__, union([uses.agents, gains.agents])))
-            positions = dict(compress(positions.items(), bounded[placed]))
-        self.positions = positions
+            listed = union([uses.agents, gains.agents])
+            require_listed(map(names.__getitem__, placed), map(names.__getitem__, listed))
+        self._positions = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}
+
+    @cached_property
+    def positions(self) -> Positions:
+        given, agents = self._positions, set(self.agents)
+        if isinstance(given, bytes):
+            given = msgspec.json.decode(given, type=Positions)
+        return {agent: at for agent, at in given.items() if agent in agents}
 
     @cached_property
     def program(self) -> MaxMinProgram:
@@ -126,7 +136,7 @@ class Instance:
             if not (parsed_fast := read_fast_json(text)):
                 return cls.from_dict(parse_document(text, path))
             del text
-            for parsed in parsed_fast[:2]:
+            for parsed in (parsed_fast.uses, parsed_fast.gains):
                 parsed.require_numbers(parsed.scales, parsed.coefficients)
             instance = cls.__new__(cls)
             instance._build(*parsed_fast)
