@@ -159,9 +159,8 @@ class Instance:
             "parties": self.parties.to_dict(self.agents),
         }
         if self.positions:
-            document["positions"] = {
-                agent: list(at) for agent, at in sorted(self.positions.items())
-            }
+            positions = self.positions
+            document["positions"] = {agent: list(positions[agent]) for agent in sorted(positions)}
         return document
 
     def loads(self, x: Mapping[str, float | None]) -> dict[str, float]:
@@ -189,6 +188,15 @@ class Instance:
             f"<Instance of {len(self.agents):,} agents, {len(self.resources.names):,} resources "
             f"and {len(self.parties.names):,} parties>"
         )
+
+
+def from_parsed(
+    uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions
+) -> Instance:
+    """For an importer that has made the arrays itself."""
+    instance = Instance.__new__(Instance)
+    instance._build(uses, gains, placed, positions)
+    return instance
 
 
 def require_instance(instance: object) -> None:

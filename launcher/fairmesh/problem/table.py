@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -110,16 +111,16 @@ class Table:
         return Table(self.kind, names, self.scales[rows], alone, self.coefficients, self.width)
 
     def to_dict(self, agents: Sequence[str]) -> dict[str, Any]:
-        members = map(agents.__getitem__, self.members.items.tolist())
-        pairs = list(zip(members, self.coefficients.tolist(), strict=True))
-        starts, scales = self.members.starts.tolist(), self.scales.tolist()
+        members = np.array(agents, object)[self.members.items].tolist()
+        pairs = zip(members, self.coefficients.tolist(), strict=True)
+        sizes, scales = self.members.sizes.tolist(), self.scales.tolist()
         limited = zip(self.limited_rows.tolist(), self.limit_table.scales.tolist(), strict=True)
         limits = {row: {"limit": limit} for row, limit in limited}
         return {
             name: {
                 self.kind.scale: scales[row],
                 **limits.get(row, {}),
-                "agents": dict(pairs[starts[row] : starts[row + 1]]),
+                "agents": dict(islice(pairs, sizes[row])),
             }
             for row, name in enumerate(self.names)
         }

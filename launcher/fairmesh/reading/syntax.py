@@ -93,7 +93,7 @@ def to_json(document: object) -> str:
         text = msgspec.json.encode(document).decode()
     except UnicodeEncodeError:  # A name holds half of a surrogate pair.
         return json.dumps(msgspec.to_builtins(document))
-    return text.encode("ascii", _JSON_ESCAPES).decode()
+    return text if text.isascii() else text.encode("ascii", _JSON_ESCAPES).decode()
 
 
 def _explain(error: json.JSONDecodeError) -> str:

@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import combinations, permutations
+from itertools import chain, combinations, permutations
 from random import Random
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from fairmesh.errors import (
     InputError,
@@ -24,16 +25,21 @@ from fairmesh.errors import (
 from fairmesh.files import PathLike
 from fairmesh.importers.topologies.capacities import fill_capacities
 from fairmesh.importers.topologies.formats import read_demands, read_topology
-from fairmesh.importers.topologies.paths import PATHS_MAX, PathFinder
+from fairmesh.importers.topologies.paths import PATHS_MAX, Hop, PathFinder
 from fairmesh.importers.topologies.topology import Demand, NetworkLink, Topology
 from fairmesh.importers.topologies.units import read_rate
-from fairmesh.problem.instance import Instance
+from fairmesh.problem.instance import Instance, from_parsed
+from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
+from fairmesh.problem.table import PARTIES, RESOURCES
 from fairmesh.progress import Progress, silent
 from fairmesh.reading.documents import collector_paused, require_positive
 from fairmesh.reading.names import Namer, skeleton, warn_of_lookalikes
 from fairmesh.reading.text import read_text
+from fairmesh_protocol.arrays import pair_keys, tally
 
 PAIRS_MAX = 2_000  # The most demands that are made up, where none are given.
+
+Routes = Mapping[str, Sequence[int]]  # Each agent's hops.
 
 
 def network(
@@ -162,8 +168,9 @@ def _default_demands(links: Sequence[NetworkLink]) -> list[Demand]:
 def _assemble(
     demands: Sequence[Demand], finder: PathFinder, limited: bool, equal: bool, progress: Progress
 ) -> Instance:
-    resources: dict[str, dict[str, Any]] = {}
-    parties, positions, empty, unreachable = {}, {}, [], []
+    parties: dict[str, dict[str, Any]] = {}
+    routes: dict[str, Sequence[int]] = {}  # By agent.
+    empty, unreachable = [], []
     name_party, name_agent = Namer(), Namer()
     for done, demand in enumerate(demands):
         progress("Finding paths", done / len(demands))
@@ -173,17 +180,8 @@ def _assemble(
             continue
         agents = {}
         for path, hops in finder.paths(demand):
-            agent, places = name_agent(f"{party} {path}"), []
-            agents[agent] = 1.0
-            for resource, capacity, ends in hops:
-                if resource not in resources:
-                    resources[resource] = {"capacity": capacity, "agents": {}}
-                members = resources[resource]["agents"]
-                members[agent] = members.get(agent, 0.0) + 1
-                places += ends
-            if places:
-                axes = zip(*places, strict=True)
-                positions[agent] = [round(math.fsum(axis) / len(places), 6) for axis in axes]
+            agent = name_agent(f"{party} {path}")
+            agents[agent], routes[agent] = 1.0, hops
         if agents:
             parties[party] = {"demand": 1 if equal else demand.amount, "agents": agents}
             if limited:
@@ -195,4 +193,38 @@ def _assemble(
     if not parties:
         raise InputError("no demand has a path. Check the links, their directions and the demands.")
     progress("Building the instance", None)
-    return Instance(resources, parties, positions)
+    numbers = AgentNumbers()
+    uses = _uses(routes, finder.hops, numbers)
+    gains, positions = ParsedRows.read(PARTIES, parties, numbers), _midpoints(routes, finder.hops)
+    return from_parsed(uses, gains, numbers.of(positions), positions)
+
+
+def _uses(routes: Routes, hops: Sequence[Hop], numbers: AgentNumbers) -> ParsedRows:
+    """As arrays from the start, since a backbone has millions of coefficients."""
+    taken = np.fromiter(chain.from_iterable(routes.values()), np.int64)
+    agents = numbers.of(routes).repeat(list(map(len, routes.values())))
+    capacities = {hops[hop].resource: hops[hop].capacity for hop in tally(taken)[0].tolist()}
+    rows = {name: row for row, name in enumerate(sorted(capacities))}
+    row_of_hop = np.array([rows.get(hop.resource, -1) for hop in hops])
+    keys, counts = np.unique(pair_keys(row_of_hop[taken], agents), return_counts=True)
+    given = [capacities[name] for name in rows]
+    scales, no_limits = np.array(given, np.float64), np.full(len(rows), np.inf)
+    entries = keys >> 32, keys & 0xFFFFFFFF, counts.astype(np.float64)
+    uses = ParsedRows(RESOURCES, list(rows), scales, *entries, no_limits, numbers)
+    uses.require_numbers(given, uses.coefficients)
+    return uses
+
+
+def _midpoints(routes: Routes, hops: Sequence[Hop]) -> dict[str, tuple[float, ...]]:
+    """For each agent, the mean of its hops' ends."""
+    xs, ys = ([[at[axis] for at in hop.positions] for hop in hops] for axis in (0, 1))
+    midpoints: dict[str, tuple[float, ...]] = {}
+    for agent, route in routes.items() if any(xs) else ():
+        along_x, along_y = [], []
+        for hop in route:
+            along_x += xs[hop]
+            along_y += ys[hop]
+        if count := len(along_x):
+            x, y = math.fsum(along_x) / count, math.fsum(along_y) / count
+            midpoints[agent] = round(x, 6), round(y, 6)
+    return midpoints

@@ -9,15 +9,14 @@ from itertools import islice, pairwise, product
 from typing import NamedTuple
 
 import networkx as nx
-import numpy as np
-from scipy.sparse.csgraph import yen
 
 from fairmesh.errors import InputError, assume, quote
+from fairmesh.importers.topologies.shortest import ShortestPaths
 from fairmesh.importers.topologies.topology import Demand, NetworkLink, Position, Topology
 
 DEFAULT_PATHS = 3
 PATHS_MAX = 100
-# Up to this product of demands and links, networkx searches. SciPy is ten times faster, but it
+# Up to this product of demands and links, networkx searches. Our own search is far faster, but it
 # breaks ties differently, and users' patches name the paths that they have already imported.
 SMALL_SEARCH_MAX = 500_000
 # Beyond this many demands, paths are numbered. Listing their nodes would take hundreds of MB.
@@ -39,12 +38,13 @@ class PathFinder:
         self._count, self._duplex, self._nodes = count, duplex, topology.nodes
         self._links = {link.name: link for link in links}
         self._named = len(demands) <= NAMED_PATHS_MAX
+        self.hops: list[Hop] = []  # A path is a list of positions in this.
         listed = sum(bool(demand.paths) for demand in demands)
         parallel = defaultdict(list)
         for link in links:
             parallel[link.key, link.directed].append(link)
         # A one-way link and a two-way one may join the same nodes, so a step can have two hops.
-        self._hops: dict[tuple[str, str], list[Hop]] = defaultdict(list)
+        self._choices: dict[tuple[str, str], list[int]] = defaultdict(list)
         graph: nx.Graph[str] = nx.DiGraph() if any(x.directed for x in links) else nx.Graph()
         weight = "length" if any(link.length for link in links) else None
         for ((one, other), _), group in sorted(parallel.items()):  # File order must break no ties.
@@ -53,7 +53,7 @@ class PathFinder:
             if weight and link.length is None:
                 raise InputError(f"link {quote(link.name)} has no length. Give it one.")
             for step in [(one, other)] if link.directed else [(one, other), (other, one)]:
-                self._hops[step].append(self._hop(link, to=step[1]))
+                self._choices[step].append(self._hop(link, to=step[1]))
                 graph.add_edge(*step, length=link.length if weight else 1)
         if len(parallel) < len(links) and not listed:
             assume("Parallel links count as one, with the sum of their capacities.")
@@ -63,6 +63,8 @@ class PathFinder:
             measure = "are shortest" if weight else "have the fewest hops"
             assume(f"A demand may use the {count or DEFAULT_PATHS} paths that {measure}.")
         self._graph = graph
+        sole = {step: hops[0] for step, hops in self._choices.items() if len(hops) == 1}
+        self._sole_hops = sole if len(sole) == len(self._choices) else None
         # In a symmetric graph, one search serves both directions between two nodes.
         if len(demands) * len(parallel) <= SMALL_SEARCH_MAX:
             self._symmetric = not graph.is_directed()
@@ -70,9 +72,9 @@ class PathFinder:
         else:
             edges = graph.edges(data=True)
             self._symmetric = all(graph.get_edge_data(b, a) == data for a, b, data in edges)
-            self._search = cache(_scipy_search(graph, count or DEFAULT_PATHS))
+            self._search = cache(ShortestPaths(graph, count or DEFAULT_PATHS).between)
 
-    def paths(self, demand: Demand) -> Iterator[tuple[str, Sequence[Hop]]]:
+    def paths(self, demand: Demand) -> Iterator[tuple[str, Sequence[int]]]:
         """Each path with its name."""
         for name in islice(demand.paths, self._count):
             yield name, self._listed_path(demand, name)
@@ -83,16 +85,21 @@ class PathFinder:
             nodes, name = found[::order], f"path {number}"
             if self._named:
                 name = f"via {', '.join(nodes[1:-1])}" if len(nodes) > 2 else "direct"
-            if len(nodes) - 1 <= (demand.hops_max or math.inf):
-                choices = product(*map(self._hops.__getitem__, pairwise(nodes)))
-                for hops in islice(choices, PATHS_MAX):
-                    yield name, hops
+            if len(nodes) - 1 > (demand.hops_max or math.inf):
+                continue
+            if self._sole_hops:
+                yield name, list(map(self._sole_hops.__getitem__, pairwise(nodes)))
+            else:
+                choices = product(*map(self._choices.__getitem__, pairwise(nodes)))
+                yield from ((name, hops) for hops in islice(choices, PATHS_MAX))
 
-    def _hop(self, link: NetworkLink, to: str) -> Hop:
+    def _hop(self, link: NetworkLink, to: str) -> int:
         resource = f"{link.name} to {to}" if self._duplex and not link.directed else link.name
-        return Hop(resource, link.capacity, [at for end in link.ends if (at := self._nodes[end])])
+        places = [at for end in link.ends if (at := self._nodes[end])]
+        self.hops.append(Hop(resource, link.capacity, places))
+        return len(self.hops) - 1
 
-    def _listed_path(self, demand: Demand, path: str) -> list[Hop]:
+    def _listed_path(self, demand: Demand, path: str) -> list[int]:
         """The file may list a path's links in any order."""
         directed = self._graph.is_directed()
         for start, end in [demand.ends] if directed else [demand.ends, demand.ends[::-1]]:
@@ -116,25 +123,6 @@ def _networkx_search(graph: "nx.Graph[str]", count: int, weight: str | None) -> 
             return list(islice(nx.shortest_simple_paths(graph, source, target, weight), count))
         except nx.NetworkXNoPath:
             return []
-
-    return search
-
-
-def _scipy_search(graph: "nx.Graph[str]", count: int) -> Search:
-    nodes = list(graph)
-    ids = {node: number for number, node in enumerate(nodes)}
-    matrix = nx.to_scipy_sparse_array(graph, weight="length", dtype=np.dtype(float))
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-
-    def search(source: str, target: str) -> list[list[str]]:
-        _, found = yen(matrix, ids[source], ids[target], count, return_predecessors=True)
-        paths = []
-        for predecessors in found.tolist():
-            at, path = ids[target], [target]
-            while (at := predecessors[at]) >= 0:
-                path.append(nodes[at])
-            paths.append(path[::-1])
-        return paths
 
     return search
 
