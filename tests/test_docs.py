@@ -12,6 +12,8 @@ from support.cases import ROOT
 from support.command import succeeds
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DECIMAL = r"(\d+\.\d+)"
+ACCURACY = 2e-3  # Of balance. Its further digits differ from one processor to another.
 
 
 def blocks(page, language):
@@ -24,6 +26,21 @@ def pages_with(language):
 
 def single_spaced(text):
     return " ".join(text.split())
+
+
+def shows(printed, line):
+    """Words and whole numbers must be the same, and decimals the same within ACCURACY."""
+    pieces = re.split(DECIMAL, single_spaced(line))
+    pattern = r"(?<![\d.])" + r"(\d+(?:\.\d+)?)".join(map(re.escape, pieces[::2]))
+    expected = pytest.approx([float(figure) for figure in pieces[1::2]], rel=ACCURACY)
+    matches = re.finditer(pattern, single_spaced(printed))
+    return any([float(figure) for figure in match.groups()] == expected for match in matches)
+
+
+def test_only_the_last_digits_of_a_line_may_differ():
+    assert shows("ω = 1.25 in 602 rounds", "ω  = 1.24994 in 602 rounds")
+    for wrong in ("ω = 1.24 in 602 rounds", "ω = 1.25 in 603 rounds", "x = 1.25 in 602 rounds"):
+        assert not shows(wrong, "ω = 1.24994 in 602 rounds")
 
 
 @pytest.fixture
@@ -40,7 +57,7 @@ def test_commands_succeed_and_print_the_lines_shown(page, clone):
         command, *shown = example.splitlines()
         printed = succeeds(*shlex.split(command, comments=True), cwd=clone)
         for line in shown:
-            assert single_spaced(line) in single_spaced(printed)
+            assert shows(printed, line), f"{command} did not print\n{line}\nbut\n{printed}"
 
 
 @pytest.mark.parametrize("page", pages_with("python"))

@@ -137,4 +137,5 @@ def test_progress_starts_at_the_safe_rule_and_is_the_same_over_tcp():
     assert alone.omega_by_round[0].value == pytest.approx(safe.omega / safe.max_load)
     assert 0.98 * alone.optimum < alone.omega_by_round[-1].value <= alone.optimum
     assert spread.omega_by_round == alone.omega_by_round
-    assert (spread.bytes_by_round[-1].round, spread.bytes_by_round[-1].value) == (302, spread.bytes)
+    last = spread.bytes_by_round[-1]
+    assert (last.round, last.value) == (spread.rounds, spread.bytes)
