@@ -47,6 +47,15 @@ def among(values: Ints, ascending: Ints) -> Mask:
     return found
 
 
+def positions_in(ascending: Ints, values: Ints) -> Ints:
+    """Where each of `values` is. All must occur, and none is negative."""
+    if len(values) <= FEW or ascending[-1] > FEW * len(values):
+        return ascending.searchsorted(values)
+    table = np.empty(ascending[-1] + 1, np.int64)  # Far quicker than searching.
+    table[ascending] = np.arange(len(ascending))
+    return table[values]
+
+
 def look_up(keys: Ints, known: Ints, values: Array, default: float) -> Array:
     """The value of each key among the ascending `known` ones, or else the default."""
     found, result = among(keys, known), np.full(len(keys), default, values.dtype)

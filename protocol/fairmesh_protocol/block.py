@@ -18,6 +18,7 @@ from fairmesh_protocol.arrays import (
     distinct,
     group_minima,
     positions_by_label,
+    positions_in,
     tally,
     union,
 )
@@ -138,7 +139,7 @@ class Block(Struct, frozen=True, eq=False, dict=True):
     @cached_property
     def users(self) -> Ints:
         """For each of our resource slots, the position of its agent in `agents`."""
-        return self.agents.searchsorted(self.resources.own_agents)
+        return positions_in(self.agents, self.resources.own_agents)
 
     @cached_property
     def stopped(self) -> Ints:
@@ -148,7 +149,7 @@ class Block(Struct, frozen=True, eq=False, dict=True):
     @cached_property
     def servers(self) -> Ints:
         """For each of our party slots, the position of its agent in `agents`."""
-        return self.agents.searchsorted(self.parties.own_agents)
+        return positions_in(self.agents, self.parties.own_agents)
 
     @cached_property
     def even_values(self) -> Floats:

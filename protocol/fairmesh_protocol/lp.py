@@ -110,9 +110,11 @@ class MaxMinLP:
 def covering_prices(uses: Matrix, gained: Floats, prices: Floats) -> Floats:
     """An agent that gains more than it pays raises the price of the resource that it uses most."""
     unpaid = _positive(gained - uses.transposed_times(prices, len(gained)))
-    heaviest = uses.values == group_maxima(uses.columns, uses.values, len(gained))[uses.columns]
-    rises = np.where(heaviest, unpaid[uses.columns] / uses.values, 0)
-    return prices + group_maxima(uses.rows, rises, len(uses.ids))
+    slots = np.flatnonzero((unpaid != 0)[uses.columns])
+    rows, columns, values = uses.rows[slots], uses.columns[slots], uses.values[slots]
+    heaviest = values == group_maxima(columns, values, len(gained))[columns]
+    rises = np.where(heaviest, unpaid[columns] / values, 0)
+    return prices + _positive(group_maxima(rows, rises, len(uses.ids)))
 
 
 def _positive(values: Floats) -> Floats:
