@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numpy as np
@@ -37,7 +37,8 @@ def _unpack_array(kind: object, packed: object) -> Ints | Floats:
     return array
 
 
-encode: Callable[[object], bytes] = msgspec.msgpack.Encoder(enc_hook=_pack_array).encode
+_encoder = msgspec.msgpack.Encoder(enc_hook=_pack_array)
+encode: Callable[[object], bytes] = _encoder.encode
 
 
 @cache
@@ -65,11 +66,25 @@ def decode(data: Packed, kind: Any) -> Any:
 def frame(message: object, bytes_max: int = FRAME_BYTES_MAX) -> bytes:
     body = encode(message)
     if len(body) > bytes_max:
-        raise LocalError(
-            f"a message of {len(body):,} bytes is past the limit of {bytes_max:,}. "
-            "Use a smaller radius or more workers."
-        )
+        raise _too_long(len(body), bytes_max)
     return len(body).to_bytes(PREFIX_BYTES) + body
+
+
+def large_frame(message: object, bytes_max: int) -> bytes:
+    """The same frame, made in place."""
+    framed = bytearray(PREFIX_BYTES)
+    _encoder.encode_into(message, framed, PREFIX_BYTES)
+    if (length := len(framed) - PREFIX_BYTES) > bytes_max:
+        raise _too_long(length, bytes_max)
+    framed[:PREFIX_BYTES] = length.to_bytes(PREFIX_BYTES)
+    return cast(bytes, framed)  # No one changes it.
+
+
+def _too_long(length: int, bytes_max: int) -> LocalError:
+    return LocalError(
+        f"a message of {length:,} bytes is past the limit of {bytes_max:,}. "
+        "Use a smaller radius or more workers."
+    )
 
 
 class FrameReader:

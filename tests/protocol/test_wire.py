@@ -14,7 +14,7 @@ from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.messages import Goodbye, Heartbeat, Round
 from fairmesh_protocol.shares import Grant
-from fairmesh_protocol.wire import FrameReader, decode, encode, frame
+from fairmesh_protocol.wire import FrameReader, decode, encode, frame, large_frame
 
 
 def offence_of(data, kind):
@@ -33,6 +33,20 @@ def test_frames_survive_any_fragmentation(payloads, data):
         while (body := reader.next_frame(100)) is not None:
             found.append(msgpack.unpackb(body))
     assert found == payloads
+
+
+@pytest.mark.parametrize("piece", [1_000, 100_000, 1_000_000])
+def test_large_frames_survive_among_small_ones(piece):
+    arrays = [np.arange(float(size))[::-1] for size in (2, 20_000, 0, 9_000, 30_000, 1)]
+    stream = b"".join(large_frame(array, 2**20) for array in arrays)
+    assert stream == b"".join(frame(array.astype("<f8").tobytes()) for array in arrays)
+    reader, bodies = FrameReader(), []
+    for start in range(0, len(stream), piece):
+        reader.feed(stream[start : start + piece])
+        bodies += iter(lambda: reader.next_frame(2**20), None)
+    assert [decode(body, Floats).tolist() for body in bodies] == [a.tolist() for a in arrays]
+    with pytest.raises(LocalError, match="past the limit"):
+        large_frame(arrays[1], 1_000)
 
 
 def test_two_frames_survive_every_fragmentation():

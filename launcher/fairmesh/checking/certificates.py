@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairmesh.checking.checker import certified_bound
+from fairmesh.checking.checker import dual_bound
 from fairmesh.problem.instance import Instance, by_users_names
 from fairmesh.result import Certificate
 from fairmesh_protocol.arrays import Floats
@@ -29,12 +29,16 @@ def prove(instance: Instance, reported: Duals | None) -> Proof | None:
         return Proof(0.0, Certificate(instance.parties.by_name(starved, np.ones(len(starved))), {}))
     if reported is None:
         return None
-    certificate = _tighten(instance, reported)
-    bound = certified_bound(instance, certificate)
+    weights, prices = _tighten(instance, reported)
+    bound = dual_bound(instance.program, weights, prices)
+    certificate = Certificate(
+        instance.parties.by_name(instance.program.party_rows, weights),
+        *by_users_names(instance, prices),
+    )
     return Proof(bound, certificate) if bound < np.inf else None
 
 
-def _tighten(instance: Instance, reported: Duals) -> Certificate:
+def _tighten(instance: Instance, reported: Duals) -> tuple[Floats, Floats]:
     resources, parties = instance.program.resources, instance.program.parties
     weights, prices = np.zeros(len(parties.names)), np.zeros(len(resources.names))
     weights[reported.parties], prices[reported.resources] = reported.weights, reported.prices
@@ -45,10 +49,7 @@ def _tighten(instance: Instance, reported: Duals) -> Certificate:
         shortfalls = np.divide(gains, costs, out=np.zeros(len(costs)), where=costs > 0)
     scalings = np.maximum.reduceat(shortfalls[members.items], members.starts[:-1])
     candidates = (covering_prices(uses, gains, prices * scalings.clip(max=s)) for s in SCALINGS_MAX)
-    return Certificate(
-        instance.parties.by_name(instance.program.party_rows, _significant(weights)),
-        *by_users_names(instance, _significant(min(candidates, key=np.sum))),
-    )
+    return _significant(weights), _significant(min(candidates, key=np.sum))
 
 
 def _significant(values: Floats) -> Floats:

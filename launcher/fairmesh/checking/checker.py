@@ -18,6 +18,7 @@ from fairmesh.checking.leximin import Leximin
 from fairmesh.errors import quote, quote_some
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance, in_program_order
+from fairmesh.problem.program import MaxMinProgram
 from fairmesh.problem.table import in_order
 from fairmesh.progress import Progress, silent
 from fairmesh.result import Certificate, Finding, Result
@@ -120,16 +121,20 @@ def highest(loads: Floats) -> float:
 
 
 def certified_bound(instance: Instance, certificate: Certificate) -> float:
-    """The bound that any weights y ≥ 0 and prices p ≥ 0 prove, by weak duality.
-
-    For a feasible x, ω·Σy ≤ y'Cx ≤ Σp + Σ_v x_v·(C'y − A'p)_v, and x_v ≤ 1 / max_i a_iv.
-    Limits are rows of A, and a stopped agent has x_v = 0.
-    """
     program = instance.program
     if program.omega_is_zero:
         return 0.0
     weights = in_order(certificate.party_weights, program.parties.names)
     prices = in_program_order(instance, certificate.resource_prices, certificate.limit_prices)
+    return dual_bound(program, weights, prices)
+
+
+def dual_bound(program: MaxMinProgram, weights: Floats, prices: Floats) -> float:
+    """The bound that any weights y ≥ 0 and prices p ≥ 0 prove, by weak duality.
+
+    For a feasible x, ω·Σy ≤ y'Cx ≤ Σp + Σ_v x_v·(C'y − A'p)_v, and x_v ≤ 1 / max_i a_iv.
+    Limits are rows of A, and a stopped agent has x_v = 0.
+    """
     uses, gains = program.resources.triplets, program.parties.triplets
     width = len(program.agents)
     with np.errstate(all="ignore"):

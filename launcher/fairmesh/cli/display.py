@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from functools import partial
 
+import numpy as np
 from rich import box
-from rich import progress as bars
 from rich.columns import Columns
 from rich.console import Console, RenderableType
 from rich.table import Table
@@ -16,11 +16,11 @@ from rich.text import Text
 from fairmesh.errors import printable
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import in_order
-from fairmesh.progress import Progress
+from fairmesh.progress import Progress, silent
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Finding, Result
 from fairmesh.summary import describe_size, fault_facts, run_facts
-from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.arrays import Floats, Ints
 
 ROWS_SHOWN = 5
 _OUTCOME_STYLES = {"passed": "green", "failed": "bold red", "skipped": "dim"}
@@ -32,6 +32,12 @@ plain_console = partial(Console, markup=False, emoji=False, highlight=False)
 @contextmanager
 def showing_progress(first_stage: str = "") -> Iterator[Progress]:
     console = plain_console(stderr=True)
+    if not console.is_terminal:
+        with redirect_stdout(sys.stderr):
+            yield silent
+        return
+    from rich import progress as bars  # Slow to import.
+
     columns = (
         bars.SpinnerColumn(),
         bars.TextColumn("{task.description}", markup=False),
@@ -39,10 +45,9 @@ def showing_progress(first_stage: str = "") -> Iterator[Progress]:
         bars.TaskProgressColumn(),
         bars.TimeElapsedColumn(),
     )
-    hidden = not console.is_terminal
     with (
         redirect_stdout(sys.stderr),  # Users' algorithms may print, and --json must stay clean.
-        bars.Progress(*columns, console=console, transient=True, disable=hidden) as bar,
+        bars.Progress(*columns, console=console, transient=True) as bar,
     ):
         bar.add_task(first_stage, total=None)
         task = bar.tasks[0]  # Progress.update cannot make a total unknown again.
@@ -140,6 +145,14 @@ def _ranking(
     table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column(title, max_width=32, no_wrap=True)
     table.add_column(unit, justify="right")
-    for row in (values if lowest else -values).argsort(kind="stable")[:ROWS_SHOWN].tolist():
+    for row in _least(values if lowest else -values).tolist():
         table.add_row(Text(printable(names[row][:100])), form.format(values[row]))
     return table
+
+
+def _least(values: Floats) -> Ints:
+    """Where the few least values are, without sorting a million."""
+    rows = np.arange(len(values))
+    if len(values) > ROWS_SHOWN:
+        rows = rows[values <= np.partition(values, ROWS_SHOWN)[ROWS_SHOWN]]
+    return rows[values[rows].argsort(kind="stable")[:ROWS_SHOWN]]

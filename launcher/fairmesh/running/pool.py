@@ -14,7 +14,7 @@ from fairmesh.planning.deployment import Deployment
 from fairmesh.running.sites import Sites, Targets
 from fairmesh_protocol.errors import first_error
 from fairmesh_protocol.handshake import Ends
-from fairmesh_protocol.wire import frame
+from fairmesh_protocol.wire import large_frame
 from fairmesh_runtime.processes import control
 from fairmesh_runtime.processes.control import CONTROL_BYTES_MAX, LAUNCHER
 from fairmesh_runtime.processes.spawner import descriptor_limit, raise_descriptor_limit
@@ -131,13 +131,13 @@ class ProcessPool(Pool):
     def start(self, worker: int, site: int) -> None:
         if worker not in self._processes:
             link = Link(control.Report, partial(self._hear, worker), CONTROL_BYTES_MAX)
-            link.send(frame(self.setup, CONTROL_BYTES_MAX))
+            link.send(large_frame(self.setup, CONTROL_BYTES_MAX))
             self._processes[worker] = _Process(site, link)
             self._background.start_soon(self._watch_process, worker)
 
     async def send(self, worker: int, order: control.Order) -> None:
         if process := self._processes.get(worker):
-            await process.link.send_in_turn(frame(order, CONTROL_BYTES_MAX))
+            await process.link.send_in_turn(large_frame(order, CONTROL_BYTES_MAX))
 
     def dismiss(self, worker: int) -> None:
         if process := self._processes.get(worker):

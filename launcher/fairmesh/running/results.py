@@ -90,8 +90,9 @@ def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[RoundValu
 def to_result(instance: Instance, answer: Answer) -> Result:
     bound, certificate = answer.proof or (None, None)
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
+    x.update(dict.fromkeys(answer.facts.get("lost", ())))
     return Result(
-        x=x | dict.fromkeys(answer.facts.get("lost", ())),
+        x=x,
         omega=instance.program.omega(answer.x),
         upper_bound=bound,
         max_load=highest(instance.resources.times(answer.x)),

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats, Ints, pair_keys
 
 TABLE_SIZE_MAX = 32_768  # Coefficients, so that a table stays in the processor's cache.
 NEGLIGIBLE = -16.0  # A term this far below the largest, in logarithm, is lost in single precision.
@@ -27,7 +27,9 @@ class Columns:
 
     def __init__(self, agents: Ints, rows: Ints, coefficients: Floats, count: int) -> None:
         self.degrees = degrees = np.bincount(agents, minlength=count)
-        order, starts = agents.argsort(kind="stable"), np.append(0, degrees.cumsum())
+        # A stable argsort, several times as fast.
+        order = np.sort(pair_keys(agents, np.arange(len(agents)))) & 0xFFFFFFFF
+        starts = np.append(0, degrees.cumsum())
         cuts = np.diff(degrees, prepend=-1) | np.diff(starts[:-1] // TABLE_SIZE_MAX, prepend=0)
         self._tables = []
         for first, end in pairwise([*np.flatnonzero(cuts).tolist(), count]):
