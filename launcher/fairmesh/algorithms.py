@@ -9,15 +9,17 @@ from typing import Any
 
 from fairmesh.errors import InputError, printable, quote, require_count
 from fairmesh.problem.instance import Instance
+from fairmesh.reading.documents import as_float, describe
 from fairmesh_protocol.agent import Agent
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.algorithms.balance.algorithm import DEFAULT_ROUNDS
 from fairmesh_protocol.algorithms.per_agent import PerAgent, describe_exception
 from fairmesh_protocol.limits import RADIUS_MAX, ROUNDS_MAX
 from fairmesh_protocol.program import Algorithm
 from fairmesh_runtime.agent.user_code import Function, Imported, read_source, with_rounds
 
 DEFAULT_RADIUS = 2
-DEFAULT_ROUNDS = 600
+DEFAULT_ROUNDS_CAP = 20_000  # With --gap.
 CENTRAL = {"exact": "one central LP", "leximin": "a series of central LPs"}
 
 AlgorithmName = str | Callable[..., Any] | None
@@ -43,26 +45,34 @@ def choose_algorithm(
     rounds: int | None = None,
     fill: bool = False,
     oblivious: bool = False,
+    gap: float | None = None,
 ) -> Algorithm:
-    implied = "averaging" if rounds is None and (radius is not None or fill) else "balance"
+    implied = (
+        "averaging"
+        if rounds is None and gap is None and (radius is not None or fill)
+        else "balance"
+    )
     name = implied if algorithm is None else algorithm
     if radius is not None:
         require_count("the radius", radius, 1, RADIUS_MAX)
     if name == "averaging":
-        warn_unused(name, rounds=rounds)
+        warn_unused(name, rounds=rounds, gap=gap)
         return Averaging(int(radius or DEFAULT_RADIUS), bool(fill), oblivious=bool(oblivious))
     if name == "balance":
         warn_unused(name, radius=radius, fill=fill)
-        rounds = DEFAULT_ROUNDS if rounds is None else rounds
+        if gap is not None and not 0 < as_float(gap) < 1:
+            raise InputError(f"the gap is {describe(gap)}. Make it above 0 and below 1.")
+        usual = DEFAULT_ROUNDS if gap is None else DEFAULT_ROUNDS_CAP
+        rounds = usual if rounds is None else rounds
         require_count("the number of rounds", rounds, 2 if oblivious else 1, ROUNDS_MAX)
-        return Balance(int(rounds), oblivious=bool(oblivious))
+        return Balance(int(rounds), gap and float(gap), oblivious=bool(oblivious))
     if name == "safe":
-        warn_unused(name, radius=radius, rounds=rounds, fill=fill)
+        warn_unused(name, radius=radius, rounds=rounds, fill=fill, gap=gap)
         return Safe(oblivious=bool(oblivious))
     if isinstance(name, str) and name in CENTRAL:
         raise InputError(f"{name} is {CENTRAL[name]}, which agents cannot run. Use solve.")
     chosen = _user_algorithm(name, rounds, bool(oblivious))
-    warn_unused(chosen.label, radius=radius, fill=fill)
+    warn_unused(chosen.label, radius=radius, fill=fill, gap=gap)
     return chosen
 
 

@@ -43,6 +43,7 @@ async def run_async(
     rounds: int | None = None,
     fill: bool = False,
     oblivious: bool = False,
+    gap: float | None = None,
     mode: str | None = None,
     workers: int | None = None,
     faults: PlanSource | None = None,
@@ -59,7 +60,7 @@ async def run_async(
     `run_async` is for Trio. `run` blocks, and works in plain code and under any event loop.
     If either is cancelled or interrupted, it ends every process before it returns.
     """
-    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious, gap)
     options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
     started = time.monotonic()
     progress("Placing agents", None)
@@ -90,6 +91,7 @@ async def _solve(
     rounds: int | None = None,
     fill: bool = False,
     oblivious: bool = False,
+    gap: float | None = None,
     exact: bool | None = None,
     progress: Progress = silent,
 ) -> Result:
@@ -100,12 +102,14 @@ async def _solve(
     require_instance(instance)
     started = time.monotonic()
     if isinstance(algorithm, str) and algorithm in CENTRAL:
-        warn_unused(algorithm, radius=radius, rounds=rounds, fill=fill, oblivious=oblivious)
+        warn_unused(
+            algorithm, radius=radius, rounds=rounds, fill=fill, oblivious=oblivious, gap=gap
+        )
         answer = await on_thread(
             partial(_solve_centrally, instance, algorithm, _cancellable(progress))
         )
     else:
-        chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+        chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious, gap)
         require_suited(chosen, instance)
         if isinstance(chosen, Averaging):
             require_radius(Hypergraph(instance, chosen.oblivious), chosen, 1)

@@ -91,6 +91,8 @@ class Result(Struct, frozen=True, kw_only=True):
     radius: int | None = None
     fill: bool = False
     oblivious: bool = False
+    gap: float | None = None
+    gap_proven: bool | None = None
     mode: str | None = None
     mode_reason: str | None = None
     processes: int | None = None
@@ -143,6 +145,8 @@ class Result(Struct, frozen=True, kw_only=True):
 
     def _fields(self) -> dict[str, Any]:
         fields = {"version": FORMAT_VERSION, **msgspec.structs.asdict(self)}
+        if self.gap is None:
+            del fields["gap"], fields["gap_proven"]
         if self.revision is None:  # Only a service's results have these.
             del fields["revision"], fields["settled"], fields["solves"], fields["stuck"]
         if not self.reserved_limits:

@@ -38,10 +38,21 @@ def run_facts(instance: Instance, result: Result) -> dict[str, str]:
         "Worst off": f"ω = {result.omega:.6g}, the least benefit per demand of any party",
         **state_facts(instance),
         "Optimum": _optimum(result.omega, result.optimum, result.upper_bound),
+        **gap_facts(result),
         "Fairness": _fairness(result.fairness),
         "Highest load": f"{result.max_load:.2%} of a resource's capacity",
         "Cost": _cost(result),
     }
+
+
+def gap_facts(result: Result) -> dict[str, str]:
+    if result.gap is None or result.settled is False:
+        return {}
+    within = f"within {100 * result.gap:.6g}% of the optimum"
+    if result.gap_proven:
+        return {"Gap": f"ω is proven to be {within}"}
+    cause = "a fault" if result.status == "degraded" else "the cap on rounds; raise --rounds"
+    return {"Gap": f"ω is not proven to be {within}, because of {cause}"}
 
 
 def state_facts(instance: Instance) -> dict[str, str]:

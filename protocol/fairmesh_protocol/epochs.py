@@ -10,7 +10,7 @@ from random import Random
 import numpy as np
 
 from fairmesh_protocol.arrays import look_up
-from fairmesh_protocol.errors import Offence, Violation, require
+from fairmesh_protocol.errors import Offence, Parted, Violation, require
 from fairmesh_protocol.holdings import Holdings, LocalInput, carry_over
 from fairmesh_protocol.messages import Epoch, Round
 from fairmesh_protocol.program import Algorithm, Program, Proposal, WarmStart
@@ -56,6 +56,7 @@ class SingleEpoch:
         self.local, self.participant = local, Participant(local.block, algorithm)
         self.shares, self.warm_start = self.participant.shares, WarmStart()
         self.epoch, self.paused = BEFORE_ALL, True
+        self._may_end_early = algorithm.may_end_early
         self.due: Epoch | None = None
         self.absent: set[int] = set()  # Peers whose links have failed, and may come back.
 
@@ -72,7 +73,8 @@ class SingleEpoch:
     def lose(self, peer: int, cause: Exception | None) -> None:
         """The link to the peer has ended, with no cause if it said goodbye."""
         if cause is None and not self.participant.has_heard_all(peer):
-            cause = Violation(Offence.SKIPPED, "it said goodbye before the last round")
+            early = "it said goodbye before the last round"
+            cause = Parted(early) if self._may_end_early else Violation(Offence.SKIPPED, early)
         if cause:
             self.participant.lose(peer, cause)
 

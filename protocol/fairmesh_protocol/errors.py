@@ -27,6 +27,10 @@ class Violation(Exception):
         self.offence = offence
 
 
+class Parted(Exception):
+    """A peer has taken another course within the rules, and has no more rounds with us."""
+
+
 class LocalError(Exception):
     """This side cannot go on, and no peer is at fault."""
 

@@ -46,7 +46,7 @@ def exchange(
 ) -> Program[dict[int, P]]:
     """Play one round, and return what was heard, in ascending order of peer.
 
-    `vet` raises a Violation to reject a payload. A peer that was rejected or lost is left out.
+    `vet` raises a Violation or Parted to reject a payload. Rejected and lost peers are left out.
     """
     heard: dict[int, P] = yield Exchange(payloads, kind, vet)
     return heard
@@ -130,6 +130,11 @@ class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=Tr
     def round_count(self) -> int:
         """How many rounds `propose` plays. It is the same for every block."""
         raise NotImplementedError
+
+    @property
+    def may_end_early(self) -> bool:
+        """Whether `round_count` is only a cap. Peers must then end in the same round."""
+        return False
 
     @property
     def runnable(self) -> bool:

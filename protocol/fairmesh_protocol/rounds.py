@@ -11,7 +11,7 @@ from msgspec import Raw, Struct
 
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.errors import LocalError, Offence, Violation
+from fairmesh_protocol.errors import LocalError, Offence, Parted, Violation
 from fairmesh_protocol.escrow import ESCROW_ROUNDS, run_escrow
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import (
@@ -53,6 +53,7 @@ class Outcome(Struct, frozen=True, eq=False):
     restarted: bool = False
     samples: list[Sample] = []
     traffic: list[int] = []  # Bytes sent in each stride of rounds.
+    rounds: int = 0
 
 
 class Send(Struct, frozen=True):
@@ -164,6 +165,7 @@ class Participant:
             bytes_sent=sum(self._traffic),
             samples=self._samples,
             traffic=self._traffic,
+            rounds=self.round,
         )
 
     def _drop(self, loss: Loss) -> None:
@@ -176,6 +178,8 @@ class Participant:
 
     def _play(self, algorithm: Algorithm) -> Program[None]:
         proposal = yield from self._propose(algorithm)
+        if algorithm.may_end_early:
+            self._last_round = min(self._last_round, self.round + ESCROW_ROUNDS)
         if surplus := self.round + ESCROW_ROUNDS - self._last_round:
             played = algorithm.round_count + surplus
             raise LocalError(
@@ -208,6 +212,8 @@ class Participant:
                 exchange.vet(peer, payload)
             except Violation as violation:
                 self.lose(peer, violation)
+            except Parted as parting:
+                self._drop(Loss(peer, self.round, str(parting)))
             else:
                 heard[peer] = payload
                 if inbox.ending and not inbox.payloads:

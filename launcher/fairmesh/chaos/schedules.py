@@ -44,7 +44,7 @@ def draw_schedule(
         Averaging(1),
         Averaging(2),
         Averaging(1, fill=True),
-        Balance(rng.randint(2, 9)),
+        Balance(rng.randint(4, 12)),
     ]
     algorithm = algorithm or rng.choices(built_in, [1, 4, 2, 1, 6])[0]
     mode = rng.choice(["tasks", "processes", "workers"])

@@ -208,6 +208,10 @@ def _check_figures(result: Result, omega: float, max_load: float, optimum: float
     return Finding("figures", "passed", "ω and the highest load are as stated")
 
 
+def proves_gap(omega: float, bound: float | None, gap: float) -> bool:
+    return bound is not None and omega >= (1 - gap) * bound
+
+
 def _check_upper_bound(
     result: Result, omega: float, proven: float | None, optimum: float | None
 ) -> Finding:
@@ -221,6 +225,8 @@ def _check_upper_bound(
     ):
         if floor is not None and not stated >= floor * (1 - TOLERANCE):
             return Finding(name, "failed", f"{stated:.12g} is below {what}, {floor:.12g}")
+    if result.gap_proven and not proves_gap(omega, proven, result.gap or 0):
+        return Finding(name, "failed", "its certificate does not prove the gap, as it says")
     if proven is not None:
         return Finding(name, "passed", "its certificate holds")
     if optimum is not None:

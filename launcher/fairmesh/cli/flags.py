@@ -23,6 +23,13 @@ exact = click.option(
 oblivious = click.option(
     "--oblivious", is_flag=True, help="Let only resources make neighbours, and not parties."
 )
+gap = click.option(
+    "--gap",
+    type=float,
+    metavar="FRACTION",
+    help="Go on until ω is proven to be within this of the optimum. --rounds is then the cap, "
+    "by default 20,000.",
+)
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,6 +91,7 @@ def mode(default: str) -> Decorator:
 deployment = together(
     algorithm(),
     oblivious,
+    gap,
     mode("one that fits"),
     click.option("--faults", metavar="PLAN", help="Inject the faults that this TOML file lists."),
     click.option("--hosts", metavar="FILE", help="Run on these hosts, over ssh."),

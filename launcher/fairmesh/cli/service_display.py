@@ -18,7 +18,7 @@ from fairmesh.cli.display import facts_table, plain_console
 from fairmesh.errors import RunError
 from fairmesh.reading.syntax import to_json
 from fairmesh.result import Result
-from fairmesh.summary import fault_facts
+from fairmesh.summary import fault_facts, gap_facts
 
 TREND_LENGTH = 48
 PROMPT = "Patch> "
@@ -90,6 +90,7 @@ def _figures(result: Result) -> dict[str, str]:
         + (f"settled in {result.rounds:,} rounds" if result.settled else "settling"),
         "ω": f"{result.omega:.6g}",
         "Bound": f"{bound:.6g}, of which ω is {result.omega / bound:.2%}" if bound else "none",
+        **gap_facts(result),
         "Highest load": f"{result.max_load:.2%}",
         "Agents up": f"{len(result.x) - len(result.lost):,} of {len(result.x):,}",
     }

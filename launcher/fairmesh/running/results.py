@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from fairmesh.checking.certificates import Proof, prove
-from fairmesh.checking.checker import Ideal, find_ideal, highest, judge
+from fairmesh.checking.checker import Ideal, find_ideal, highest, judge, proves_gap
 from fairmesh.checking.fairness import FOR_RUNS, measure_fairness
 from fairmesh.errors import RunError
 from fairmesh.problem.instance import Instance
@@ -19,7 +19,7 @@ from fairmesh.result import Result, RoundValue
 from fairmesh.running import fault_report
 from fairmesh.running.record import Record
 from fairmesh.running.solve import solve_as_one_block
-from fairmesh_protocol.algorithms import Averaging
+from fairmesh_protocol.algorithms import Averaging, Balance
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.program import Algorithm, sampling_stride
 from fairmesh_protocol.rounds import Outcome, rounds_in_run
@@ -39,14 +39,16 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
     x = np.zeros(len(instance.agents))
     for outcome in outcomes:
         x[record.blocks[outcome.block].agents] = outcome.values
+    cap = rounds_in_run(algorithm)
+    rounds = max((outcome.rounds for outcome in outcomes), default=0) or cap
     facts: dict[str, Any] = {
         "status": "degraded" if record.degraded else "ok",
         **algorithm_facts(algorithm),
-        "rounds": rounds_in_run(algorithm),
+        "rounds": rounds,
         "messages": sum(outcome.messages_sent for outcome in outcomes),
         "bytes": sum(outcome.bytes_sent for outcome in outcomes),
         "omega_by_round": () if instance.program.omega_is_zero else _omega_by_round(outcomes),
-        "bytes_by_round": _bytes_by_round(outcomes, rounds_in_run(algorithm)),
+        "bytes_by_round": _bytes_by_round(outcomes, rounds, cap),
         "faults": fault_report.injections(instance, record.plan, record.blocks, record.effects),
     }
     if record.degraded:
@@ -64,6 +66,8 @@ def algorithm_facts(algorithm: Algorithm) -> dict[str, Any]:
     facts: dict[str, Any] = {"algorithm": algorithm.label, "oblivious": algorithm.oblivious}
     if isinstance(algorithm, Averaging):
         facts.update(radius=algorithm.radius, fill=algorithm.fill)
+    if isinstance(algorithm, Balance):
+        facts["gap"] = algorithm.gap
     return facts
 
 
@@ -81,19 +85,22 @@ def _omega_by_round(outcomes: Sequence[Outcome]) -> tuple[RoundValue, ...]:
     return tuple(moments)
 
 
-def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int) -> tuple[RoundValue, ...]:
-    stride = sampling_stride(rounds)
+def _bytes_by_round(outcomes: Sequence[Outcome], rounds: int, cap: int) -> tuple[RoundValue, ...]:
+    stride = sampling_stride(cap)
     totals = accumulate(map(sum, zip(*(o.traffic for o in outcomes if o.traffic), strict=False)))
-    return tuple(RoundValue(min(n * stride, rounds), total) for n, total in enumerate(totals, 1))
+    ends = (min(start + stride, rounds) for start in range(0, rounds, stride))
+    return tuple(map(RoundValue, ends, totals))
 
 
 def to_result(instance: Instance, answer: Answer) -> Result:
     bound, certificate = answer.proof or (None, None)
     x: dict[str, float | None] = dict(zip(instance.agents, answer.x.tolist(), strict=True))
     x.update(dict.fromkeys(answer.facts.get("lost", ())))
+    omega, gap = instance.program.omega(answer.x), answer.facts.get("gap")
     return Result(
         x=x,
-        omega=instance.program.omega(answer.x),
+        omega=omega,
+        gap_proven=None if gap is None else proves_gap(omega, bound, gap),
         upper_bound=bound,
         max_load=highest(instance.resources.times(answer.x)),
         optimum=answer.ideal.optimum,

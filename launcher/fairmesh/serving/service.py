@@ -156,6 +156,7 @@ def serve(
     rounds: int | None = None,
     fill: bool = False,
     oblivious: bool = False,
+    gap: float | None = None,
     mode: str | None = None,
     workers: int | None = None,
     faults: PlanSource | None = None,
@@ -171,7 +172,7 @@ def serve(
     on_result: Callable[[Result, Instance], object] | None = None,
 ) -> Iterator[Service]:
     """Keep agents running for the length of a `with` block, which starts once they are up."""
-    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious)
+    chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious, gap)
     options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
     deployment = plan_deployment(instance, chosen, *options, serving=True)
     here = _own_callback(on_value)

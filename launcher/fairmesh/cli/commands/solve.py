@@ -11,6 +11,7 @@ from fairmesh.cli.commands.run import allocate, output_flags
 @flags.instance
 @flags.algorithm("balance, averaging, safe, exact, leximin")
 @flags.oblivious
+@flags.gap
 @output_flags
 def solve(**options: Any) -> None:
     """Compute the same allocation in one process, with no network."""

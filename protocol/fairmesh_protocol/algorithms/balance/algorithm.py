@@ -8,46 +8,67 @@ optimum tends to the lexicographic one as α grows. docs/protocol.md gives the r
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from fairmesh_protocol.algorithms.balance.descent import Descent
+from fairmesh_protocol.algorithms.balance.gap import attempts, check, check_rounds
 from fairmesh_protocol.algorithms.balance.schedule import Schedule
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Sample, WarmStart
 
+DEFAULT_ROUNDS = 600
 WARM_ROUNDS_MIN = 60
 
 
 class Balance(Algorithm, frozen=True):
-    rounds: int
+    rounds: int  # With a gap, the cap.
+    gap: float | None = None
+    height: int = 0  # With a gap: the most hops from the lowest block to any other.
     resumed: bool = False  # Whether it starts from the values and prices of the last epoch.
 
     @property
     def round_count(self) -> int:
-        return self.rounds
+        return (
+            sum(length + check_rounds(height) for length, height in self._attempts) or self.rounds
+        )
+
+    @property
+    def may_end_early(self) -> bool:
+        return self.gap is not None
 
     @property
     def warm(self) -> "Balance":
-        rounds = max(self.rounds // 5, min(self.rounds, WARM_ROUNDS_MIN))
-        return Balance(rounds, rounds < self.rounds, oblivious=self.oblivious)
+        if self.gap is not None:
+            return replace(self, resumed=True) if self._attempts else self
+        rounds = _warm_rounds(self.rounds)
+        return replace(self, rounds=rounds, resumed=rounds < self.rounds)
+
+    @property
+    def _attempts(self) -> list[tuple[int, int]]:
+        first = [_warm_rounds(DEFAULT_ROUNDS)] * self.resumed + [DEFAULT_ROUNDS]
+        return [] if self.gap is None else attempts(first, self.rounds, self.height)
 
     def propose(self, block: Block) -> Program[Proposal]:
         return self.resume(block, WarmStart())
 
     def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
         matrix = LocalMatrix(block, np.bincount(block.servers, minlength=len(block.agents)) > 0)
-        schedule = Schedule(self.rounds, self.resumed, self.oblivious)
-        if schedule.steps > 0:
+        played, samples = 0, list[Sample]()
+        for length, height in self._attempts or [(self.rounds, 0)]:
+            schedule = Schedule(length, self.resumed and not played, self.oblivious)
             descent = Descent(matrix, schedule, warm_start)
-            (values, logs), samples = (yield from descent.run()), descent.samples
-        else:  # There is no time for a step, and any prices give some bound.
-            values, logs, samples = block.safe_values[matrix.agents], 0.0 * matrix.sizes, []
-            for _ in range(self.rounds):
-                yield from matrix.pool(matrix.lines(0), 0)
+            values, logs = yield from descent.run()
+            samples += [each._replace(round=played + each.round) for each in descent.samples]
+            if self.gap is None or length == self.rounds:
+                break
+            logs, proven = yield from check(matrix, values, logs, self.gap, height, self.oblivious)
+            played += length + check_rounds(height)
+            if proven:
+                break
         warm_start.start = values = matrix.in_block_order(values)
-        duals = Duals(
-            block.parties.ids, logs[matrix.parties], block.resources.ids, logs[matrix.resources]
-        )
+        weights, prices = logs[matrix.parties], logs[matrix.resources]
+        duals = Duals(block.parties.ids, weights, block.resources.ids, prices)
         return Proposal(values, duals, samples)
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
@@ -60,3 +81,7 @@ class Balance(Algorithm, frozen=True):
         top = logs.weights.max()
         prices = np.exp(np.minimum(logs.prices - top, 700))
         return Duals(logs.parties, np.exp(logs.weights - top), logs.resources, prices)
+
+
+def _warm_rounds(rounds: int) -> int:
+    return max(rounds // 5, min(rounds, WARM_ROUNDS_MIN))

@@ -29,6 +29,10 @@ class Descent:
     def run(self) -> Program[tuple[Floats, Floats]]:
         """Returns the values, and the logarithm of each row's price or weight."""
         matrix, schedule, values = self._matrix, self._schedule, self._moves.values
+        if schedule.steps <= 0:  # There is no time to move, and any prices give some bound.
+            for _ in range(schedule.rounds):
+                yield from matrix.pool(matrix.lines(0), 0)
+            return values, np.zeros(len(matrix.sizes))
         prices, totals = yield from first_prices(matrix, schedule, self._warm_start, values)
         value_sum, summed = np.zeros(len(values)), 0
         for number in range(schedule.steps):
