@@ -71,12 +71,12 @@ def test_agents_go_on_while_the_poll_is_too_short_for_the_network(short_attempts
     assert rounds == 20 + 40 + 80 + sum(map(check_rounds, (1, 2, 4))) + 2
 
 
-def test_parts_that_share_no_row_decide_apart_and_give_one_bound(short_attempts):
+def test_parts_that_share_no_row_decide_apart_and_give_one_bound():
     document = SMALL.to_dict()
     document["resources"]["own"] = {"capacity": 1e-3, "agents": {"apart": 1}}
     document["parties"]["own"] = {"agents": {"apart": 1}}
-    result = simulated(Instance.from_dict(document), Balance(20_000, 0.01))
-    assert result.gap_proven and result.upper_bound == pytest.approx(1e-3, rel=0.01)
+    result = fairmesh.run(Instance.from_dict(document), gap=1e-4, rounds=2000, mode="tasks")
+    assert result.gap_proven and result.upper_bound == pytest.approx(1e-3, rel=1e-4)
 
 
 @pytest.mark.parametrize("number", range(21, 35, 2))

@@ -18,8 +18,8 @@ STEADY_PART = 0.1  # α stands still for the last steps, and the second half of 
 
 # A level must be able to cross its whole range in the steps that there are. Quick levels and
 # momentum together oscillate, so a short run has less momentum.
-LEARNING_TIMES_STEPS, LEARNING_MIN = 60.0, 0.1
-LEARNING_TIMES_MOMENTUM, MOMENTUM_MAX = 0.25, 0.7
+LEARNING_TIMES_STEPS, LEARNING_MIN = 60.0, 0.03
+FRICTION_PER_LEARNING = 4.0
 
 SURVEY_PERIOD = 8  # What changes slowly is worked out only in every so many steps.
 
@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
         return Step(
             OBLIVIOUS_ALPHA if self.oblivious else alpha,
             learning,
-            min(LEARNING_TIMES_MOMENTUM / learning, MOMENTUM_MAX),
+            1 / (1 + FRICTION_PER_LEARNING * learning),
             survey=number % SURVEY_PERIOD == 0,
             averaged=steps - number <= max(STEADY_PART / 2 * steps, 1),
         )
