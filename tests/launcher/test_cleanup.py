@@ -1,6 +1,7 @@
 """However a run ends, it ends, says so truthfully, and leaves nothing behind."""
 
 import json
+import os
 import signal
 import socket
 from contextlib import ExitStack
@@ -74,6 +75,21 @@ def test_agent_killed_before_it_can_listen_holds_no_one_up(tmp_path):
     flags = ("--algorithm", "early.py:early", "--mode", "processes", "--patience", 1000, "--json")
     done = fairmesh("run", "chain.json", *flags, cwd=tmp_path)
     assert sorted(json.loads(done.stdout)["x"].values(), key=str) == [0.5, 0.5, 0.5, None]
+
+
+@pytest.mark.parametrize("number", [None, signal.SIGTERM, signal.SIGKILL])
+def test_run_that_ends_while_it_reads_leaves_no_spawner(tmp_path, number):
+    os.mkfifo(pipe := tmp_path / "slow.json")
+    with started("run", pipe) as launcher:
+        with pipe.open("w") as writer:
+            (spawner,) = launcher.children()
+            print("{", file=writer, flush=True)
+            if number:
+                launcher.send_signal(number)
+                launcher.wait(60)
+        _, errors = launcher.communicate(timeout=60)
+    assert "Traceback" not in errors and (number or "cut off" in errors)
+    wait_until(lambda: not alive([spawner]))
 
 
 def test_death_of_the_spawner_takes_the_agents_along(instance):

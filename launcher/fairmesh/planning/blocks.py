@@ -50,7 +50,8 @@ def cut_tables(
 def _cut_rows(table: Table, homes: Ints, count: int) -> list[Rows]:
     members = table.members
     slot_homes = homes[members.items]
-    pairs = tally(slot_homes * len(members) + members.row_of)[0]
+    # Not `row_of`, which the launcher would then keep for as long as the workers run.
+    pairs = tally(slot_homes * len(members) + np.arange(len(members)).repeat(members.sizes))[0]
     pair_homes, pair_rows = np.divmod(pairs, len(members))
     rows_of = Ragged.from_sizes(np.bincount(pair_homes, minlength=count), pair_rows)
     cuts = []

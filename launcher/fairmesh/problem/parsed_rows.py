@@ -116,7 +116,7 @@ class ParsedRows:
 
     def _require_range(self, table: Table, entries: Ints) -> None:
         outside = (table.values < COEFFICIENT_MIN) | (table.values > COEFFICIENT_MAX)
-        for entry in entries[outside & (table.scales > 0)[table.members.row_of]]:
+        for entry in entries[outside & (table.scales > 0).repeat(table.members.sizes)]:
             raise InputError(
                 f"{self._place(int(entry))}, divided by the {table.kind.scale}, lies outside "
                 f"{COEFFICIENT_MIN:g} to {COEFFICIENT_MAX:g}. Choose other units."
