@@ -56,8 +56,8 @@ class Columns:
                 continue
             terms += table.logs
             terms -= np.maximum.reduce(terms, out=out)
-            parts = terms.astype(np.float32)  # Whose exp is five times as fast.
-            np.exp(np.maximum(parts, NEGLIGIBLE, out=parts), out=parts)
+            parts = terms.astype(np.float32)  # Whose exp is three times as fast.
+            np.exp(parts.clip(NEGLIGIBLE, 0, out=parts), out=parts)
             # numpy adds a single column in another order, and so would give it other bits.
             total = np.add.reduce(parts) if len(out) > 1 else np.add.accumulate(parts)[-1]
             if keep_parts:

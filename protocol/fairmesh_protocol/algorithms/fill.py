@@ -53,7 +53,7 @@ def trim(matrix: LocalMatrix, values: Floats, totals: Floats) -> Program[Floats]
 
     That is what they get beyond the worst-off party nearby, so it costs ω nothing.
     """
-    benefits = matrix.gains.least(np.log(np.maximum(totals, matrix.units)))
+    benefits = matrix.gains.least(matrix.logs(totals))
     matrix.set_units(totals.clip(1), BITS)
     lines = matrix.lines(0, 1)
     matrix.uses.lower_rows(lines[0], benefits, 0)

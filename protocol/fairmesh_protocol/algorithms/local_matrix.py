@@ -1,15 +1,17 @@
 """A block's columns of A and C, and the round that gives every row's total."""
 
+import math
+
 import numpy as np
 
 from fairmesh_protocol.algorithms.columns import Columns
-from fairmesh_protocol.algorithms.shared_rows import ABSENT, SharedRows
+from fairmesh_protocol.algorithms.shared_rows import ABSENT, SUM_MAX, SharedRows
 from fairmesh_protocol.arrays import Floats, Ints, Mask
 from fairmesh_protocol.block import Block, Rows
 from fairmesh_protocol.program import Program
 
 TINY = 1e-300  # In place of a total of 0, for dividing by it.
-UNIT_MIN = 2.0**-664  # About 1e-200, so that a coefficient in units fits a double.
+SCALE_MIN = 1e-190  # So that a coefficient in units fits a double.
 
 
 class LocalMatrix:
@@ -36,13 +38,23 @@ class LocalMatrix:
 
         self.uses = columns(block.resources, numbers[block.users], 0)
         self.gains = columns(block.parties, numbers[block.servers], first_party)
-        self.units = np.ones(len(self.sizes))
+        self.units, self._per_scale = np.ones((2, len(self.sizes)))
+        self._log_scales, self._bits = np.zeros(len(self.sizes)), 0
 
     def set_units(self, scales: Floats, bits: int) -> None:
-        """Each row's unit becomes a power of two, about 2^−bits of its scale."""
-        self.units = np.ldexp(2.0**-bits, np.frexp(np.maximum(scales, TINY))[1]).clip(UNIT_MIN)
+        """Each row's unit becomes 2^−bits of its scale, rounded down to a power of two."""
+        biased = scales.clip(SCALE_MIN, SUM_MAX).view(np.int64) >> 52  # The exponents.
+        self.units, self._bits = ((biased - bits) << 52).view(np.float64), bits
+        self._log_scales, per_unit = (biased - 1023) * math.log(2), 1 / self.units
+        self._per_scale = per_unit * 2.0**-bits
         for columns in (self.uses, self.gains):
-            columns.set_units(1 / self.units)
+            columns.set_units(per_unit)
+
+    def logs(self, totals: Floats) -> Floats:
+        """Relative to its scale, a total fits single precision, whose log is three times as fast."""
+        relative = (totals * self._per_scale).clip(2.0**-self._bits, 1e30).astype(np.float32)
+        logs: Floats = self._log_scales + np.log(relative, out=relative)
+        return logs
 
     def lines(self, sum_count: int, minimum_count: int = 0) -> Floats:
         """Empty lines to fill in, for `pool`."""

@@ -32,7 +32,7 @@ class Moves:
         speeds += (1 + LOOKAHEAD) * gaps
         speeds -= LOOKAHEAD * self._gaps
         self._gaps, stride = gaps, min(STRIDE_TIMES_ALPHA / step.alpha, 1)
-        np.minimum(np.maximum(speeds, -stride, out=speeds), stride, out=speeds)
+        speeds.clip(-stride, stride, out=speeds)
         least = np.maximum(0.5 * x, self._floors)
         x += (x + self._revivals) * speeds
         speeds *= x > least

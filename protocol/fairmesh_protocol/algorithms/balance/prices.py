@@ -35,15 +35,16 @@ class Prices:
 
     def survey(self, elastic: Floats, floors: Floats) -> None:
         """`elastic` is the part of each load that answers to the resource's own price."""
-        self._elastic, self._floors = elastic + 1e-9, np.where(floors < ABSENT, floors, -ABSENT)
+        self._elastic = elastic.clip(0, 1).astype(np.float32)
+        self._floors = np.where(floors < ABSENT, floors, -ABSENT)
         self._elastic[self._limits], self._floors[self._limits] = 1, 0
 
     def update(self, totals: Floats, step: Step) -> None:
         resources, parties = self._matrix.resources, self._matrix.parties
-        np.log(np.maximum(totals, self._matrix.units), out=self._log_totals)
-        errors = self._log_totals[resources]
+        self._log_totals = self._matrix.logs(totals)
+        errors = self._log_totals[resources].astype(np.float32)
         # A Newton step, with no more trust in a small slope than the error's size allows.
-        slopes = np.minimum(self._elastic + np.sqrt(abs(errors)), 1.0)
+        slopes = (self._elastic + np.sqrt(abs(errors))).clip(1e-9, 1)
         self.levels += step.learning * errors / slopes
         np.maximum(self.levels, self._floors, out=self.levels)
         present = STIFFNESS * errors / np.sqrt(slopes)
