@@ -24,7 +24,7 @@ SETTINGS = {
     "averaging R=2, filled": {"algorithm": "averaging", "radius": 2, "fill": True},
     "balance T=30": {"algorithm": "balance", "rounds": 30},
     "balance T=100": {"algorithm": "balance", "rounds": 100},
-    "balance T=300": {"algorithm": "balance", "rounds": 300},
+    "balance T=600": {"algorithm": "balance", "rounds": 600},
 }
 
 

@@ -19,14 +19,14 @@ def optimum_of_what_remains(instance, lost):
     left = (members @ alive / members.sum(axis=1)).clip(1e-9)
     uses, gains = uses[:, alive].multiply(1 / left[:, None]), gains[:, alive]
     remains = fairmesh.Instance.from_matrices(uses, gains[gains.sum(axis=1) > 0])
-    return fairmesh.solve(remains, "exact").omega
+    return fairmesh.solve(remains, "exact", exact=False).omega
 
 
 def main():
     reached = {}
     for path in sys.argv[1:]:
         instance = fairmesh.Instance.load(path)
-        for seed, number in enumerate((3, 3, 75, 75, 150, 150, 150, 150)):
+        for seed, number in enumerate((3, 3, 150, 150, 300, 300, 300, 300)):
             plan = [{"kind": "crash", "fraction": 0.05, "round": number, "seed": seed}]
             result = fairmesh.run(instance, workers=2, faults=plan, exact=False)
             optimum = optimum_of_what_remains(instance, result.lost)

@@ -12,8 +12,8 @@ PASSES_MAX = 12  # and this leaves a margin.
 # At α = 1 every price bears on every choice, which settles the routes. ω is off by about 1/α in the
 # end, so α then climbs as high as the number of steps lets prices follow.
 ALPHA_POWER = 1.3
-WARM_ALPHA = 100.0  # A warm start has its routes already.
-OBLIVIOUS_ALPHA = 10.0  # With one party there are no levels to tell apart.
+WARM_ALPHA = 20.0  # A warm start has its routes already.
+OBLIVIOUS_ALPHA = 3.0  # With one party there are no levels to tell apart.
 STEADY_PART = 0.1  # α stands still for the last steps, and the second half of those is averaged.
 
 # A level must be able to cross its whole range in the steps that there are. Quick levels and
