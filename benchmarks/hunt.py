@@ -9,6 +9,7 @@ from random import Random
 
 import fairmesh
 from fairmesh import generate
+from fairmesh.checking.checker import find_optimum
 
 
 def draw(seed):
@@ -36,8 +37,9 @@ def measure(seed):
         for kind, scale in (("resources", "capacity"), ("parties", "demand")):
             for row in document[kind].values():
                 row[scale] *= 10 ** rng.uniform(-12, 16)
-    result = fairmesh.solve(fairmesh.Instance.from_dict(document), exact=True)
-    return result.omega / result.optimum, result.upper_bound / result.optimum, seed
+    result = fairmesh.solve(instance := fairmesh.Instance.from_dict(document), exact=False)
+    optimum = find_optimum(instance, exact=True)
+    return result.omega / optimum, result.upper_bound / optimum, seed
 
 
 def main():
@@ -45,11 +47,12 @@ def main():
     with ProcessPoolExecutor() as pool:
         found = list(pool.map(measure, range(first, last + 1), chunksize=10))
     reached, _, seed = min(found)
-    short = sum(fraction < 0.99 for fraction, _, _ in found)
-    print(f"{short} of {len(found)} fall below 0.99; the worst is {reached:.4f} (seed {seed})")
+    for least in (0.999, 0.99):
+        print(f"{sum(each[0] < least for each in found)} of {len(found)} fall below {least}")
+    print(f"The worst is {reached:.4f} (seed {seed})")
     _, bound, seed = max(found, key=lambda measured: measured[1])
-    loose = sum(bound > 1.03 for _, bound, _ in found)
-    print(f"{loose} bounds exceed 1.03; the loosest is {bound:.3f} (seed {seed})")
+    loose = sum(bound > 1.02 for _, bound, _ in found)
+    print(f"{loose} bounds exceed 1.02; the loosest is {bound:.3f} (seed {seed})")
 
 
 if __name__ == "__main__":

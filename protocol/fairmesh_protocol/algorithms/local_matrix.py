@@ -51,7 +51,7 @@ class LocalMatrix:
             columns.set_units(per_unit)
 
     def logs(self, totals: Floats) -> Floats:
-        """Relative to its scale, a total fits single precision, whose log is three times as fast."""
+        """Relative to its scale, a total fits single precision, whose log is much faster."""
         relative = (totals * self._per_scale).clip(2.0**-self._bits, 1e30).astype(np.float32)
         logs: Floats = self._log_scales + np.log(relative, out=relative)
         return logs

@@ -27,7 +27,7 @@ SURVEY_PERIOD = 8  # What changes slowly is worked out only in every so many ste
 class Step(NamedTuple):
     alpha: float
     learning: float  # The part of a load's error that its level takes in.
-    momentum: float  # The part of its speed that an agent keeps when its gap disagrees.
+    momentum: float  # The part of its speed that an agent keeps when its gradient disagrees.
     survey: bool
     averaged: bool
 
