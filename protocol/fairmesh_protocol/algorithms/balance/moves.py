@@ -6,7 +6,7 @@ from fairmesh_protocol.algorithms.balance.prices import STIFFNESS
 from fairmesh_protocol.algorithms.balance.schedule import Step
 from fairmesh_protocol.arrays import Floats
 
-STEP = 0.72 / (1 + STIFFNESS)  # A move changes both benefits and loads. From 1 it overshoots.
+STEP = 0.84 / (1 + STIFFNESS)  # A move changes both benefits and loads. From 1 it overshoots.
 LOOKAHEAD = 0.5  # Of the last change in the gradient. It damps the swing between prices and values.
 STRIDE_TIMES_ALPHA = 5.0  # The longest move shrinks with α, since prices change α times as much.
 REVIVAL = 0.5  # Moves scale with the value plus this part of the even one, so 0 is no trap.

@@ -11,15 +11,15 @@ PASSES_MAX = 12  # and this leaves a margin.
 
 # At α = 1 every price bears on every choice, which settles the routes. ω is off by about 1/α in the
 # end, so α then climbs as high as the number of steps lets prices follow.
-ALPHA_POWER = 1.3
+ALPHA_POWER = 1.2
 WARM_ALPHA = 20.0  # A warm start has its routes already.
 OBLIVIOUS_ALPHA = 3.0  # With one party there are no levels to tell apart.
 STEADY_PART = 0.1  # α stands still for the last steps, and the second half of those is averaged.
 
 # A level must be able to cross its whole range in the steps that there are. Quick levels and
 # momentum together oscillate, so a short run has less momentum.
-LEARNING_TIMES_STEPS, LEARNING_MIN = 60.0, 0.03
-FRICTION_PER_LEARNING = 4.0
+LEARNING_TIMES_STEPS, LEARNING_MIN = 60.0, 0.05
+FRICTION_PER_LEARNING = 2.0
 
 SURVEY_PERIOD = 8  # What changes slowly is worked out only in every so many steps.
 
@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
         first = WARM_ALPHA if self.warm else 1.0
         progress = min(number / ((1 - STEADY_PART) * steps), 1)
         # A longer run spends more of its time at low α, where routes settle.
-        climbed = progress ** (1 if self.warm else max(math.log(steps) / 4, 0.5))
+        climbed = progress ** (1 if self.warm else max(math.log(steps) / 5, 0.5))
         alpha = first * (max(steps**ALPHA_POWER, first) / first) ** climbed
         learning = min(max(LEARNING_TIMES_STEPS / steps, LEARNING_MIN), 1)
         return Step(
