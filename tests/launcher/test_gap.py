@@ -25,7 +25,7 @@ def short_attempts(monkeypatch):
 
 
 def test_tighter_gap_takes_more_rounds_and_holds_against_highs():
-    instance = generate.random(seed=1)
+    instance = generate.sensors(60, seed=1)
     optimum, loose = Paper(instance).optimum(), fairmesh.solve(instance, gap=0.05)
     tight = fairmesh.solve(instance, gap=0.001)
     assert loose.rounds == 600 + check_rounds(0) + 2 < tight.rounds
@@ -72,10 +72,10 @@ def test_agents_go_on_while_the_poll_is_too_short_for_the_network(short_attempts
 
 
 def test_parts_that_share_no_row_decide_apart_and_give_one_bound():
-    document = SMALL.to_dict()
+    document = chain(3).to_dict()
     document["resources"]["own"] = {"capacity": 1e-3, "agents": {"apart": 1}}
     document["parties"]["own"] = {"agents": {"apart": 1}}
-    result = fairmesh.run(Instance.from_dict(document), gap=1e-4, rounds=2000, mode="tasks")
+    result = fairmesh.run(Instance.from_dict(document), gap=1e-4, mode="tasks")
     assert result.gap_proven and result.upper_bound == pytest.approx(1e-3, rel=1e-4)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from fairmesh_protocol.algorithms.balance.descent import Descent
-from fairmesh_protocol.algorithms.balance.gap import attempts, check, check_rounds
+from fairmesh_protocol.algorithms.balance.gap import GapCheck, attempts, check_rounds
 from fairmesh_protocol.algorithms.balance.schedule import Schedule
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, Sample, WarmStart
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
 
 DEFAULT_ROUNDS = 600
 WARM_ROUNDS_MIN = 60
@@ -54,18 +54,20 @@ class Balance(Algorithm, frozen=True):
 
     def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
         matrix = LocalMatrix(block, np.bincount(block.servers, minlength=len(block.agents)) > 0)
-        played, samples = 0, list[Sample]()
-        for length, height in self._attempts or [(self.rounds, 0)]:
-            schedule = Schedule(length, self.resumed and not played, self.oblivious)
+        if self.gap is None or not self._attempts:
+            schedule = Schedule(self.rounds, self.resumed, self.oblivious)
             descent = Descent(matrix, schedule, warm_start)
-            values, logs = yield from descent.run()
-            samples += [each._replace(round=played + each.round) for each in descent.samples]
-            if self.gap is None or length == self.rounds:
-                break
-            logs, proven = yield from check(matrix, values, logs, self.gap, height, self.oblivious)
-            played += length + check_rounds(height)
-            if proven:
-                break
+            (values, logs), samples = (yield from descent.run()), descent.samples
+        else:
+            best, played, samples = GapCheck(matrix, self.gap, self.oblivious), 0, []
+            for length, height in self._attempts:
+                schedule = Schedule(length, self.resumed and not played, self.oblivious)
+                values, logs = yield from (descent := Descent(matrix, schedule, warm_start)).run()
+                samples += [each._replace(round=played + each.round) for each in descent.samples]
+                played += length + check_rounds(height)
+                if (yield from best.check(values, logs, height)):
+                    break
+            values, logs = best.values, best.logs
         warm_start.start = values = matrix.in_block_order(values)
         weights, prices = logs[matrix.parties], logs[matrix.resources]
         duals = Duals(block.parties.ids, weights, block.resources.ids, prices)

@@ -1,5 +1,7 @@
 """--gap: attempts of growing length, each followed by a check of what its certificate proves."""
 
+from functools import partial
+
 import numpy as np
 
 from fairmesh_protocol.algorithms.balance.poll import poll, poll_rounds
@@ -27,7 +29,7 @@ def attempts(lengths: list[int], cap: int, height: int) -> list[tuple[int, int]]
     left, chosen = cap - int(CHECKING_PART * cap), list[int]()
     while left:
         length = lengths[len(chosen)] if len(chosen) < len(lengths) else 2 * chosen[-1]
-        chosen.append(length if left >= 3 * length else left)
+        chosen.append(length if left >= 2.5 * length else left)
         left -= chosen[-1]
     if len(chosen) == 1:
         return []
@@ -39,45 +41,54 @@ def check_rounds(height: int) -> int:
     return REPAIR_ROUNDS + poll_rounds(height)
 
 
-def check(
-    matrix: LocalMatrix, values: Floats, logs: Floats, gap: float, height: int, oblivious: bool
-) -> Program[tuple[Floats, bool]]:
-    """Whether ω is proven to be within the gap of the optimum, and the duals that show it."""
-    block, resources, parties = matrix.block, matrix.resources, matrix.parties
-    benefits, candidates = yield from _repair(matrix, values, logs)
-    if oblivious:  # The one party's weight is 1, and cannot be changed in part.
-        candidates[0] = candidates[1]
-        candidates[:, parties] = 0
-    firsts = [rows.homes[rows.members.starts[:-1]] for rows in (block.resources, block.parties)]
-    counted = np.where(np.concatenate(firsts) == block.id, candidates, NOTHING)
-    log_benefits = np.log(benefits.clip(TINY))
-    figures = np.array(
-        [
-            np.logaddexp.reduce(log_benefits, initial=NOTHING)
-            if oblivious
-            else log_benefits.min(initial=-NOTHING),
-            *np.logaddexp.reduce(counted[:, resources], axis=1, initial=NOTHING),
-            *np.logaddexp.reduce(counted[:, parties], axis=1, initial=NOTHING),
-        ]
-    )
+class GapCheck:
+    """Keeps the values with the highest ω, and the duals with the lowest bound, of any attempt."""
 
-    def add(one: Floats, other: Floats) -> Floats:
+    def __init__(self, matrix: LocalMatrix, gap: float, oblivious: bool) -> None:
+        self._matrix, self._gap, self._oblivious = matrix, gap, oblivious
+        self._log_omega, self._log_bound = -np.inf, np.inf
+
+    def check(self, values: Floats, logs: Floats, height: int) -> Program[bool]:
+        """Whether the gap is now proven. `values` and `logs` then hold the best so far."""
+        matrix, block = self._matrix, self._matrix.block
+        benefits, candidates = yield from _repair(matrix, values, logs)
+        if self._oblivious:  # The one party's weight is 1, and cannot be changed in part.
+            candidates[0] = candidates[1]
+            candidates[:, matrix.parties] = 0
+        figures = self._figures(np.log(benefits.clip(TINY)), candidates)
+        total, proven = yield from poll(block, height, figures, self._add, self._proves)
+        if total is None:
+            self.values, self.logs, self._log_omega, self._log_bound = values, logs, -np.inf, np.inf
+            return False
+        if total[0] >= self._log_omega:
+            self.values, self._log_omega = values, total[0]
+        if (bounds := self._log_bounds(total)).min() <= self._log_bound:
+            best, self._log_bound = bounds.argmin(), bounds.min()
+            scale = LOG_WEIGHT_PER_LOG_BOUND * self._log_bound - total[3 + best]
+            self.logs = candidates[best] + (0 if self._oblivious else scale)
+        return proven
+
+    def _figures(self, log_benefits: Floats, candidates: Floats) -> Floats:
+        """Our part of ω, and of the sums of each candidate's prices and weights, in logarithms."""
+        matrix, block = self._matrix, self._matrix.block
+        firsts = [rows.homes[rows.members.starts[:-1]] for rows in (block.resources, block.parties)]
+        counted = np.where(np.concatenate(firsts) == block.id, candidates, NOTHING)
+        add = partial(np.logaddexp.reduce, axis=-1, initial=NOTHING)
+        omega = add(log_benefits) if self._oblivious else log_benefits.min(initial=-NOTHING)
+        prices, weights = add(counted[:, matrix.resources]), add(counted[:, matrix.parties])
+        return np.array([omega, *prices, *weights])
+
+    def _add(self, one: Floats, other: Floats) -> Floats:
         total: Floats = np.logaddexp(one, other)
-        total[0] = total[0] if oblivious else min(one[0], other[0])
+        total[0] = total[0] if self._oblivious else min(one[0], other[0])
         return total
 
-    def log_bounds(total: Floats) -> Floats:
-        return total[1:3] if oblivious else total[1:3] - total[3:]
+    def _log_bounds(self, total: Floats) -> Floats:
+        return total[1:3] if self._oblivious else total[1:3] - total[3:]
 
-    def judge(total: Floats) -> bool:
-        return bool(total[0] >= np.log1p(-gap) + log_bounds(total).min() + ROUNDING)
-
-    total, proven = yield from poll(block.id, block.peers, height, figures, add, judge)
-    if total is None:
-        return logs, False
-    best = log_bounds(total).argmin()
-    scale = 0 if oblivious else LOG_WEIGHT_PER_LOG_BOUND * log_bounds(total)[best] - total[3 + best]
-    return candidates[best] + scale, proven
+    def _proves(self, total: Floats) -> bool:
+        log_bound = min(self._log_bounds(total).min(), self._log_bound)
+        return bool(max(total[0], self._log_omega) >= np.log1p(-self._gap) + log_bound + ROUNDING)
 
 
 def _repair(matrix: LocalMatrix, values: Floats, logs: Floats) -> Program[tuple[Floats, Floats]]:

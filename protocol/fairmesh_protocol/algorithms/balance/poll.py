@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import reduce
 
 from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, Parted, require
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, exchange
@@ -26,8 +27,7 @@ class Ballot(Payload, frozen=True):
 
 
 def poll(
-    block: int,
-    peers: list[int],
+    block: Block,
     height: int,
     figures: Floats,
     add: Callable[[Floats, Floats], Floats],
@@ -43,7 +43,7 @@ def poll(
         fitting = theirs is None or (len(theirs) == len(figures) and abs(theirs).max() < 1e30)
         require(fitting, Offence.MALFORMED, "figures that do not fit the poll")
 
-    root, parent = block, None
+    root, parent, peers = block.id, None, block.peers
     for _ in range(height):
         for peer, theirs in (yield from exchange(dict.fromkeys(peers, root), int, _any)).items():
             if theirs < root:
