@@ -166,6 +166,7 @@ class AgentLoop:
     async def _play_rounds(self, participant: Participant) -> bool:
         """Returns whether it came to the end, and was not overtaken by another epoch."""
         environment, injector = self._environment, self._injector
+        now = trio.lowlevel.current_clock().current_time
         while not self._interrupted():
             step = participant.advance()
             if injector:
@@ -190,11 +191,11 @@ class AgentLoop:
             may_keep_core = environment.alone or not isinstance(step, Send)
             if not self._may_go_on():
                 await self._waiting.park()
-            elif may_keep_core and trio.current_time() < self._slice_ends:
+            elif may_keep_core and now() < self._slice_ends:
                 continue
             else:
                 await trio.lowlevel.checkpoint()
-            self._slice_ends = trio.current_time() + SLICE_SECONDS
+            self._slice_ends = now() + SLICE_SECONDS
         return False
 
     def _send(self, step: Send) -> None:

@@ -59,7 +59,8 @@ class Peers:
         self._on_news = on_news
         self.links: dict[int, Link] = {}
         self._tasks: dict[int, trio.CancelScope] = {}  # The one that keeps each link.
-        self._busy_opening, self._calls_ceased = self._endpoint.busy_opening(), trio.Event()
+        self._busy_opening = self._endpoint.busy_opening()
+        self._probes = trio.lowlevel.ParkingLot()  # They wait for a tick in which no link opened.
         self._ended = trio.Semaphore(0)  # Counts the links of a run that have ended.
 
     @asynccontextmanager
@@ -170,11 +171,13 @@ class Peers:
         return opening
 
     async def _probe(self, peer: int, address: Address) -> None:
-        """A live peer hangs up and calls us. This tells a dead one apart without the long wait."""
-        if not self.links[peer].met:
-            await self._calls_ceased.wait()
+        """A live peer hangs up and calls us. This tells a dead one apart without the long wait.
+
+        Peers that have yet to call may just be short of CPU, which eager probes would use up.
+        """
+        wait_turn = None if self.links[peer].met else self._probes.park
         try:
-            opening = await self._endpoint.dial(address, Ends(self._id, peer), 0)
+            opening = await self._endpoint.dial(address, Ends(self._id, peer), 0, wait_turn)
         except (Gone, Violation) as failure:
             self.links[peer].abort(failure)
         else:
@@ -186,9 +189,11 @@ class Peers:
 
     def _may_be_starting(self) -> bool:
         if not (busy := self._busy_opening()):
-            self._calls_ceased.set()
+            self._probes.unpark_all()
         return busy or trio.current_time() < self._environment.meet_by
 
     def _deliver(self, peer: int, message: Epoch | Round) -> None:
-        self._epochs.receive(peer, message)
-        self._on_news()
+        epochs = self._epochs
+        epochs.receive(peer, message)
+        if epochs.participant.ready or epochs.due:
+            self._on_news()

@@ -99,6 +99,13 @@ class _Socket(Connection):
         super().__init__(stream)
         self._socket = stream.socket
 
+    async def send(self, framed: bytes) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        if len(framed) > READ_BYTES:  # What is left of it would have to be copied.
+            await super().send(framed)
+        elif rest := framed[self.send_now(framed) :]:
+            await super().send(rest)
+
     def send_now(self, framed: bytes) -> int:
         try:
             return os.write(self._socket.fileno(), framed)

@@ -35,6 +35,7 @@ MISMATCH_SECONDS = 2
 REDIAL_SECONDS_MIN, REDIAL_SECONDS_MAX = 0.05, 0.5
 
 T = TypeVar("T")
+Wait = Callable[[], Awaitable[None]]
 
 
 @dataclass
@@ -104,9 +105,11 @@ class Endpoint:
                 self._note_opened(ends)
                 return Opening(connection, answer.received)
 
-    async def dial(self, address: Address, ends: Ends, received: int) -> Opening:
+    async def dial(
+        self, address: Address, ends: Ends, received: int, wait_turn: Wait | None = None
+    ) -> Opening:
         """Call until we are let in, or learn that the other end is gone."""
-        return await self._redial(address, partial(self._call, address, ends, received))
+        return await self._redial(address, partial(self._call, address, ends, received), wait_turn)
 
     async def probe_port(self, address: Address, site: int, patience: float) -> str | None:
         """What keeps us from a site's port, if anything does for that long."""
@@ -126,10 +129,14 @@ class Endpoint:
             return None
         return self.obstacles.get(address, "no answer")
 
-    async def _redial(self, address: Address, call: Callable[[], Awaitable[T]]) -> T:
+    async def _redial(
+        self, address: Address, call: Callable[[], Awaitable[T]], wait_turn: Wait | None = None
+    ) -> T:
         calls = self._calls.setdefault(address, trio.Semaphore(CALLS_MAX))
         pause = REDIAL_SECONDS_MIN
         while True:
+            if wait_turn:
+                await wait_turn()
             try:
                 async with calls:
                     return await call()

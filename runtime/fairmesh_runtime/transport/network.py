@@ -61,7 +61,7 @@ class Tcp:
 
     async def connect(self, address: Address, site: int | None) -> trio.abc.Stream:
         try:
-            return await trio.open_tcp_stream(_pinned(address.host), address.port)
+            return await _open_stream(_pinned(address.host), address.port)
         except (socket.gaierror, UnicodeError):
             raise Disconnected("its name has no address") from None
         except OSError as error:
@@ -100,6 +100,19 @@ def facing(address: Address) -> str:
     with socket.socket(_family(address.host), socket.SOCK_DGRAM) as trial:
         trial.connect(address)
         return str(trial.getsockname()[0])
+
+
+async def _open_stream(host: str, port: int) -> trio.SocketStream:
+    if host != LOOPBACK.host:
+        return await trio.open_tcp_stream(host, port)
+    # There is no name to look up, and no race between addresses, which needs a task for each.
+    caller = trio.socket.socket()
+    try:
+        await caller.connect((host, port))
+        return trio.SocketStream(caller)
+    except BaseException:
+        caller.close()
+        raise
 
 
 def _open_server(advertised: str, port: int) -> socket.socket:
