@@ -16,21 +16,22 @@ PREFIX_BYTES = 4
 LARGE_BYTES = 2**16  # To avoid copying less takes longer than to copy it.
 
 Packed = bytes | bytearray | msgspec.Raw
-_WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: np.dtype("<i8"), Floats: np.dtype("<f8")}
+_INT, _FLOAT = np.dtype("<i8"), np.dtype("<f8")
+_WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: _INT, Floats: _FLOAT}
 
 
 def _pack_array(array: object) -> bytes | memoryview:
     if not isinstance(array, np.ndarray):
         raise TypeError(f"a message cannot hold a {type(array).__name__}")
-    packed = np.ascontiguousarray(array, _WIRE_TYPES[Floats if array.dtype.kind == "f" else Ints])
+    packed = np.ascontiguousarray(array, _FLOAT if array.dtype.kind == "f" else _INT)
     return packed.data if packed.nbytes > LARGE_BYTES else packed.tobytes()
 
 
 def _unpack_array(kind: object, packed: object) -> Ints | Floats:
     if not isinstance(packed, bytes):
         raise TypeError("expected a packed array")
-    array = np.frombuffer(packed, _WIRE_TYPES[kind])
-    if array.dtype.kind == "f":
+    array = np.frombuffer(packed, wire_type := _WIRE_TYPES[kind])
+    if wire_type is _FLOAT:
         few = len(array) <= FEW
         if not (all(map(math.isfinite, array.tolist())) if few else np.isfinite(array).all()):
             raise Violation(Offence.NON_FINITE, "a number is NaN or infinite")

@@ -106,6 +106,9 @@ class _Socket(Connection):
         elif rest := framed[self.send_now(framed) :]:
             await super().send(rest)
 
+    async def close(self) -> None:
+        self._socket.close()
+
     def send_now(self, framed: bytes) -> int:
         try:
             return os.write(self._socket.fileno(), framed)
@@ -114,25 +117,28 @@ class _Socket(Connection):
 
     async def listen(self, kind: Any, bytes_max: int, hear: Hear) -> None:
         descriptor, next_frame = self._socket.fileno(), self._frames.next_frame
-        over, errors, unpack = trio.Event(), list[Exception](), decoder(kind)
+        over, ending, unpack = trio.Event(), list[Exception | None](), decoder(kind)
+
+        def end(error: Exception | None) -> None:
+            ending.append(error)
+            over.set()
 
         def take_in(read: bool = True) -> None:
+            if ending:
+                return None
             try:
-                if over.is_set():
-                    return None
                 if read:
                     self._feed(os.read(descriptor, READ_BYTES))
                 while (body := next_frame(bytes_max)) is not None:
                     if hear(unpack(body)):
-                        return over.set()
+                        return end(None)
             except BlockingIOError:
                 pass
             except Exception as error:
-                errors.append(error)
-                over.set()
+                end(error)
 
         take_in(read=False)  # What came along with the handshake.
         with Poller.current().watching(descriptor, take_in):
             await over.wait()
-        for error in errors:
+        if error := ending[0]:
             raise Disconnected("the connection broke") if isinstance(error, OSError) else error
