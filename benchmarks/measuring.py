@@ -17,23 +17,27 @@ SECONDS_MAX = 1200
 class Cost(NamedTuple):
     seconds: float
     cpu_seconds: float
-    memory: int  # The highest sum of proportional set sizes, if it was watched.
+    memory: int  # The highest sum over its processes, if it was watched.
     output: str
     errors: str
 
 
-def measure(*command, watch_memory=False):
-    """Watching memory takes time of its own, so such a run is no measure of speed."""
+def measure(*command, watch_memory=None, seconds_max=SECONDS_MAX):
+    """`watch_memory` is "pss" or "rss". A command that outlasts its time raises TimeoutExpired.
+
+    The first is slow to read, so such a run is no measure of speed. The second is quick, and errs
+    on the high side, since it counts a shared page once for each process.
+    """
     before, started, peak = _children_cpu(), time.perf_counter(), 0
     with (
         tempfile.TemporaryFile("w+") as output,
         tempfile.TemporaryFile("w+") as errors,
         psutil.Popen(list(map(str, command)), stdout=output, stderr=errors) as process,
     ):
-        (deadline := threading.Timer(SECONDS_MAX, process.kill)).start()
+        (deadline := threading.Timer(seconds_max, process.kill)).start()
         try:
             while watch_memory and process.poll() is None:
-                peak = max(peak, _memory(process))
+                peak = max(peak, _memory(process, watch_memory))
                 time.sleep(0.05)
             process.communicate()
         finally:
@@ -41,6 +45,8 @@ def measure(*command, watch_memory=False):
         seconds = time.perf_counter() - started
         output.seek(0)
         errors.seek(0)
+        if process.returncode and seconds >= seconds_max:
+            raise subprocess.TimeoutExpired(command, seconds_max)
         if process.returncode:
             raise subprocess.SubprocessError(f"{command} failed:\n{errors.read()[-2000:]}")
         return Cost(seconds, _children_cpu() - before, peak, output.read(), errors.read())
@@ -57,10 +63,12 @@ def _children_cpu():
     return usage.ru_utime + usage.ru_stime
 
 
-def _memory(root):
+def _memory(root, kind):
     total = 0
     with suppress(psutil.Error):
         for process in (root, *root.children(recursive=True)):
             with suppress(psutil.Error):
-                total += process.memory_full_info().pss
+                total += (
+                    process.memory_full_info().pss if kind == "pss" else process.memory_info().rss
+                )
     return total

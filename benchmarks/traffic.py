@@ -24,9 +24,12 @@ NETWORKS = ("B4", "Geant2012", "Uninett2011", "UsCarrier", "Kdl", "Cogentco")
 
 def cases(folder, network):
     """By name: the network with no limits, with limits, and with limits and equal weights."""
-    with warnings.catch_warnings(action="ignore"):  # The importer says what it assumes.
-        load = _with_gravity_traffic if network in PAIRS else _with_own_traffic
-        instance, multiple = load(Path(folder), network)
+    if network in PAIRS:
+        instance = with_gravity_traffic(folder, network, PAIRS[network])
+        multiple = MEAN_LOAD / _mean_load(instance)
+    else:
+        graph, demands = (Path(folder, network + end) for end in (".graph", ".0000.demands"))
+        instance, multiple = _imported(graph, demands), MULTIPLES[network]
     document = instance.to_dict()
     links, demands = document["resources"], document["parties"]
     for demand in demands.values():
@@ -40,22 +43,45 @@ def cases(folder, network):
     yield f"{network}-equal", fairmesh.Instance(links, demands)
 
 
-def _with_own_traffic(folder, network):
-    graph, demands = folder / f"{network}.graph", folder / f"{network}.0000.demands"
-    return importers.network(graph, demands=demands, paths=PATHS), MULTIPLES[network]
+def case(folder, network, suffix=""):
+    return next(each for name, each in cases(folder, network) if name == network + suffix)
 
 
-def _with_gravity_traffic(folder, network):
+def thinned(instance, step):
+    """The instance with one in every `step` of its demands, drawn with a fixed seed."""
+    document = instance.to_dict()
+    names = Random(0).sample(instance.parties.names, len(instance.parties.names) // step)
+    demands = {name: document["parties"][name] for name in names}
+    paths = {path for demand in demands.values() for path in demand["agents"]}
+    for link in document["resources"].values():
+        link["agents"] = {path: use for path, use in link["agents"].items() if path in paths}
+    links = {name: link for name, link in document["resources"].items() if link["agents"]}
+    return fairmesh.Instance(links, demands)
+
+
+def all_pairs(folder, network):
+    nodes = json.loads(Path(folder, f"{network}.json").read_text())["nodes"]
+    return list(permutations([node["id"] for node in nodes], 2))
+
+
+def with_gravity_traffic(folder, network, count):
     """A demand is the product of what its source sends and its target receives."""
-    graph, random = folder / f"{network}.json", Random(0)
-    nodes = [node["id"] for node in json.loads(graph.read_text())["nodes"]]
+    pairs, random = all_pairs(folder, network), Random(0)
+    nodes = dict.fromkeys(source for source, _ in pairs)
     sends, receives = ({node: random.expovariate(1) for node in nodes} for _ in range(2))
-    pairs = random.sample(list(permutations(nodes, 2)), PAIRS[network])
-    rows = [f"{a},{b},{sends[a] * receives[b]!r}\n" for a, b in pairs]
+    rows = [f"{a},{b},{sends[a] * receives[b]!r}\n" for a, b in random.sample(pairs, count)]
     with tempfile.TemporaryDirectory() as scratch:
         demands = Path(scratch, "demands.csv")
         demands.write_text("source,target,demand\n" + "".join(rows))
-        instance = importers.network(graph, demands=demands, paths=PATHS)
+        return _imported(Path(folder, f"{network}.json"), demands)
+
+
+def _imported(graph, demands):
+    with warnings.catch_warnings(action="ignore"):  # The importer says what it assumes.
+        return importers.network(graph, demands=demands, paths=PATHS)
+
+
+def _mean_load(instance):
     parties = instance.parties
     spread = parties.matrix.sign().T @ (parties.scales / parties.members.sizes)
-    return instance, MEAN_LOAD / instance.resources.times(spread).mean()
+    return instance.resources.times(spread).mean()

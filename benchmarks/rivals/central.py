@@ -1,5 +1,9 @@
-"""What someone with the whole instance would do instead. Each gives its solving time alone."""
+"""What someone with the whole instance would do instead. Each gives its solving time alone.
 
+Usage: central.py LP.npz METHOD SECONDS. Prints the seconds that HiGHS took, and the optimum.
+"""
+
+import sys
 import time
 
 import highspy
@@ -15,17 +19,22 @@ def standard_form(uses, gains):
     return costs, matrix, np.append(np.ones(uses.shape[0]), np.zeros(gains.shape[0]))
 
 
-def highs(instance, solver, seconds_max):
-    """The seconds that one method takes, which are infinite past the limit, and the optimum."""
+def save_lp(instance, path):
     costs, matrix, limits = standard_form(instance.resources.matrix, instance.parties.matrix)
-    model, (height, width) = highspy.Highs(), matrix.shape
+    np.savez(path, costs, limits, matrix.indptr, matrix.indices, matrix.data)
+
+
+def highs(path, solver, seconds_max):
+    """The seconds that one method takes, which are infinite past the limit, and the optimum."""
+    costs, limits, starts, rows, values = np.load(path).values()
+    model, height, width = highspy.Highs(), len(limits), len(costs)
     model.setOptionValue("output_flag", False)
     model.setOptionValue("solver", solver)
     model.setOptionValue("time_limit", float(seconds_max))
     bounds = np.zeros(width), np.full(width, np.inf), np.full(height, -np.inf), limits
-    entries = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+    entries = starts.astype(np.int32), rows.astype(np.int32), values
     model.passModel(
-        width, height, matrix.nnz, 1, 1, 0.0, costs, *bounds, *entries, np.zeros(width, np.int32)
+        width, height, len(values), 1, 1, 0.0, costs, *bounds, *entries, np.zeros(width, np.int32)
     )
     started = time.perf_counter()
     model.run()
@@ -60,3 +69,7 @@ def linprog_loop(problems):
     started = time.perf_counter()
     assert all(linprog(*problem).success for problem in problems)
     return time.perf_counter() - started
+
+
+if __name__ == "__main__":
+    print(*highs(*sys.argv[1:]))
