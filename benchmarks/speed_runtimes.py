@@ -40,7 +40,7 @@ def _rates(harness, side, mode, rivals):
         return sum(map(float, dict(map(str.split, told.splitlines())).values()))
 
     def balance_seconds():
-        """It cannot time itharness, so starting up is taken out as the cost of a short run."""
+        """It cannot time itself, so starting up is taken out as the cost of a short run."""
         few, many = (_play(harness, side, mode, "balance", FEW_ROUNDS + n * rounds) for n in (0, 2))
         return (many.cpu_seconds - few.cpu_seconds) / 2
 

@@ -279,7 +279,7 @@ def _check_fairness(result: Result, true: float | None, ideal: Ideal) -> Finding
     if result.algorithm == "leximin":
         claims.append(1)
     if not claims:
-        return Finding(name, "skipped", "the result states none")
+        return Finding(name, "skipped", "the result states none to compare with this one")
     fragile = ideal.leximin.fragile
     for claim in claims:
         if not abs(claim - true) <= (FRAGILE_TOLERANCE if fragile else SOLVER_TOLERANCE):
