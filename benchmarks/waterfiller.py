@@ -9,6 +9,7 @@ import numpy as np
 from fairmesh_protocol.arrays import group_minima, group_sums
 
 PASSES = 100  # More gain little.
+FLOOR = 1e-6  # Of an even split. A path that has fallen out of use can then return.
 
 
 def waterfill(instance, passes=PASSES):
@@ -18,10 +19,12 @@ def waterfill(instance, passes=PASSES):
     # At first each agent gives an even part of a benefit of 1.
     even = 1 / (gains.values * program.parties.members.sizes[gains.rows])
     rates = np.nan_to_num(group_minima(gains.columns, even, width), posinf=0)
+    least = FLOOR * rates
     for _ in range(passes):
         x = rates * _levels(uses, rates)
         # An agent that serves several parties follows the worst-off of them.
-        rates = x / group_minima(gains.columns, gains.times(x)[gains.rows], width)
+        benefits = group_minima(gains.columns, gains.times(x)[gains.rows], width)
+        rates = np.maximum(x / benefits.clip(1e-300), least)
     return x / max(uses.times(x).max(initial=0), 1)
 
 
