@@ -131,7 +131,7 @@ def _solve_centrally(instance: Instance, algorithm: str, progress: Progress) -> 
         raise RunError("HiGHS found no solution that it could prove optimal.")
     facts = {"status": "ok", "algorithm": algorithm, "rounds": 0, "messages": 0, "bytes": 0}
     ideal = Ideal(instance.program.omega(solution.x), leximin)
-    return Answer(solution.x, prove(instance, solution.duals), facts, ideal)
+    return Answer(solution.x, prove(instance, solution.duals, solution.x), facts, ideal)
 
 
 async def _checked(

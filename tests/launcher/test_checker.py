@@ -130,5 +130,29 @@ def test_price_too_large_to_multiply_still_gives_a_tight_bound():
         resources={"link": {"capacity": 1e-6, "agents": {"a": 1}}},
         parties={"user": {"agents": {"a": 3}}},
     )
-    proof = prove(instance, Duals.of_one_party(np.array([0]), np.array([1e304])))
+    proof = prove(instance, Duals.of_one_party(np.array([0]), np.array([1e304])), np.zeros(1))
     assert proof.bound == pytest.approx(3e-6)
+
+
+def test_useless_duals_give_the_bound_of_the_poorest_party():
+    instance = Instance(
+        resources={"wide": {"capacity": 1000, "agents": {"a": 1}}, "thin": {"agents": {"b": 1}}},
+        parties={"rich": {"agents": {"a": 1}}, "poor": {"agents": {"b": 1}}},
+    )
+    on_the_rich = Duals(np.array([0]), np.ones(1), np.array([0]), np.ones(1))
+    proof = prove(instance, on_the_rich, np.array([1000.0, 1.0]))
+    assert proof.bound == pytest.approx(1)
+
+
+def test_stray_weight_on_a_rich_party_is_dropped():
+    """Paying for that weight would prove only 1.5, and one party alone proves only 1."""
+    instance = Instance(
+        resources={
+            "shared": {"agents": {"a": 1, "b": 1}},
+            "wide": {"capacity": 2000, "agents": {"c": 1}},
+        },
+        parties={name: {"agents": {name: 1}} for name in "abc"},
+    )
+    duals = Duals(np.arange(3), np.array([1, 1, 0.001]), np.array([0]), np.ones(1))
+    proof = prove(instance, duals, np.array([0.5, 0.5, 2000]))
+    assert proof.bound == pytest.approx(0.5)

@@ -59,7 +59,7 @@ def collect(instance: Instance, record: Record, progress: Progress) -> Answer:
         )
         facts["hurt"] = fault_report.harm(instance, x, twin.outcomes[0].values)
     reported = [outcome.duals for outcome in outcomes if outcome.duals]
-    return Answer(x, prove(instance, algorithm.certify(reported) if reported else None), facts)
+    return Answer(x, prove(instance, algorithm.certify(reported) if reported else None, x), facts)
 
 
 def algorithm_facts(algorithm: Algorithm) -> dict[str, Any]:

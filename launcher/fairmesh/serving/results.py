@@ -134,7 +134,7 @@ class ResultBuilder:
         if find_breach(instance, answer.x):
             return None
         for duals in candidates:
-            proof = prove(instance, self._in_place(duals))
+            proof = prove(instance, self._in_place(duals), answer.x)
             if proof and not (answer.proof and answer.proof.bound <= proof.bound):
                 answer.proof, self._best_duals = proof, duals
         return conclude(instance, answer, self._exact and answer.facts["settled"])
