@@ -91,7 +91,8 @@ class Shares:
         """What each agent may use now: all that it wants, or as much as its shares cover."""
         held, needed = self.held, self.needed
         # A need is rounded down, so a share that meets it covers the last part of a unit too.
-        covered = self.block.even_values * (np.where(held < needed, held, held + 2) / EVEN_SHARE)
+        # What is held beyond the need may be granted at any time, even if `wanted` is damaged.
+        covered = self.block.even_values * (np.where(held < needed, held, needed + 2) / EVEN_SHARE)
         return np.minimum(self.wanted, self.block.tightest(covered))
 
     def want(self, values: Floats) -> None:

@@ -125,3 +125,10 @@ def test_stuck_agent_gives_nothing_to_its_own_block_or_another():
     network.participants[0].shares.stuck = np.array([0])
     assert sum(network.run().x.values()) == 0.75
     assert network.participants[0].shares.held[0] == EVEN_SHARE
+
+
+def test_damaged_wish_uses_none_of_what_the_agent_is_about_to_grant():
+    shares = Shares(lone_blocks(Instance.from_dict(UPLINK))[0])
+    shares.want(np.array([2.0]))  # Of an even share of 5, so the other 3 are spare.
+    shares.wanted = np.array([1000.0])
+    assert shares.values == pytest.approx([2])
