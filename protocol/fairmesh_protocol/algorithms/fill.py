@@ -27,7 +27,7 @@ def fill_for_worst_off(block: Block, values: Floats, oblivious: bool) -> Program
         lines = matrix.lines(1)
         matrix.add_totals(totals := lines[0], values, np.positive)  # Not rounded.
         yield from matrix.pool(lines, 1)
-        slack = (1 - totals).clip(0)
+        slack = _slack(totals)
         benefits = np.ones_like(totals) if oblivious else totals.clip(TINY)
         room = matrix.uses.least(slack, over_coefficient=True)
         claims = (room / matrix.gains.least(benefits)).clip(max=1e140)
@@ -40,8 +40,7 @@ def fill_in_proportion(matrix: LocalMatrix, values: Floats, passes: int) -> Prog
     ones = np.ones(len(matrix.sizes))
     for _ in range(passes):
         matrix.set_units(ones, BITS)
-        slack = 1 - (yield from matrix.loads(values, np.ceil))
-        slack[slack < FULL] = 0
+        slack = _slack((yield from matrix.loads(values, np.ceil)))
         matrix.set_units(slack, BITS)
         claims = values * matrix.uses.least(slack)
         values = values + (yield from _award(matrix, claims, slack, np.ceil))
@@ -64,6 +63,12 @@ def trim(matrix: LocalMatrix, values: Floats, totals: Floats) -> Program[Floats]
     values = values + spare * matrix.uses.least(-excess / offered.clip(TINY))
     loads = yield from matrix.loads(values, np.ceil)
     return values * matrix.uses.least(1 / np.maximum(loads, matrix.units))
+
+
+def _slack(loads: Floats) -> Floats:
+    slack = 1 - loads
+    slack[slack < FULL] = 0
+    return slack
 
 
 def _award(
