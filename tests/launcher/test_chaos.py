@@ -147,6 +147,19 @@ def test_slice_of_schedules_with_updates_passes():
     assert report["passed"] and set(report["faults"]) == set(Kind), report["failure"]
 
 
+@pytest.mark.parametrize(
+    "replay",
+    [
+        pytest.param(("--seed", 139, "--updates"), id="scrambled between need and grant"),
+        pytest.param(("--seed", 1948, "--updates"), id="crashed with a patch on its way"),
+        pytest.param(("--seed", 2883), id="filling beside a resource that is just full"),
+    ],
+)
+def test_rare_schedule_passes(replay):
+    report = chaos(*replay, "--count", 1)
+    assert report["passed"], report["failure"]
+
+
 def welcome_newcomers_with_a_share(monkeypatch):
     honest = holdings.carry_over
     monkeypatch.setattr(

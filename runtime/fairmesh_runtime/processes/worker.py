@@ -44,6 +44,7 @@ class Worker:
         environment.serving = setup.service is not None
         self.loops: dict[int, AgentLoop] = {}
         self.failed: AgentLoop | None = None  # The one that raised an error.
+        self._crashed: set[int] = set()  # An input that was on its way must not revive them.
         self._journal_files: dict[int, IO[bytes]] = defaultdict(lambda: journal_file or BytesIO())
         code = setup.on_value
         self._callbacks = CallbackRunner(code.function, lambda: self._news.set()) if code else None
@@ -83,7 +84,7 @@ class Worker:
                 for local in order.inputs:
                     if loop := self.loops.get(local.block.id):
                         loop.update(local)
-                    else:
+                    elif order.restarted or local.block.id not in self._crashed:
                         nursery.start_soon(self._run_block, local, order)
                 for block in self.loops.keys() & order.leaving:
                     self.loops[block].leave()
@@ -130,6 +131,8 @@ class Worker:
             except* Exception:
                 self.failed = self.failed or loop
                 raise
+        if loop.state.values is None and not loop.state.busy:
+            self._crashed.add(block)
         del self.loops[block], self._published[block]
         self._environment.alone = len(self.loops) == 1
 
