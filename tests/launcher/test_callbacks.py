@@ -148,7 +148,11 @@ def test_patch_that_looks_mistyped_is_accepted_with_a_doubt(patch, doubt):
 
 
 def test_command_warns_of_a_typo_and_says_why_sighup_stops_it(file):
-    with started("serve", file, "--json", stdin=subprocess.PIPE) as service:
+    def hear_hangups():  # Even if the tests run under nohup.
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+    options = {"stdin": subprocess.PIPE, "preexec_fn": hear_hangups}
+    with started("serve", file, "--json", **options) as service:
         print('{"resources": {"eastt": null}}', file=service.stdin, flush=True)
         assert service.stderr.readline().startswith("Warning: revision 1: there is no resource")
         service.send_signal(signal.SIGHUP)
