@@ -81,7 +81,7 @@ def _cheapest_repair(
     unpaid = (gains - uses.transposed_times(prices, width)).clip(0)
     cuts = np.divide(unpaid, gains, out=np.zeros(width), where=gains > 0)
     weight_lost = cuts * group_sums(serves.columns, weights[serves.rows], width)
-    price_added = unpaid / group_maxima(uses.columns, uses.values, width)
+    price_added = unpaid / program.heaviest_uses
     cuts = np.where(omega * weight_lost < price_added, cuts, 0.0)
     weights = weights * (1 - group_maxima(serves.rows, cuts[serves.columns], len(weights)).clip(0))
     return weights, covering_prices(uses, serves.transposed_times(weights, width), prices)
@@ -89,9 +89,7 @@ def _cheapest_repair(
 
 def _poorest_party(program: MaxMinProgram) -> Floats:
     """All weight on the party that would get least if each of its agents had the network alone."""
-    uses = program.resources.triplets
-    alone = 1 / group_maxima(uses.columns, uses.values, len(program.agents))
-    benefits = program.parties.triplets.times(np.where(program.stopped, 0.0, alone))
+    benefits = program.parties.times(1 / program.heaviest_uses)  # A stopped agent is in no row.
     weights = np.zeros(len(benefits))
     weights[benefits.argmin()] = 1
     return weights

@@ -22,7 +22,7 @@ from fairmesh.problem.program import MaxMinProgram
 from fairmesh.problem.table import in_order
 from fairmesh.progress import Progress, silent
 from fairmesh.result import Certificate, Finding, Result
-from fairmesh_protocol.arrays import Floats, group_maxima
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.lp import GAP_MAX
 
 # All are relative, so that units do not matter.
@@ -139,7 +139,7 @@ def dual_bound(program: MaxMinProgram, weights: Floats, prices: Floats) -> float
     width = len(program.agents)
     with np.errstate(all="ignore"):
         unpaid = gains.transposed_times(weights, width) - uses.transposed_times(prices, width)
-        excess = (unpaid.clip(0) / group_maxima(uses.columns, uses.values, width))[~program.stopped]
+        excess = (unpaid.clip(0) / program.heaviest_uses)[~program.stopped]
         bound = (prices.sum() + excess.sum()) / weights.sum()
     valid = (weights >= 0).all() and (prices >= 0).all() and 0 < bound < np.inf
     return float(bound) * (1 + ROUNDING_MARGIN) if valid else np.inf

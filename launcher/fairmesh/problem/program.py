@@ -7,7 +7,7 @@ import numpy as np
 
 from fairmesh.problem.table import RESOURCES, Table
 from fairmesh.reading.names import Namer
-from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, Ragged
+from fairmesh_protocol.arrays import NO_INTS, Floats, Ints, Mask, Ragged, group_maxima
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,12 @@ class MaxMinProgram:
     def stopped(self) -> Mask:
         """The agents that must take 0."""
         return ~self.resources.agents_in(np.ones(len(self.resources.names), np.bool_))
+
+    @cached_property
+    def heaviest_uses(self) -> Floats:
+        """max_i a_iv for each agent, or minus infinity for one that is stopped."""
+        uses = self.resources.triplets
+        return group_maxima(uses.columns, uses.values, len(self.agents))
 
     @property
     def omega_is_zero(self) -> bool:
