@@ -11,7 +11,7 @@ import pytest
 import fairmesh
 from fairmesh import Instance
 from fairmesh.serving.patches import Revision
-from support.command import started, wait_until
+from support.command import hear_hangups, started, wait_until
 
 # a and b share the west link, and c and d the east. b and c share a link with room to spare.
 TWO_LINKS = Instance(
@@ -148,9 +148,6 @@ def test_patch_that_looks_mistyped_is_accepted_with_a_doubt(patch, doubt):
 
 
 def test_command_warns_of_a_typo_and_says_why_sighup_stops_it(file):
-    def hear_hangups():  # Even if the tests run under nohup.
-        signal.signal(signal.SIGHUP, signal.SIG_DFL)
-
     options = {"stdin": subprocess.PIPE, "preexec_fn": hear_hangups}
     with started("serve", file, "--json", **options) as service:
         print('{"resources": {"eastt": null}}', file=service.stdin, flush=True)

@@ -134,6 +134,15 @@ def test_price_too_large_to_multiply_still_gives_a_tight_bound():
     assert proof.bound == pytest.approx(3e-6)
 
 
+def test_overflowing_price_is_repaired_where_no_one_party_proves_the_bound():
+    instance = Instance(
+        resources={"link": {"capacity": 1e-6, "agents": {"a": 1, "b": 1}}},
+        parties={name: {"agents": {name: 3}} for name in "ab"},
+    )
+    duals = Duals(np.arange(2), np.ones(2), np.array([0]), np.array([1e304]))
+    assert prove(instance, duals, np.zeros(2)).bound == pytest.approx(1.5e-6)
+
+
 def test_useless_duals_give_the_bound_of_the_poorest_party():
     instance = Instance(
         resources={"wide": {"capacity": 1000, "agents": {"a": 1}}, "thin": {"agents": {"b": 1}}},

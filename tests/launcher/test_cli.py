@@ -1,12 +1,11 @@
 import json
 import os
 import signal
-from functools import partial
 
 import pytest
 
 from fairmesh import Instance, generate
-from support.command import fairmesh, started, succeeds
+from support.command import fairmesh, hear_hangups, started, succeeds
 
 CONTRACT = {
     "version",
@@ -69,7 +68,6 @@ def test_bad_input_exits_2_without_a_traceback(uplink_file, arguments, complaint
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_signal_stops_any_command_with_its_number(tmp_path, number):
     os.mkfifo(pipe := tmp_path / "instance.json")
-    hear_hangups = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)  # Even under nohup.
     # Opening the pipe waits until the command is reading it.
     with started("inspect", pipe, preexec_fn=hear_hangups) as command, pipe.open("w"):
         command.send_signal(number)

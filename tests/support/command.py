@@ -1,5 +1,6 @@
 """The installed command, run as a user would run it."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -25,6 +26,11 @@ def succeeds(*arguments, cwd="."):
         done = CliRunner().invoke(cli.fairmesh, list(map(str, arguments)), catch_exceptions=False)
     assert done.exit_code == 0, done.stderr
     return done.stdout
+
+
+def hear_hangups():
+    """A `preexec_fn`, for a command that must get SIGHUP even if the tests run under nohup."""
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @contextmanager
