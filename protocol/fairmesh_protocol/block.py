@@ -14,6 +14,7 @@ from fairmesh_protocol.arrays import (
     NO_INTS,
     Floats,
     Ints,
+    Mask,
     Ragged,
     distinct,
     group_minima,
@@ -117,12 +118,15 @@ class Block(Struct, frozen=True, eq=False, dict=True):
     resources: Rows
     parties: Rows
     names: Names | None = None
+    # In a service, ids differ from block to block, and a region may keep a peer in no row.
+    linked: list[int] = []
+    party_marks: Ints | None = None  # For each party, a number that all of its blocks share.
 
     @cached_property
     def peers(self) -> list[int]:
         """The blocks that run a neighbour of one of our agents, in ascending order."""
         homes = tally(np.concatenate([self.resources.homes, self.parties.homes]))[0]
-        return [home for home in homes.tolist() if home != self.id]
+        return sorted({*homes.tolist(), *self.linked} - {self.id})
 
     @cached_property
     def borders(self) -> dict[int, Border]:
@@ -150,6 +154,11 @@ class Block(Struct, frozen=True, eq=False, dict=True):
     def servers(self) -> Ints:
         """For each of our party slots, the position of its agent in `agents`."""
         return positions_in(self.agents, self.parties.own_agents)
+
+    @property
+    def serving(self) -> Mask:
+        """Which agents serve a party."""
+        return np.bincount(self.servers, minlength=len(self.agents)) > 0
 
     @cached_property
     def even_values(self) -> Floats:

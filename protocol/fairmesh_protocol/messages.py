@@ -28,11 +28,14 @@ class Round(Message, frozen=True):
         return self.checksum == zlib.crc32(self.payload, self.number)
 
 
-class Epoch(Message, frozen=True, order=True):
+class Epoch(Message, frozen=True):
     """In a service: the rounds that follow are those of this epoch, and start from 1 again."""
 
-    number: Annotated[int, Meta(ge=0, le=2**62)]
+    number: Annotated[int, Meta(ge=1, le=2**62)]
     cold: bool  # Whether it starts cold and plays all of the algorithm's rounds.
+    growths: Annotated[int, Meta(ge=0, le=2**31)]  # How often its region has had to grow.
+    resumes: bool  # Whether it takes in the region of the last epoch on this link.
+    rows: list[tuple[int, str, Annotated[int, Meta(ge=0, le=2**40)]]]  # Kind, name and hops left.
 
 
 class Heartbeat(Message, frozen=True):

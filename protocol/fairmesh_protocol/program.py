@@ -1,7 +1,7 @@
 """How an algorithm is written: as a generator that yields its rounds and returns a proposal."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -105,16 +105,6 @@ class Proposal:
     samples: Sequence[Sample] = ()
 
 
-@dataclass
-class WarmStart:
-    """What a block keeps between epochs to save work. Nothing but speed may rest on it."""
-
-    start: Floats | None = None  # Its last proposal, with 0 for newcomers.
-    levels: tuple[Ints, Floats] | None = None  # Resources, and their last price levels.
-    solved: dict[bytes, bytes] = field(default_factory=dict)  # Solutions, by a digest of the LP.
-    solves: int = 0  # How many agents have had to solve, over all epochs.
-
-
 class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=True):
     """An algorithm with its parameters, as it travels to the agents."""
 
@@ -143,15 +133,6 @@ class Algorithm(Struct, frozen=True, tag=str.lower, tag_field="name", kw_only=Tr
 
     def propose(self, block: Block) -> Program[Proposal]:
         raise NotImplementedError
-
-    def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
-        """Propose again, in as many rounds, after the problem has changed."""
-        return self.propose(block)
-
-    @property
-    def warm(self) -> "Algorithm":
-        """A version with fewer rounds, which is usually enough to `resume` with."""
-        return self
 
     def certify(self, reported: Sequence[Duals]) -> Duals | None:
         """One certificate for the run, from the duals that its blocks reported."""

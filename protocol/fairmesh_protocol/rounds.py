@@ -6,6 +6,7 @@ moves on. A peer can therefore be one round ahead, and never two.
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from msgspec import Raw, Struct
 
@@ -15,7 +16,6 @@ from fairmesh_protocol.errors import LocalError, Offence, Parted, Violation
 from fairmesh_protocol.escrow import ESCROW_ROUNDS, run_escrow
 from fairmesh_protocol.messages import Round
 from fairmesh_protocol.program import (
-    Algorithm,
     Duals,
     Exchange,
     Program,
@@ -29,7 +29,19 @@ from fairmesh_protocol.shares import Grant, Shares
 from fairmesh_protocol.wire import decoder, encode, frame
 
 
-def rounds_in_run(algorithm: Algorithm) -> int:
+class Proposer(Protocol):
+    """An algorithm, or in a service the rounds of an epoch that come before the escrow."""
+
+    @property
+    def round_count(self) -> int: ...
+
+    @property
+    def may_end_early(self) -> bool: ...
+
+    def propose(self, block: Block) -> Program[Proposal]: ...
+
+
+def rounds_in_run(algorithm: Proposer) -> int:
     return algorithm.round_count + ESCROW_ROUNDS
 
 
@@ -76,19 +88,14 @@ class Participant:
     arrives with `receive` and `lose` until `ready`, and then advance again.
     """
 
-    def __init__(
-        self,
-        block: Block,
-        algorithm: Algorithm,
-        shares: Shares | None = None,
-        extra_rounds: int = 0,
-    ) -> None:
+    def __init__(self, block: Block, algorithm: Proposer, shares: Shares | None = None) -> None:
         self.block = block
         self.shares = shares or Shares(block)
         self.round = 0  # The last one that we sent.
         self.finished = False
         self.losses: dict[int, Loss] = {}
-        self._last_round = rounds_in_run(algorithm) + extra_rounds
+        self._last_round = rounds_in_run(algorithm)
+        self._may_end_early = algorithm.may_end_early
         self._program = self._play(algorithm)
         self._exchange: Exchange | None = None
         self._duals: Duals | None = None
@@ -140,6 +147,12 @@ class Participant:
             if not inbox.payloads:
                 self._drop(inbox.ending)
 
+    def part(self, peer: int) -> None:
+        """The peer has said goodbye."""
+        if not self.has_heard_all(peer):
+            early = "it said goodbye before the last round"
+            self.lose(peer, Parted(early) if self._may_end_early else Violation(Offence.SKIPPED, early))
+
     def has_heard_all(self, peer: int) -> bool:
         return peer in self._inboxes and self._inboxes[peer].last_round == self._last_round
 
@@ -173,11 +186,8 @@ class Participant:
         del self._inboxes[loss.peer]
         self._awaited.discard(loss.peer)
 
-    def _propose(self, algorithm: Algorithm) -> Program[Proposal]:
-        return algorithm.propose(self.block)
-
-    def _play(self, algorithm: Algorithm) -> Program[None]:
-        proposal = yield from self._propose(algorithm)
+    def _play(self, algorithm: Proposer) -> Program[None]:
+        proposal = yield from algorithm.propose(self.block)
         if algorithm.may_end_early:
             self._last_round = min(self._last_round, self.round + ESCROW_ROUNDS)
         if surplus := self.round + ESCROW_ROUNDS - self._last_round:

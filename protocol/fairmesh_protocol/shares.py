@@ -5,7 +5,6 @@ A giver lowers its share and its value before its grant leaves, so a message tha
 strand capacity but never create it.
 """
 
-import zlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -44,10 +43,12 @@ class Shares:
         self.held: Ints = np.full(len(rows.own_slots), EVEN_SHARE)  # For each of our slots.
         self.needed: Ints = self.held.copy()
         self.wanted = block.safe_values
-        self._seal = zlib.crc32(self.wanted.tobytes())
         self.stuck = NO_INTS  # Agents whose value is not known to be in force. They give nothing.
         self.frozen = NO_INTS  # Resources that an agent which has left may still be using.
-        self.close_ledger()
+        self.ceiling: Floats = np.full(len(block.agents), np.inf)  # On what each may want.
+        # Running totals, by part of a shared resource, so that a repeat adds nothing.
+        self._given: Ints = np.zeros_like(rows.parts.sizes)
+        self._taken: Ints = self._given.copy()
 
     @classmethod
     def restored(cls, block: Block, statement: Statement | None) -> "Shares":
@@ -70,17 +71,6 @@ class Shares:
         entries = np.concatenate(lines, axis=1).T
         return [Grant(*entry) for entry in entries[entries[:, -1] > 0].tolist()]
 
-    def close_ledger(self) -> None:
-        """No grant that was sent before this may be taken after it."""
-        # Running totals, by part of a shared resource, so that a repeat adds nothing.
-        self._given: Ints = np.zeros_like(self._rows.parts.sizes)
-        self._taken: Ints = self._given.copy()
-
-    @property
-    def intact(self) -> bool:
-        """Whether what is wanted is still what was proposed."""
-        return self._seal == zlib.crc32(self.wanted.tobytes())
-
     @property
     def has_traded(self) -> bool:
         """Whether any share has crossed to or from another block."""
@@ -101,8 +91,8 @@ class Shares:
         block, rows = self.block, self._rows
         sizes = rows.members.sizes[rows.own_rows]
         whole_resource = block.tightest(block.even_values * sizes)
+        values = np.minimum(values, self.ceiling)
         self.wanted = np.where(values > whole_resource * (1 + 1e-13), whole_resource, values)
-        self._seal = zlib.crc32(self.wanted.tobytes())
         even_shares = np.minimum(self.wanted[block.users] / block.even_values, sizes)
         # Rounded down, so that a proposal that exactly fills a resource comes through unchanged.
         # That can overdraw the resource by one part in EVEN_SHARE at the most.

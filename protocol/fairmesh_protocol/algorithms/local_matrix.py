@@ -6,7 +6,7 @@ import numpy as np
 
 from fairmesh_protocol.algorithms.columns import Columns
 from fairmesh_protocol.algorithms.shared_rows import ABSENT, SUM_MAX, SharedRows
-from fairmesh_protocol.arrays import Floats, Ints, Mask
+from fairmesh_protocol.arrays import Floats, Ints, Mask, group_sums
 from fairmesh_protocol.block import Block, Rows
 from fairmesh_protocol.program import Program
 
@@ -40,6 +40,14 @@ class LocalMatrix:
         self.gains = columns(block.parties, numbers[block.servers], first_party)
         self.units, self._per_scale = np.ones((2, len(self.sizes)))
         self._log_scales, self._bits = np.zeros(len(self.sizes)), 0
+        self.asleep = np.zeros(len(chosen), np.bool_)
+        self._standing: Floats | None = None
+
+    def hold_still(self, asleep: Mask, values: Floats) -> None:
+        """Agents that were not chosen, and that add these values to their parties' totals."""
+        parties, self.asleep = self.block.parties, asleep
+        terms = parties.coefficients[parties.own_slots] * (values * asleep)[self.block.servers]
+        self._standing = group_sums(self.parties.start + parties.own_rows, terms, len(self.sizes))
 
     def set_units(self, scales: Floats, bits: int) -> None:
         """Each row's unit becomes 2^−bits of its scale, rounded down to a power of two."""
@@ -66,6 +74,8 @@ class LocalMatrix:
     def add_totals(self, line: Floats, values: Floats, rounding: np.ufunc = np.rint) -> None:
         self.uses.add_to_rows(line, values, rounding)
         self.gains.add_to_rows(line, values, rounding)
+        if self._standing is not None:
+            line += rounding(self._standing / self.units)
 
     def pool(self, lines: Floats, sum_count: int) -> Program[None]:
         """Sums go in as units, and come out as they are."""

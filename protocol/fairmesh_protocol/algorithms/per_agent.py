@@ -6,7 +6,7 @@ same in every mode, and no two agents share an object.
 
 import math
 import traceback
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ BATCH = 256  # Agents between two chances to report progress or be cancelled.
 DEPTH_MAX = 32  # Of the nesting in a message.
 
 # Sender, recipient and message. No recipient means all neighbours, so that it crosses a link once.
-Letter = tuple[int, int | None, Raw]
+Letter = tuple[str, str | None, Raw]
 Letters = list[Letter]
 
 
@@ -39,7 +39,7 @@ class PerAgent(Algorithm, frozen=True):
 
     def propose(self, block: Block) -> Program[Proposal]:
         router = _Router(block)
-        programs = [_UserProgram(v, agent, self) for v, agent in router.agents.items()]
+        programs = [_UserProgram(agent, self) for agent in router.agents.values()]
         for rounds_played in range(self.rounds + 1):
             for start in range(0, len(programs), BATCH):
                 batch = _Batch(programs[start : start + BATCH], router, rounds_played)
@@ -56,15 +56,15 @@ class _Router:
     def __init__(self, block: Block) -> None:
         assert block.names is not None
         self._block = block
-        self.agents = agents_of(block)
-        self.ids = {name: v for v, name in block.names.agents.items()}
-        self._homes: dict[int, int] = {}  # The block of each neighbour that is not in ours.
-        self._peers_of: dict[int, list[int]] = {v: [] for v in self.agents}
+        self.agents = {agent.name: agent for agent in agents_of(block).values()}
+        self._homes: dict[str, int] = {}  # The block of each neighbour that is not in ours.
+        self._peers_of: dict[str, list[int]] = {v: [] for v in self.agents}
+        name_of = block.names.agents.__getitem__
         for peer, border in block.borders.items():
-            self._homes.update(dict.fromkeys(border.theirs.tolist(), peer))
-            for v in border.ours.tolist():
+            self._homes.update(dict.fromkeys(map(name_of, border.theirs.tolist()), peer))
+            for v in map(name_of, border.ours.tolist()):
                 self._peers_of[v].append(peer)
-        self._arrived: dict[tuple[int, int | None], Raw] = {}
+        self._arrived: dict[tuple[str, str | None], Raw] = {}
 
     def deliver(self, letters: Letters) -> Program[None]:
         received = yield from exchange(self._payloads(letters), Letters, self._vet)
@@ -74,10 +74,10 @@ class _Router:
             for sender, recipient, message in payload
         }
 
-    def inbox(self, v: int) -> dict[str, Any]:
-        inbox, arrived, ids = {}, self._arrived.get, self.ids
+    def inbox(self, v: str) -> dict[str, Any]:
+        inbox, arrived = {}, self._arrived.get
         for neighbour in self.agents[v].neighbours:
-            if message := arrived((ids[neighbour], None)) or arrived((ids[neighbour], v)):
+            if message := arrived((neighbour, None)) or arrived((neighbour, v)):
                 inbox[neighbour] = _decode(message)
         return inbox
 
@@ -107,8 +107,8 @@ class _Router:
 class _UserProgram:
     """The user's function, running for one agent."""
 
-    def __init__(self, v: int, agent: Agent, algorithm: PerAgent) -> None:
-        self.id, self.agent, self._algorithm = v, agent, algorithm
+    def __init__(self, agent: Agent, algorithm: PerAgent) -> None:
+        self.agent, self._algorithm = agent, algorithm
         self.letters: Letters = []
         # A stopped agent has decided already, so users' code never meets one with no resource.
         self.value: float | None = None if agent.resources else 0.0
@@ -120,7 +120,7 @@ class _UserProgram:
             return  # It has decided early, and is silent from then on.
         try:
             if self._generator is not None:
-                outgoing = self._generator.send(router.inbox(self.id))
+                outgoing = self._generator.send(router.inbox(self.agent.name))
             elif isinstance(started := self._algorithm.function(self.agent), Generator):
                 self._generator, outgoing = started, next(started)
             else:
@@ -130,19 +130,19 @@ class _UserProgram:
             return
         if rounds_played == self._algorithm.rounds:
             raise _Misuse(f"it yields more than its {rounds_played} rounds. Raise `rounds`")
-        self.letters = self._address(outgoing, router.ids)
+        self.letters = self._address(outgoing)
 
     def _decide(self, value: object) -> None:
         if not isinstance(value, int | float | np.number) or not 0 <= float(value) < math.inf:
             raise _Misuse(f"it returned {value!r:.40}. Return a finite number, 0 or more")
         self.value = float(value)
 
-    def _address(self, outgoing: object, ids: Mapping[str, int]) -> Letters:
+    def _address(self, outgoing: object) -> Letters:
         if not isinstance(outgoing, Addressed):
-            return [(self.id, None, _pack(outgoing))]
+            return [(self.agent.name, None, _pack(outgoing))]
         for name in outgoing.messages.keys() - set(self.agent.neighbours):
             raise _Misuse(f"it wrote to {name!r:.80}, which is not its neighbour")
-        return [(self.id, ids[to], _pack(sent)) for to, sent in outgoing.messages.items()]
+        return [(self.agent.name, to, _pack(sent)) for to, sent in outgoing.messages.items()]
 
 
 class _Misuse(Exception):

@@ -14,7 +14,7 @@ from fairmesh_protocol.algorithms.averaging.flood import Flood
 from fairmesh_protocol.algorithms.averaging.local_lps import LocalLPs, best_duals
 from fairmesh_protocol.algorithms.fill import PASS_ROUNDS, WORST_OFF_PASSES, fill_for_worst_off
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 
 
 class Averaging(Algorithm, frozen=True):
@@ -26,15 +26,12 @@ class Averaging(Algorithm, frozen=True):
         return 2 * self.radius + self.fill * WORST_OFF_PASSES * PASS_ROUNDS
 
     def propose(self, block: Block) -> Program[Proposal]:
-        return self.resume(block, None)
-
-    def resume(self, block: Block, warm_start: WarmStart | None) -> Program[Proposal]:
         flood = Flood(block)
         for _ in range(self.radius):
             yield from flood.spread_records()
 
         index = BallIndex(flood.records, flood.agents, self.radius, self.oblivious)
-        lps = LocalLPs(block, index, warm_start)
+        lps = LocalLPs(block, index)
         yield from lps.solve()
 
         damping = Damping(block, index, lps.ball_sizes)

@@ -13,9 +13,10 @@ from msgspec.structs import replace
 from fairmesh_protocol.algorithms.balance.descent import Descent
 from fairmesh_protocol.algorithms.balance.gap import GapCheck, attempts, check_rounds
 from fairmesh_protocol.algorithms.balance.schedule import Schedule
+from fairmesh_protocol.algorithms.balance.start import WarmStart
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal, WarmStart
+from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 
 DEFAULT_ROUNDS = 600
 WARM_ROUNDS_MIN = 60
@@ -39,6 +40,7 @@ class Balance(Algorithm, frozen=True):
 
     @property
     def warm(self) -> "Balance":
+        """A version with fewer rounds, which is usually enough to `resume` with."""
         if self.gap is not None:
             return replace(self, resumed=True) if self._attempts else self
         rounds = _warm_rounds(self.rounds)
@@ -50,10 +52,10 @@ class Balance(Algorithm, frozen=True):
         return [] if self.gap is None else attempts(first, self.rounds, self.height)
 
     def propose(self, block: Block) -> Program[Proposal]:
-        return self.resume(block, WarmStart())
+        return self.resume(LocalMatrix(block, block.serving), WarmStart())
 
-    def resume(self, block: Block, warm_start: WarmStart) -> Program[Proposal]:
-        matrix = LocalMatrix(block, np.bincount(block.servers, minlength=len(block.agents)) > 0)
+    def resume(self, matrix: LocalMatrix, warm_start: WarmStart) -> Program[Proposal]:
+        block = matrix.block
         if self.gap is None or not self._attempts:
             schedule = Schedule(self.rounds, self.resumed, self.oblivious)
             descent = Descent(matrix, schedule, warm_start)
@@ -68,7 +70,7 @@ class Balance(Algorithm, frozen=True):
                 if (yield from best.check(values, logs, height)):
                     break
             values, logs = best.values, best.logs
-        warm_start.start = values = matrix.in_block_order(values)
+        values = matrix.in_block_order(values)
         weights, prices = logs[matrix.parties], logs[matrix.resources]
         duals = Duals(block.parties.ids, weights, block.resources.ids, prices)
         return Proposal(values, duals, samples)

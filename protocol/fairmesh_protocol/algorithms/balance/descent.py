@@ -5,12 +5,12 @@ import numpy as np
 from fairmesh_protocol.algorithms.balance.moves import Moves
 from fairmesh_protocol.algorithms.balance.prices import Prices
 from fairmesh_protocol.algorithms.balance.schedule import SETUP_ROUNDS, Schedule, Step
-from fairmesh_protocol.algorithms.balance.start import BITS, first_prices, first_values
+from fairmesh_protocol.algorithms.balance.start import BITS, WarmStart, first_prices, first_values
 from fairmesh_protocol.algorithms.fill import fill_in_proportion, trim
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.limits import VALUE_MAX
-from fairmesh_protocol.program import Program, Sample, WarmStart, sampling_stride
+from fairmesh_protocol.program import Program, Sample, sampling_stride
 
 # A resource with slack keeps its price within this of what would deter its least eager member, in
 # logarithm. That is low enough to do no harm, and high enough to return at once.
@@ -54,7 +54,8 @@ class Descent:
                 prices.survey(*lines[1:, matrix.resources])
         values = yield from trim(matrix, values, totals)
         values = yield from fill_in_proportion(matrix, values, schedule.passes)
-        self._warm_start.levels = matrix.block.resources.ids, prices.levels
+        self._warm_start.levels = prices.levels
+        self._warm_start.net_levels = prices.mean_net_logs() / step.alpha
         return values, prices.mean_logs()
 
     def _sample(self, round: int, totals: Floats) -> None:

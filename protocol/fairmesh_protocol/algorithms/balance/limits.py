@@ -25,22 +25,28 @@ def candidates(block: Block) -> Mask:
     return found
 
 
-def describe(block: Block, slots: Mask, lines: Floats) -> None:
+def describe(block: Block, slots: Mask, ignored: Mask, lines: Floats) -> None:
     """Put our part into lines of minima, which have a number for each resource."""
     uses, gains = block.resources, block.parties
+    slots = slots & ~ignored
     gain_of = np.zeros(len(block.agents), np.int64)
     gain_of[block.servers] = np.arange(len(block.servers))
     chosen = gain_of[block.users[slots]]
-    parties = gains.ids[gains.own_rows[chosen]].astype(np.float64)
+    parties = _marks(block)[gains.own_rows[chosen]].astype(np.float64)
     ratios = np.log(gains.coefficients[gains.own_slots[chosen]])
     ratios -= np.log(uses.coefficients[uses.own_slots[slots]])
     for line, numbers in zip(lines, (parties, -parties, ratios, -ratios), strict=True):
         np.minimum.at(line, uses.own_rows[slots], numbers)
-    lines[0, uses.own_rows[~slots]] = -ABSENT
+    lines[0, uses.own_rows[~(slots | ignored)]] = -ABSENT
 
 
 def find(block: Block, lines: Floats) -> tuple[Ints, Ints]:
     """From all members' parts: the rows that are limits, and the party row of each."""
     agreed = (lines[0] == -lines[1]) & (abs(lines[2] + lines[3]) < PROPORTIONAL)
-    rows = np.flatnonzero(agreed & np.isin(lines[0], block.parties.ids))
-    return rows, block.parties.ids.searchsorted(lines[0, rows])
+    order = (marks := _marks(block)).argsort()
+    rows = np.flatnonzero(agreed & np.isin(lines[0], marks))
+    return rows, order[marks[order].searchsorted(lines[0, rows])]
+
+
+def _marks(block: Block) -> Ints:
+    return block.parties.ids if block.party_marks is None else block.party_marks

@@ -56,12 +56,10 @@ class Prices:
 
     def net_logs(self) -> Floats:
         """As agents see them: a limit has no price, and lowers its party's weight."""
-        if not len(self._limits):
-            return self.logs
-        logs = self.logs.copy()
-        logs[self._limits] = FREE
-        np.subtract.at(logs, self._limited, self._discounts)
-        return logs
+        return self._net(self.logs.copy(), self._discounts) if len(self._limits) else self.logs
+
+    def mean_net_logs(self) -> Floats:
+        return self._net(self._sum / self._summed, self._discount_sum / self._summed)
 
     def add_to_mean(self) -> None:
         self._sum += self.logs
@@ -73,4 +71,9 @@ class Prices:
         logs, taken = self._sum / self._summed, -np.expm1(-self._discount_sum / self._summed)
         caps = self._log_totals[self._limited] - self._log_totals[self._limits]
         logs[self._limits] = logs[self._limited] + caps + np.log(taken.clip(TINY))
+        return logs
+
+    def _net(self, logs: Floats, discounts: Floats) -> Floats:
+        logs[self._limits] = FREE
+        np.subtract.at(logs, self._limited, discounts)
         return logs

@@ -1,5 +1,7 @@
 """Where balance starts: its first values, and the two rounds that give its first prices."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fairmesh_protocol.algorithms.balance import limits
@@ -8,11 +10,20 @@ from fairmesh_protocol.algorithms.balance.prices import Prices
 from fairmesh_protocol.algorithms.balance.schedule import Schedule
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.algorithms.shared_rows import ABSENT
-from fairmesh_protocol.arrays import Floats, group_maxima, look_up
-from fairmesh_protocol.program import Program, WarmStart
+from fairmesh_protocol.arrays import Floats, group_maxima
+from fairmesh_protocol.program import Program
 
 BITS = 42  # Of a total. It can grow 2,000-fold between two surveys and still be exact.
 LOG_BENEFIT_MAX = 500  # Beyond what any instance can give, and within a double's range.
+
+
+@dataclass
+class WarmStart:
+    """What an attempt may start from, and what it leaves for the next."""
+
+    start: Floats | None = None  # Each agent's last proposal, with 0 for newcomers.
+    levels: Floats | None = None  # Each resource's last level, or ABSENT.
+    net_levels: Floats | None = None  # Each row's price or weight as agents saw it, in log / α.
 
 
 def first_values(matrix: LocalMatrix, schedule: Schedule, warm_start: WarmStart) -> Floats:
@@ -33,9 +44,9 @@ def first_prices(
     uses = np.where(slots, 0, block.resources.coefficients[block.resources.own_slots])
     heaviest_uses = group_maxima(block.users, uses, len(block.agents))[matrix.agents]
     lines = matrix.lines(0, 1 + limits.LINES)
-    if schedule.warm and warm_start.levels:
-        lines[0, resources] = look_up(block.resources.ids, *warm_start.levels, ABSENT)
-    limits.describe(block, slots, lines[1:, resources])
+    if schedule.warm and warm_start.levels is not None:
+        lines[0, resources] = warm_start.levels
+    limits.describe(block, slots, matrix.asleep[block.users], lines[1:, resources])
     matrix.gains.lower_rows(lines[0], -np.log(values), -1)  # The largest term of a benefit.
     matrix.gains.lower_rows(lines[1], np.log(heaviest_uses), -1)  # A benefit's least cost.
     yield from matrix.pool(lines, 0)

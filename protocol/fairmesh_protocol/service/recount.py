@@ -4,49 +4,38 @@ Capacity is stranded when its holder leaves, loses its journal or misses a grant
 finds out who takes part, and in the recount each block says what it holds of a resource.
 """
 
-import zlib
 from collections.abc import Mapping
 from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
 
-from fairmesh_protocol.arrays import Ints, distinct, look_up
+from fairmesh_protocol.arrays import Ints, look_up
 from fairmesh_protocol.errors import Offence, require
-from fairmesh_protocol.holdings import LocalInput
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, exchange
 from fairmesh_protocol.shares import Shares
-from fairmesh_protocol.wire import encode
 
 INCARNATION_MAX = EVEN_SHARE  # So that the sum over a row's blocks fits an int64.
 INCOMPLETE = -1
 
 
+class OutOfStep(Exception):
+    """A peer has another version of a row. The one that is behind will begin another epoch."""
+
+
 class Present(Payload, frozen=True):
     incarnation: Annotated[int, Meta(ge=0, lt=INCARNATION_MAX)]  # Drawn at each start of a block.
-    rows: int  # A checksum of the rows that it shares with the peer.
+    rows: int  # A checksum of the region's rows that it shares with the peer.
+    stopped: list[str]  # Its members of those rows that must take 0.
 
 
-def call_roll(local: LocalInput, incarnation: int) -> Program[dict[int, int]]:
-    """One round, which gives the incarnation of each peer that has been given the same rows."""
-    ours = {peer: Present(incarnation, _checksum(local, peer)) for peer in local.block.peers}
-
-    def vet(peer: int, theirs: Present) -> None:
-        require(theirs.rows == ours[peer].rows, Offence.MALFORMED, "it has been told of other rows")
-
-    heard = yield from exchange(ours, Present, vet)
-    return {local.block.id: incarnation} | {peer: each.incarnation for peer, each in heard.items()}
-
-
-def _checksum(local: LocalInput, peer: int) -> int:
-    parts = []
-    for rows in (local.block.parties, local.block.resources):
-        shared = distinct(rows.members.row_of[rows.border(peer).theirs])
-        slots = rows.members.slots(shared)
-        parts += [rows.ids[shared], rows.members.items[slots], rows.homes[slots]]
-    return zlib.crc32(encode([*parts, local.joined[slots]]))
+def call_roll(ours: Mapping[int, Present]) -> Program[dict[int, Present]]:
+    heard = yield from exchange(ours, Present, lambda peer, theirs: None)
+    if any(theirs.rows != ours[peer].rows for peer, theirs in heard.items()):
+        raise OutOfStep
+    return heard
 
 
 class Count(Payload, frozen=True):
@@ -80,7 +69,12 @@ def recount(shares: Shares, incarnations: Mapping[int, int]) -> Program[None]:
         if count := heard.get(peer):
             held[some] += count.held
         agreed[some] &= count.incarnation_sums == ours[some] if count else False
-    each, rest = np.divmod(agreed * (sizes * EVEN_SHARE - held).clip(0), sizes)
+    unheld = agreed * (sizes * EVEN_SHARE - held)
+    # Devices that each founded a row of one name hold too much between them when they meet.
+    for slot in np.flatnonzero(unheld[rows.own_rows] < 0):
+        row = rows.own_rows[slot]
+        shares.held[slot] = int(shares.held[slot]) * int(sizes[row]) * EVEN_SHARE // int(held[row])
+    each, rest = np.divmod(unheld.clip(0), sizes)
     shares.held += each[rows.own_rows]
     shares.held[own.starts[:-1]] += rest * (rows.homes[rows.members.starts[:-1]] == block.id)
 
