@@ -21,13 +21,13 @@ def values(instance, algorithm):
 @pytest.fixture
 def widths(monkeypatch):
     """The number of agents in each LP that is solved."""
-    found, duals = [], Balls.duals
+    found, solve = [], Balls.solve
 
     def recording(balls, problem):
         found.append(problem.width)
-        return duals(balls, problem)
+        return solve(balls, problem)
 
-    monkeypatch.setattr(Balls, "duals", recording)
+    monkeypatch.setattr(Balls, "solve", recording)
     return found
 
 

@@ -31,7 +31,7 @@ def prove_near(instance: Instance, x: Floats, agents_max: int) -> Proof | None:
     best: Duals | None = None
     for ball in _balls_to_solve(balls, _centres(instance, benefits), agents_max):
         with suppress(LocalError):  # HiGHS may yet solve another ball.
-            duals = balls.duals(balls.problem(ball))
+            duals = balls.solve(balls.problem(ball)).duals
             if best is None or duals.bound < best.bound:
                 best = duals
             if best.bound <= wanted:

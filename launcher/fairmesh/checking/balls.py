@@ -9,8 +9,7 @@ from fairmesh.problem.program import MaxMinProgram
 from fairmesh.problem.table import Table
 from fairmesh_protocol.algorithms.averaging.highs import Solver
 from fairmesh_protocol.arrays import Ints, Ragged, among, distinct, union
-from fairmesh_protocol.lp import Matrix, MaxMinLP
-from fairmesh_protocol.program import Duals
+from fairmesh_protocol.lp import Matrix, MaxMinLP, Solution
 
 
 class LocalProblem(NamedTuple):
@@ -73,9 +72,9 @@ class Balls:
     def problem(self, ball: Ints) -> LocalProblem:
         return LocalProblem(self._uses.part(ball, False), self._gains.part(ball, True), len(ball))
 
-    def duals(self, problem: LocalProblem) -> Duals:
+    def solve(self, problem: LocalProblem) -> Solution:
         """The LP drops parties and competitors, so its duals bound the whole network's optimum.
 
         It must have a party.
         """
-        return self._solver.solve(MaxMinLP(*problem)).duals
+        return self._solver.solve(MaxMinLP(*problem))

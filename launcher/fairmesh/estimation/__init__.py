@@ -1,0 +1,1 @@
+"""Bounding the optimum from the balls around a sample of the parties."""
