@@ -1,7 +1,7 @@
 """An instance of the max-min problem, and its file format."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,8 @@ from fairmesh.problem.fast_json import Positions, read_fast_json
 from fairmesh.problem.long_form import read_long_form, write_long_form
 from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.program import MaxMinProgram, is_plain
-from fairmesh.problem.table import PARTIES, RESOURCES, Table, in_order
+from fairmesh.problem.splicing import splice
+from fairmesh.problem.table import PARTIES, RESOURCES, RowSpec, Table, in_order
 from fairmesh.reading.documents import (
     as_float,
     collector_paused,
@@ -64,8 +65,7 @@ class Instance:
     def _build(
         self, uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions | bytes
     ) -> None:
-        if len(uses.agents) + len(gains.agents) > COEFFICIENTS_MAX:
-            raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
+        require_coefficient_count(len(uses.agents) + len(gains.agents))
         names = list(uses.numbers)
         bounded = np.zeros(len(names), np.bool_)
         bounded[uses.members()] = bounded[gains.limited_members()] = True
@@ -79,16 +79,16 @@ class Instance:
         if not bounded[placed].all():
             listed = union([uses.agents, gains.agents])
             require_listed(map(names.__getitem__, placed), map(names.__getitem__, listed))
-        self._positions = positions
+        self._positions: Mapping[str, tuple[float, ...]] | bytes = positions
         unused = np.flatnonzero(np.bincount(uses.rows, uses.coefficients, len(uses.names)) == 0)
         self._unused_capacities = {uses.names[row]: float(uses.scales[row]) for row in unused}
 
     @cached_property
     def positions(self) -> Positions:
-        given, agents = self._positions, set(self.agents)
+        given = self._positions
         if isinstance(given, bytes):
             given = msgspec.json.decode(given, type=Positions)
-        return {agent: at for agent, at in given.items() if agent in agents}
+        return {agent: given[agent] for agent in self.agents if agent in given}
 
     @cached_property
     def program(self) -> MaxMinProgram:
@@ -197,6 +197,30 @@ def from_parsed(
     instance = Instance.__new__(Instance)
     instance._build(uses, gains, placed, positions)
     return instance
+
+
+def with_rows(
+    instance: Instance,
+    resources: Mapping[str, RowSpec | None],
+    parties: Mapping[str, RowSpec | None],
+    positions: Mapping[str, tuple[float, ...]],
+    is_agent: Callable[[str], bool],
+) -> Instance:
+    """A copy with these rows put in, or taken out where None. The outcome must be valid."""
+    changed = Instance.__new__(Instance)
+    changed.agents, (changed.resources, changed.parties) = splice(
+        instance.agents, [(instance.resources, resources), (instance.parties, parties)], is_agent
+    )
+    changed._positions = positions
+    changed._unused_capacities = {
+        name: size for name, size in instance._unused_capacities.items() if name not in resources
+    } | {name: row.scale for name, row in resources.items() if row and not row.agents}
+    return changed
+
+
+def require_coefficient_count(count: int) -> None:
+    if count > COEFFICIENTS_MAX:
+        raise InputError(f"there are more than {COEFFICIENTS_MAX:,} coefficients. Use fewer.")
 
 
 def require_instance(instance: object) -> None:

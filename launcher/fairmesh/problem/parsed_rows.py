@@ -90,11 +90,14 @@ class ParsedRows:
         """`ids` is by number, and −1 for what is no agent. Rows with no member are left out."""
         entries = np.flatnonzero(self.coefficients)
         rows, agents = self.rows[entries], ids[self.agents[entries]]
-        for entry in entries[agents < 0]:
+        for row in rows[agents < 0]:
+            # The first by name, so that the order within the row does not change the message.
+            unbounded = self.agents[entries[(agents < 0) & (rows == row)]]
+            agent = min(map(list(self.numbers).__getitem__, unbounded.tolist()))
             raise InputError(
-                f"agent {quote(self._agent(entry))} benefits party "
-                f"{quote(self.names[self.rows[entry]])} but uses no resource, so its activity has "
-                "no limit. Add it to a resource, or remove it from the party."
+                f"agent {quote(agent)} benefits party {quote(self.names[row])} but uses no "
+                "resource, so its activity has no limit. Add it to a resource, or remove it from "
+                "the party."
             )
         if not is_ascending(keys := pair_keys(rows, agents)):
             order = keys.argsort(kind="stable")

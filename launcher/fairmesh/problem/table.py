@@ -34,6 +34,14 @@ LIMITS = RowKind("party", "parties", "limit")
 KINDS = {kind.row: kind for kind in (RESOURCES, PARTIES)}
 
 
+class RowSpec(NamedTuple):
+    """One resource or party, with its defaults filled in."""
+
+    scale: float
+    limit: float | None
+    agents: dict[str, float]  # Only the coefficients above 0.
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Rows and their members are in order of name, so the order in a file changes no answer."""
