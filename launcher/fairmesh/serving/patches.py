@@ -1,104 +1,142 @@
 """An instance under JSON Merge Patches (RFC 7396)."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from fairmesh.errors import InputError, quote, suggest
-from fairmesh.problem.fast_json import Positions
-from fairmesh.problem.instance import Instance, read_positions, require_listed, rows_document
-from fairmesh.problem.table import PARTIES, RESOURCES
-from fairmesh.reading.documents import collector_paused, require_object, tidy_keys
+from fairmesh.errors import InputError, quote
+from fairmesh.problem.instance import Instance, require_coefficient_count, rows_document
+from fairmesh.problem.table import RESOURCES, RowSpec
+from fairmesh.reading.documents import collector_paused, tidy_keys
+from fairmesh.serving.document import SECTIONS, Document, Position, RowKey, plain_row
+from fairmesh.serving.doubts import find_doubts
+from fairmesh.serving.excerpt import excerpt, row_changes
+from fairmesh.serving.lazy_instance import LazyInstance
+
+__all__ = ["Revision", "RowSpec", "merge"]
 
 DEPTH_MAX = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Revision:
+    """It never changes, so any thread may read it.
+
+    A patch costs in proportion to the rows that it touches and to their agents' memberships.
+    Only `whole`, `names` and the first use of `instance` cost in proportion to the network.
+    """
+
     number: int
-    instance: Instance
-    document: Mapping[str, Any]  # Unlike the instance, it keeps zeros and unused resources.
+    _document: Document = field(repr=False)
+    _instance: LazyInstance = field(repr=False)
     patch: Mapping[str, Any] = field(default_factory=dict)  # From the last `whole` to this one.
+    touched: list[RowKey] = field(default_factory=list)  # The rows that it may have changed.
 
     @classmethod
     def first(cls, instance: Instance) -> "Revision":
-        return cls(0, instance, rows_document(instance))
+        with collector_paused():
+            return cls._of(0, instance, rows_document(instance))
 
     @classmethod
     def from_whole(cls, number: int, whole: Mapping[str, Any]) -> "Revision":
-        document = {key: value for key, value in whole.items() if key != "positions"}
-        return cls(number, Instance.from_dict(whole), document)
+        with collector_paused():
+            instance, given = Instance.from_dict(whole), _tidy(whole)
+            rows = {
+                section: {name: plain_row(row) for name, row in given[section].items()}
+                for section in SECTIONS
+            }
+            return cls._of(number, instance, {"version": int(given["version"]), **rows})
+
+    @classmethod
+    def _of(cls, number: int, instance: Instance, rows: Mapping[str, Any]) -> "Revision":
+        document = Document.of(rows, instance.positions, len(instance.agents))
+        return cls(number, document, LazyInstance(instance))
+
+    @property
+    def instance(self) -> Instance:
+        return self._instance.get(self._document)
 
     @property
     def whole(self) -> dict[str, Any]:
-        return {**self.document, "positions": self.instance.positions}
+        """Unlike the instance, it keeps zeros and unused resources."""
+        with collector_paused():
+            return self._document.to_dict()
+
+    @property
+    def agent_count(self) -> int:
+        return self._document.agent_count
+
+    @property
+    def party_count(self) -> int:
+        """Of the parties with a demand above 0."""
+        return self._document.party_count
+
+    def row(self, section: str, name: str) -> RowSpec | None:
+        """None if there is no such row, or it has no member."""
+        row = self._document.spec((section, name))
+        return row if row and row.agents else None
+
+    def names(self, section: str) -> Iterator[str]:
+        """Of the rows that have a member, in the instance's order."""
+        rows = self._document.sections[section]
+        return (name for name in sorted(rows) if any(rows[name]["agents"].values()))
+
+    def rows_of(self, agent: str) -> Collection[RowKey]:
+        """Those in which its coefficient is above 0."""
+        return self._document.rows_of(agent)
 
     def patched(self, patch: object) -> "Revision":
-        changes = _tidy(patch)
-        moves, before = changes.pop("positions", {}), self.instance.positions
-        document = merge(self.document, changes)
-        with collector_paused():
-            instance = Instance.from_dict(document)
-            if moves is not None:
-                instance.positions = self._positions(require_object(moves, '"positions"'), instance)
-        moved = (before.keys() - instance.positions.keys()).union(moves or ())
-        changes["positions"] = {agent: instance.positions.get(agent) for agent in moved}
-        return Revision(self.number + 1, instance, document, changes)
+        changes, before = _tidy(patch), self._document
+        merged = merge(excerpt(before, changes), changes)
+        placed = Instance.from_dict(merged).positions
+        rows = {
+            (section, name): None if change is None else plain_row(merged[section][name])
+            for (section, name), change in row_changes(changes)
+            if change is not None or name in before.sections[section]
+        }
+        after = replace(before.with_rows(rows), version=int(merged["version"]))
+        require_coefficient_count(after.coefficient_count)
+
+        asked = changes.get("positions", {})
+        if asked is None:
+            asked = dict.fromkeys(before.positions)
+        # Merging knows nothing of agents that leave, so the patch must remove their positions.
+        members = (agent for key in rows for agent in before.coefficients(key))
+        moves: dict[str, Position | None] = {
+            **{v: None for v in members if v in before.positions and v not in after.positions},
+            **{v: None for v, at in asked.items() if at is None and isinstance(v, str)},
+            **placed,
+        }
+        changes["positions"] = dict(sorted(moves.items()))
+        after = after.with_positions(moves)
+        instance = self._instance.after(rows, after)
+        return Revision(self.number + 1, after, instance, changes, list(rows))
 
     def doubts(self, after: "Revision") -> Iterator[str]:
         """What Merge Patch allows in the next revision's patch, though it looks like a typo."""
-        for kind in (RESOURCES, PARTIES):
-            rows = self.document[kind.rows]
-            for name, row in after.patch.get(kind.rows, {}).items():
-                place, known = f"{kind.row} {quote(name)}", rows.get(name, {"agents": {}})
-                if name not in rows and row is None:
-                    yield f"there is no {place} to remove. {suggest(name, rows)}"
-                elif name not in rows and not after.document[kind.rows][name]["agents"]:
-                    yield f"the new {place} has no agent. {suggest(name, rows, 'Add one.')}"
-                elif row:
-                    for key in _removed(row).difference(kind.numbers):
-                        hint = suggest(key, kind.numbers, 'An agent goes inside "agents".')
-                        yield f"{place} has no {quote(key)} to remove. {hint}"
-                    for agent in sorted(_removed(row.get("agents", {})) - known["agents"].keys()):
-                        hint = suggest(agent, known["agents"])
-                        yield f"{place} has no agent {quote(agent)} to remove. {hint}"
-        for key in _removed(after.patch):
-            yield f"an instance has no {quote(key)} to remove. {suggest(key, self.whole)}"
-        for agent in sorted(_removed(after.patch["positions"]) - self.instance.positions.keys()):
-            hint = suggest(agent, self.instance.positions)
-            yield f"agent {quote(agent)} has no position to remove. {hint}"
-        old, new = self.instance.agents, after.instance.agents
-        if joined := set(new).difference(old):
-            serving = {new[v] for v in after.instance.parties.members.items.tolist()}
-            for agent in sorted(joined - serving):
-                hint = suggest(agent, old, "Add it to a party.")
-                yield f"the new agent {quote(agent)} serves no party. {hint}"
+        return find_doubts(self._document, after.patch, after._document)
 
     def without(self, agents: Collection[str]) -> dict[str, Any]:
         """The patch that takes these agents out, with any party that has no other."""
-        for agent in sorted(set(agents) - set(self.instance.agents)):
-            raise InputError(f"there is no agent {quote(agent)} to retire. Correct the name.")
-        patch: dict[str, Any] = {"resources": {}, "parties": {}}
-        for section, rows in patch.items():
-            for name, row in self.document[section].items():
-                if leaving := row["agents"].keys() & agents:
-                    served = any(row["agents"][agent] for agent in row["agents"].keys() - leaving)
-                    stays = served or section == "resources"
-                    rows[name] = {"agents": dict.fromkeys(leaving)} if stays else None
+        document = self._document
+        leaving: dict[RowKey, dict[str, None]] = {}
+        for agent in sorted(agents):
+            if not document.is_agent(agent):
+                raise InputError(f"there is no agent {quote(agent)} to retire. Correct the name.")
+            for key in document.mentions[agent]:
+                leaving.setdefault(key, {})[agent] = None
+        patch: dict[str, Any] = {section: {} for section in SECTIONS}
+        for (section, name), gone in leaving.items():
+            coefficients = document.coefficients((section, name))
+            served = any(value for agent, value in coefficients.items() if agent not in gone)
+            patch[section][name] = {"agents": gone} if served or section == RESOURCES.rows else None
         return patch
-
-    def _positions(self, moves: Mapping[str, Any], patched: Instance) -> Positions:
-        """The position of an agent that leaves goes with it."""
-        placed = read_positions({agent: at for agent, at in moves.items() if at is not None})
-        require_listed(placed, patched.agents)
-        before = self.instance.positions
-        return {v: before[v] for v in patched.agents if v in before and v not in moves} | placed
 
 
 def _tidy(patch: object) -> dict[str, Any]:
     """With the format's own keys as the document spells them, or they would not merge."""
     changes = dict(tidy_keys(patch, "the patch"))
-    for kind in (RESOURCES, PARTIES):
+    for kind in SECTIONS.values():
         if isinstance(rows := changes.get(kind.rows), Mapping):
             changes[kind.rows] = {
                 name: _tidy_row(row, f"{kind.row} {quote(str(name))}")
@@ -120,10 +158,6 @@ def _tidy_row(row: object, place: str) -> object:
 def _can_match(name: object, value: object) -> bool:
     """To remove the number 1 does nothing, but in JSON it would come to mean the name "1"."""
     return isinstance(name, str) or value is not None
-
-
-def _removed(patch: Mapping[str, object]) -> set[str]:
-    return {key for key, value in patch.items() if value is None}
 
 
 def merge(target: object, patch: object, depth: int = 0) -> Any:
