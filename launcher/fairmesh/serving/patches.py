@@ -40,9 +40,11 @@ class Revision:
     @classmethod
     def from_whole(cls, number: int, whole: Mapping[str, Any]) -> "Revision":
         with collector_paused():
-            instance, given = Instance.from_dict(whole), _tidy(whole)
+            instance, given = Instance.from_dict(whole), tidy_keys(whole, "the instance")
             rows = {
-                section: {name: plain_row(row) for name, row in given[section].items()}
+                section: {
+                    name: plain_row(tidy_keys(row, section)) for name, row in given[section].items()
+                }
                 for section in SECTIONS
             }
             return cls._of(number, instance, {"version": int(given["version"]), **rows})
