@@ -115,6 +115,11 @@ class Participant:
         """Whether the round that it has opened carries grants, which must be journalled first."""
         return self.round == self._last_round
 
+    @property
+    def sent(self) -> tuple[int, int]:
+        """Messages and bytes."""
+        return self._messages_sent, sum(self._traffic)
+
     def receive(self, peer: int, message: Round) -> None:
         """Take in a peer's message, or raise the rule that it breaks."""
         inbox = self._inboxes.get(peer)

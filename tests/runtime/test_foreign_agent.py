@@ -56,7 +56,7 @@ async def test_agent_written_from_the_document_agrees_with_ours(demand):
         loops = start_loops(lone_blocks(instance)[1:], environment, nursery)
         value = await trio.to_thread.run_sync(theirs)
 
-    outcomes = [loop.state.outcome for loop in loops]
+    outcomes = [loop.outcome for loop in loops]
     assert not any(outcome.losses for outcome in outcomes)
     x = [value] + [o.values[0] for o in sorted(outcomes, key=lambda outcome: outcome.block)]
     expected = fairmesh.solve(instance, "averaging", radius=RADIUS).x

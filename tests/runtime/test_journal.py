@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.epochs import SingleEpoch
-from fairmesh_protocol.holdings import LocalInput
+from fairmesh_protocol.rounds import Participant
 from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_runtime.agent.journal import RunJournal
 from support.cases import chain
@@ -15,15 +14,14 @@ GIVER = lone_blocks(chain(2))[0]
 
 
 def journal_after_giving_half():
-    epochs, journal = (
-        SingleEpoch(LocalInput.for_run(GIVER), Safe()),
-        RunJournal(file := BytesIO(), False),
+    participant, journal = (
+        Participant(GIVER, Safe()), RunJournal(file := BytesIO(), False)
     )
-    shares = epochs.shares
-    journal.record(epochs)
+    shares = participant.shares
+    journal.record(participant)
     shares.want(np.array([0.25]))
     shares.give(np.array([0, EVEN_SHARE // 2]))
-    journal.record(epochs)
+    journal.record(participant)
     return file.getvalue()
 
 
@@ -48,6 +46,6 @@ def test_journal_that_does_not_fit_on_the_disk_holds_nothing():
         def write(self, data):
             return super().write(data[:9])
 
-    epochs = SingleEpoch(LocalInput.for_run(GIVER), Safe())
-    RunJournal(file := NearlyFull(journal_after_giving_half()), False).record(epochs)
+    participant = Participant(GIVER, Safe())
+    RunJournal(file := NearlyFull(journal_after_giving_half()), False).record(participant)
     assert file.getvalue() == b""

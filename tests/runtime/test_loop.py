@@ -27,4 +27,4 @@ async def test_links_that_queue_for_longer_than_the_patience_are_not_lost(
         environment = Environment(shared, Safe(), PATIENCE, None, dict.fromkeys(range(40), address))
         loops = start_loops(lone_blocks(chain(40)), environment, nursery)
     assert trio.current_time() > 2 * PATIENCE
-    assert [loop.state.outcome.losses for loop in loops] == [[]] * 40
+    assert [loop.outcome.losses for loop in loops] == [[]] * 40

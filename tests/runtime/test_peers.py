@@ -1,6 +1,5 @@
 import math
 from random import Random
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import trio
@@ -22,16 +21,16 @@ async def test_slow_peer_is_probed_once_a_tick_and_its_death_is_noticed(autojump
     network.connect = Mock(wraps=network.connect)
     slow = Endpoint(CREDENTIALS, network)
     slow.accept_calls(Ends(1, 0), None)
-    epochs = Mock(local=SimpleNamespace(block=SimpleNamespace(id=1, peers=[0])), absent=set())
+    owner = Mock(id=1, peer_ids=[0], absent=set())
     environment = Environment(Endpoint(CREDENTIALS, network), None, PATIENCE, None)
     environment.meet_by = math.inf
-    peers = Peers(epochs, environment, None, lambda: None)
+    peers = Peers(owner, environment, None, lambda: None)
     async with peers.accepting(), trio.open_nursery() as tasks:
         async with slow.listening(LOOPBACK, PATIENCE) as environment.addresses[0]:
             await trio.sleep(1.5 * TICK)  # A quiet tick passes before the run begins.
             peers.connect(tasks)
             await trio.sleep(3 * TICK)
             assert network.connect.call_count == 3
-            epochs.lose.assert_not_called()
+            owner.lose.assert_not_called()
         await trio.sleep(TICK)
-        assert "process has ended" in str(epochs.lose.call_args.args[1])
+        assert "process has ended" in str(owner.lose.call_args.args[1])

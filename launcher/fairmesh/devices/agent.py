@@ -13,11 +13,10 @@ from fairmesh.errors import InputError, RunError, printable, quote
 from fairmesh.files import write_text
 from fairmesh_protocol.arrays import Floats, Ints, Ragged, among, distinct, is_ascending
 from fairmesh_protocol.block import Block, Names, Rows
-from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.errors import LocalError, first_error
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.program import Duals
-from fairmesh_protocol.rounds import Loss, Outcome
+from fairmesh_protocol.rounds import Loss, Outcome, Participant
 from fairmesh_protocol.shares import Grant
 from fairmesh_runtime.agent.device import Device
 from fairmesh_runtime.agent.journal import Journal
@@ -55,10 +54,9 @@ class _DeviceJournal(Journal):
         self.earlier = earlier
         return to_outcome(earlier, list(self.file.agents))
 
-    def record(self, epochs: SingleEpoch) -> None:
-        participant = epochs.participant
+    def record(self, participant: Participant) -> None:
         # A device that lost peers and traded nothing may safely try again, and may do better.
-        if epochs.shares.has_traded or (participant.finished and not participant.losses):
+        if participant.shares.has_traded or (participant.finished and not participant.losses):
             outcome = replace(participant.outcome(), restarted=not participant.finished)
             write_text(self.path, to_output(self.file, outcome).to_json() + "\n")
 

@@ -1,19 +1,21 @@
-"""A run: the supervisor calls for one epoch, and collects the outcomes."""
+"""A run: the supervisor starts the rounds, and collects the outcomes."""
 
 from collections.abc import Collection
 
 import trio
 from msgspec.structs import replace
 
+from fairmesh.errors import printable, quote_some
 from fairmesh.planning.deployment import Deployment
 from fairmesh.progress import Progress, show_round
+from fairmesh.running.fault_report import agent_names
 from fairmesh.running.pool import Pool
 from fairmesh.running.record import Record
 from fairmesh.running.supervisor import Assignments, Supervisor
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_protocol.rounds import rounds_in_run
-from fairmesh_runtime.agent.loop import State
-from fairmesh_runtime.faults.kinds import Kind
+from fairmesh_protocol.arrays import union
+from fairmesh_protocol.errors import Offence, require
+from fairmesh_protocol.rounds import Outcome, rounds_in_run
+from fairmesh_runtime.faults.kinds import Fault, Kind
 from fairmesh_runtime.processes import control
 
 PROGRESS_SECONDS = 0.1
@@ -27,12 +29,13 @@ class RunSupervisor(Supervisor):
     ) -> None:
         layout = deployment.layout
         assignments = Assignments(
-            {block.id: LocalInput.for_run(block) for block in layout.blocks},
+            {block.id: set(block.peers) for block in layout.blocks},
             {block.id: n for n, blocks in enumerate(layout.workers) for block in blocks},
             {n: layout.site_of(blocks[0]) for n, blocks in enumerate(layout.workers)},
         )
         super().__init__(deployment, pool, assignments, control.Setup(traced=traced))
-        self._show = progress
+        self._show, self._going = progress, False
+        self._outcomes: dict[int, Outcome] = {}
         self._progress: dict[int, tuple[int, float]] = {}  # By worker.
         self._changes: list[control.Change] = []
 
@@ -40,33 +43,54 @@ class RunSupervisor(Supervisor):
         restarts = [f.blocks for f in self.deployment.layout.faults if f.kind is Kind.RESTART]
         journaled = frozenset().union(*restarts) if self.pool.setup.real_signals else ()
         async with self.started(journaled):
-            await self.go(list(self.states), cold=True)
-            while self._restarting or not all(state.outcome for state in self.states.values()):
-                self.news = news = trio.Event()
-                if not await self.restart_due():
-                    await news.wait()
+            self._going = True
+            await self.go(self.up)
+            while not self._finished():
+                await self.wait_until(lambda: self._finished() or any(self._restarting.values()))
+                await self.start_blocks(self.take_due_restarts(), restarted=True)
             self.require_survivors()
 
     def record(self) -> Record:
         deployment = self.deployment
-        outcomes = {
-            block: replace(state.outcome, block=block, values=state.values)
-            for block, state in self.states.items()
-            if state.outcome
-        }
-        facts = (outcomes, self.effects, self.down, self._changes)
+        facts = (self._outcomes, self.effects, self.down, self._changes)
         return Record(deployment.algorithm, deployment.layout.blocks, deployment.plan, *facts)
 
-    def _note(self, worker: int, report: control.States) -> list[tuple[LocalInput, State]]:
+    def _finished(self) -> bool:
+        return not self._restarting and len(self._outcomes) == len(self.live)
+
+    def _first_order(
+        self, blocks: list[int], faults: list[Fault], restarted: bool
+    ) -> control.Order:
+        return control.Inputs([self.deployment.layout.blocks[b] for b in blocks], faults, restarted)
+
+    def _note(self, worker: int, report: control.States) -> None:
         self._changes += report.changes
         if report.progress:
             self._progress[worker] = report.progress
-        return super()._note(worker, report)
+        for state in (state for state in report.states if state.block in self.live):
+            if state.crashed:
+                self._lose([state.block], None)
+                continue
+            if state.outcome:
+                count = len(self.deployment.layout.blocks[state.block].agents)
+                require(len(state.outcome.values) == count, Offence.MALFORMED, "too many or few values")
+                self._outcomes[state.block] = replace(state.outcome, block=state.block)
+            self.up.add(state.block)
+            self.down.pop(state.block, None)
+
+    def _describe(self, worker: int, failed: control.Failed) -> str:
+        if failed.round is None:
+            return printable(failed.reason)
+        layout = self.deployment.layout
+        blocks = layout.workers[worker] if failed.block is None else [layout.blocks[failed.block]]
+        names = agent_names(self.deployment.instance, union(block.agents for block in blocks))
+        who = f"{'agent' if len(names) == 1 else 'the worker of'} {quote_some(names)}"
+        when = f"in round {failed.round}" if failed.round else "to start"
+        return f"{who} failed {when}: {printable(failed.reason)}"
 
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
         """A block that has finished needs its process no longer."""
-        finished = {b for b in blocks if (state := self.states.get(b)) and state.outcome}
-        super()._lose([block for block in blocks if block not in finished], cause)
+        super()._lose([block for block in blocks if block not in self._outcomes], cause)
 
     async def _in_background(self) -> None:
         total, count = rounds_in_run(self.deployment.algorithm), len(self.assignments.sites)
@@ -74,7 +98,7 @@ class RunSupervisor(Supervisor):
             live = [
                 last for worker, last in self._progress.items() if worker in self.pool.addresses
             ]
-            if not self.expected:
+            if not self._going:
                 self._show("Starting agents", len(self.pool.addresses) / count)
             elif live:
                 undone = sum(1 - work_done for _, work_done in live)

@@ -71,7 +71,7 @@ class Epochs:
 
     def __init__(self, holdings: Holdings, repairer: Repairer, incarnation: int) -> None:
         self.holdings, self.repairer, self._incarnation = holdings, repairer, incarnation
-        self.id, self.peers = holdings.block, holdings.shared.keys()
+        self.id, self.peer_ids = holdings.block, holdings.shared.keys()
         self.regions: list[Region] = []
         self.absent: set[int] = set()  # Peers whose links have failed, and may come back.
         self.finished: dict[int, Region] = {}  # By peer, if the last epoch with it has ended.
@@ -89,9 +89,9 @@ class Epochs:
         left, lost_rows = before - holdings.columns.keys(), changed - holdings.rows.keys()
         self._proposals.forget(left)
         self.repairer.forget(left, lost_rows)
-        self.absent &= self.peers
+        self.absent &= self.peer_ids
         for facts in (self._heard, self._sent, self.finished):
-            for peer in facts.keys() - self.peers:
+            for peer in facts.keys() - self.peer_ids:
                 del facts[peer]
         changed -= lost_rows
         agents = {v for key in changed for v in holdings.own_members(key)}
@@ -99,7 +99,7 @@ class Epochs:
             if region.play:
                 region.play.outdated |= agents
         for region in list(self.regions):
-            if not (region.over or (regrouped.isdisjoint(region.hops) and region.peers <= self.peers)):
+            if not (region.over or (regrouped.isdisjoint(region.hops) and region.peers <= self.peer_ids)):
                 self._restart([region], Region())
         seeds = {key: self._reach for key in changed if holdings.links(key)}
         # An agent that has left a row, or whose row links no one, passes the change on itself.
@@ -122,13 +122,13 @@ class Epochs:
 
     def lose(self, peer: int, cause: Exception | None) -> None:
         self._heard.pop(peer, None)
-        if peer in self.peers and peer not in self.absent:
+        if peer in self.peer_ids and peer not in self.absent:
             self.absent.add(peer)
             self._wake_around(self.holdings.shared[peer], peer)
 
     def receive(self, peer: int, message: Epoch | Round) -> bool:
         """Returns whether there may now be something to do."""
-        if peer not in self.peers:
+        if peer not in self.peer_ids:
             return False
         heard = self._heard.get(peer) or self._heard.setdefault(peer, _Heard())
         region = self._playing.get(peer)
@@ -179,6 +179,7 @@ class Epochs:
         """It falls asleep, unless its rim wants to move. Then it plays again, and larger."""
         assert region.play is not None and region.play.repair is not None
         restless, again = region.play.restless(), region.play.repair.unconverged
+        self._proposals.of(list(region.agents))  # Which finds any damage to them.
         self._end(region)
         self.finished |= dict.fromkeys(region.peers, region)
         if restless or again:
@@ -262,7 +263,7 @@ class Epochs:
             news.peers |= region.peers
             news.resumed |= region.resumed
         # The rows may have changed since those woke, so it may now meet others.
-        self._wake(self._region(news.hops, news.stamp, news.peers & self.peers, news.resumed))
+        self._wake(self._region(news.hops, news.stamp, news.peers & self.peer_ids, news.resumed))
         self._hear_waiting(news.peers)
 
     def _end(self, region: Region) -> None:

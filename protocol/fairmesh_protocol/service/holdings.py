@@ -25,7 +25,7 @@ class Saved(Struct, frozen=True, array_like=True):
     """All that must survive a restart, or else what has changed of it."""
 
     stakes: dict[Key, Stake | None]
-    values: dict[str, float]
+    values: dict[str, float | None]
 
 
 class Holdings:
@@ -35,8 +35,9 @@ class Holdings:
         self.columns: dict[str, dict[Key, float]] = {}  # Each of our agents' coefficients.
         self.shared: dict[int, set[Key]] = {}  # By peer.
         self.stopped: set[str] = set()  # Our agents that must take 0.
-        self.stakes = {key: stake for key, stake in saved.stakes.items() if stake} if saved else {}
-        self.values: dict[str, float] = dict(saved.values) if saved else {}
+        saved = saved or Saved({}, {})
+        self.stakes = {key: stake for key, stake in saved.stakes.items() if stake}
+        self.values = {agent: value for agent, value in saved.values.items() if value is not None}
         self._first = True
         self._unpublished: set[str] = set()
         self._unsaved: tuple[set[Key], set[str]] = set(), set()
@@ -108,10 +109,10 @@ class Holdings:
     def take_unsaved(self) -> Saved:
         (keys, agents), self._unsaved = self._unsaved, (set(), set())
         stakes = {key: self.stakes.get(key) for key in keys}
-        return Saved(stakes, {agent: self.values.get(agent, 0.0) for agent in agents})
+        return Saved(stakes, {agent: self.values.get(agent) for agent in agents})
 
     def saved(self) -> Saved:
-        return Saved(dict(self.stakes), self.values)
+        return Saved(dict(self.stakes), dict(self.values))
 
     def spread(self, seeds: Mapping[Key, int]) -> dict[Key, int]:
         """The rows that a change reaches, with the hops that it has left there.
@@ -177,9 +178,9 @@ class Holdings:
         self.stopped.discard(agent)
         if not column:
             self.columns.pop(agent, None)
-            self.set_value(agent, 0.0)
+            self.values.pop(agent, None)
             self._unpublished.add(agent)
-            del self.values[agent]
+            self._unsaved[1].add(agent)
             return False
         bounds = [self.rows[key].scale for key in column if key[0] != PARTY]
         demands = [self.rows[key].scale for key in column if key[0] == PARTY]

@@ -56,6 +56,10 @@ class Repairer:
         proposal = yield from self.algorithm.propose(scope.block)
         return Repair(np.where(scope.awake, proposal.values, scope.proposals))
 
+    def take_duals(self) -> dict[Key, float | None]:
+        duals, self.duals = self.duals, {}
+        return duals
+
     def forget(self, agents: Collection[str], keys: Collection[Key]) -> None:
         """These have left the block."""
 

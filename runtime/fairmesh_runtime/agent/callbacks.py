@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 import trio
 
 from fairmesh_protocol.algorithms.per_agent import describe_exception
-from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import AgentError
-from fairmesh_protocol.holdings import LocalInput
 
 STUCK_SECONDS = 1.0
 STUCK_MAX = 200  # Each keeps a thread. Past this many, the next call is waited for.
@@ -24,12 +22,6 @@ Offload = Callable[[Callable[[], Any]], Awaitable[Any]]
 class CallbackReport(NamedTuple):
     stuck: list[str]
     retired: list[str]  # Leavers whose callbacks have returned from 0 since the last report.
-
-
-def by_name(local: LocalInput, values: Floats | None) -> dict[str, float]:
-    assert local.block.names is not None, "the launcher sends names along if there is a callback"
-    agents = map(local.block.names.agents.__getitem__, local.block.agents.tolist())
-    return {} if values is None else dict(zip(agents, values.tolist(), strict=True))
 
 
 async def on_own_thread(function: Callable[[], Any]) -> Any:

@@ -8,8 +8,6 @@ import trio
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence
 from fairmesh_protocol.handshake import FIRST_RELEASE, Credentials, wrong_version
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_protocol.messages import Epoch
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import Outcome
 from fairmesh_runtime.agent.computing import Computer
@@ -50,15 +48,15 @@ class Device:
         environment.meet_by = trio.current_time() + wait - self.patience
         # Holding the port shows that no earlier incarnation is still writing to the journal.
         async with endpoint.listening(self.address, self.patience), trio.open_nursery() as nursery:
-            loop = AgentLoop(LocalInput.for_run(self.block), environment, journal)
-            loop.go(Epoch(1, cold=True))
+            loop = AgentLoop(self.block, environment, journal)
+            loop.go()
             nursery.start_soon(self._report_missing_peers, loop, endpoint, on_waiting)
             nursery.start_soon(self._refuse_other_releases, loop, endpoint, on_refusal)
             await loop.run()
             await self._stay_to_be_refused(loop, endpoint)
             nursery.cancel_scope.cancel()
-        assert loop.state.outcome is not None
-        return loop.state.outcome
+        assert loop.outcome is not None
+        return loop.outcome
 
     async def _report_missing_peers(
         self, loop: AgentLoop, endpoint: Endpoint, on_waiting: OnObstacle
@@ -103,5 +101,5 @@ class Device:
 
 
 def _refused(loop: AgentLoop) -> dict[int, str]:
-    losses = loop.epochs.participant.losses.values()
+    losses = loop.participant.losses.values()
     return {loss.peer: loss.reason for loss in losses if loss.offence is Offence.WRONG_VERSION}

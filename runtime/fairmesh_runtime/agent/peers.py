@@ -5,14 +5,14 @@ a broken link is replaced by a new one, since a new epoch needs no agreement on 
 """
 
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Protocol
 
 import trio
 
-from fairmesh_protocol.epochs import SingleEpoch
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.messages import Epoch, Round
@@ -27,6 +27,7 @@ from fairmesh_runtime.transport.network import Address
 
 # Each loss and return of a link costs an epoch, so a link that keeps failing is tried less often.
 RELINK_PATIENCES = (0.005, 0.5)
+UNAWARE_PATIENCES = (0.0005, 0.1)
 # When a service stops, its workers end one by one. That must not change the values of the last.
 STOP_SECONDS = 0.2
 
@@ -46,21 +47,41 @@ class Environment:
     external_links: set[Link] = field(default_factory=set)  # To other processes.
 
 
+class Owner(Protocol):
+    """The block whose links they are."""
+
+    id: int
+    absent: set[int]  # Peers whose links have failed, and may come back.
+
+    @property
+    def peer_ids(self) -> Collection[int]: ...
+
+    def gain(self, peer: int) -> None:
+        """A connection to the peer has opened."""
+
+    def lose(self, peer: int, cause: Exception | None) -> None:
+        """The link to the peer has ended, with no cause if it said goodbye."""
+
+    def receive(self, peer: int, message: Epoch | Round) -> bool:
+        """Returns whether there may now be something to do."""
+
+
 class Peers:
     def __init__(
         self,
-        epochs: SingleEpoch,
+        owner: Owner,
         environment: Environment,
         injector: FaultInjector | None,
         on_news: Callable[[], None],
     ) -> None:
-        self._epochs, self._environment, self._injector = epochs, environment, injector
-        self._id, self._endpoint = epochs.local.block.id, environment.endpoint
+        self._owner, self._environment, self._injector = owner, environment, injector
+        self._id, self._endpoint = owner.id, environment.endpoint
         self._on_news = on_news
         self.links: dict[int, Link] = {}
         self._tasks: dict[int, trio.CancelScope] = {}  # The one that keeps each link.
         self._busy_opening = self._endpoint.busy_opening()
         self._probes = trio.lowlevel.ParkingLot()  # They wait for a tick in which no link opened.
+        self._unaddressed = trio.lowlevel.ParkingLot()
         self._ended = trio.Semaphore(0)  # Counts the links of a run that have ended.
 
     @asynccontextmanager
@@ -75,12 +96,12 @@ class Peers:
                 nursery.cancel_scope.cancel()
         finally:
             with trio.CancelScope(shield=True):
-                for peer in {*self.links, *self._epochs.local.block.peers}:
+                for peer in {*self.links, *self._owner.peer_ids}:
                     await self._endpoint.refuse_calls(Ends(peer, self._id))
 
     def accept_new(self) -> None:
         """Hold the calls of new peers, who may `connect` before we do."""
-        for peer in self._epochs.local.block.peers:
+        for peer in self._owner.peer_ids:
             if peer < self._id and peer not in self.links:
                 self._endpoint.accept_calls(Ends(peer, self._id), partial(self._on_call, peer))
             elif not self._environment.serving:
@@ -88,7 +109,7 @@ class Peers:
 
     def connect(self, tasks: trio.Nursery) -> None:
         """Have a link to each of the block's present peers, and to no other."""
-        peers = self._epochs.local.block.peers
+        peers = sorted(self._owner.peer_ids)
         for peer in self.links.keys() - peers:
             self._tasks.pop(peer).cancel()
             del self.links[peer]
@@ -96,11 +117,12 @@ class Peers:
             if peer not in self.links:
                 self._tasks[peer] = trio.CancelScope()
                 tasks.start_soon(self._keep, peer, self._new_link(peer), self._tasks[peer])
-            self.links[peer].expected = peer not in self._epochs.absent
 
-    def note_new_address(self, peer: int) -> None:
-        if link := self.links.get(peer):
-            link.abort(Gone("it has ended"))
+    def note_addresses(self, ended: set[int]) -> None:
+        """There are new ones. The peers that have `ended` are down, or are at another address."""
+        for peer in self.links.keys() & ended:
+            self.links[peer].abort(Gone("it has ended"))
+        self._unaddressed.unpark_all()
 
     async def say_goodbye(self) -> None:
         """Returns once every link has ended."""
@@ -114,13 +136,15 @@ class Peers:
         serving, address = environment.serving, environment.addresses.get(peer)
         link = Link(Epoch | Round if serving else Round, deliver, resumable=not serving)
         self.links[peer] = link
-        if address is None and serving:
-            self._epochs.lose(peer, None)
+        if serving:
+            if address is None and peer in environment.addresses:  # Or it is yet to start.
+                self._owner.lose(peer, None)
+                self._on_news()
         elif address is None:
             link.abort(Gone("it never started"))
-        elif address != self._endpoint.address and not serving:
+        elif address != self._endpoint.address:
             environment.external_links.add(link)
-        link.expected = peer not in self._epochs.absent
+        link.expected = peer not in self._owner.absent
         return link
 
     async def _keep(self, peer: int, link: Link, scope: trio.CancelScope) -> None:
@@ -131,13 +155,14 @@ class Peers:
                 failure = await link.run(partial(self._open, peer))
                 if environment.serving:
                     await trio.sleep(min(STOP_SECONDS, environment.patience / 50))
-                self._epochs.lose(peer, failure)
+                self._owner.lose(peer, failure)
                 self._on_news()
                 if not environment.serving:
                     break
                 await trio.sleep(backoff.next_pause() if peer > self._id else 0)
                 link = self._new_link(peer)
-        await self._endpoint.refuse_calls(Ends(peer, self._id))
+        if not environment.serving or peer not in self._owner.peer_ids:
+            await self._endpoint.refuse_calls(Ends(peer, self._id))
         if not environment.serving:
             self._ended.release()
 
@@ -146,21 +171,26 @@ class Peers:
             await self._injector.wait_for_path(peer)
         connect = self._accept if peer < self._id else self._dial
         connection, received = await connect(peer, received)
-        self._epochs.gain(peer)
+        self._owner.gain(peer)
         self._on_news()
         return Opening(
             self._injector.wrap(peer, connection) if self._injector else connection, received
         )
 
     async def _dial(self, peer: int, received: int) -> Opening:
-        if (address := self._environment.addresses.get(peer)) is None:
-            await trio.sleep_forever()  # Until news of its restart ends this link.
-        assert address is not None
-        # No one else keeps a deadline for a link that a service has lost already.
-        seconds = self._environment.patience if self._environment.serving else math.inf
+        environment, ends = self._environment, Ends(self._id, peer)
+        backoff = Backoff(environment.patience, *UNAWARE_PATIENCES)
         while True:
-            with trio.move_on_after(seconds):
-                return await self._endpoint.dial(address, Ends(self._id, peer), received)
+            if (address := environment.addresses.get(peer)) is None:
+                await self._unaddressed.park()
+            elif not environment.serving:
+                return await self._endpoint.dial(address, ends, received)
+            else:
+                # No one else keeps a deadline for a link that a service has lost already. And a
+                # new peer turns us away until it has been told of us.
+                with trio.move_on_after(environment.patience), suppress(Gone):
+                    return await self._endpoint.dial(address, ends, received)
+                await trio.sleep(backoff.next_pause())
 
     async def _accept(self, peer: int, received: int) -> Opening:
         async with trio.open_nursery() as nursery:
@@ -193,7 +223,5 @@ class Peers:
         return busy or trio.current_time() < self._environment.meet_by
 
     def _deliver(self, peer: int, message: Epoch | Round) -> None:
-        epochs = self._epochs
-        epochs.receive(peer, message)
-        if epochs.participant.ready or epochs.due:
+        if self._owner.receive(peer, message):
             self._on_news()

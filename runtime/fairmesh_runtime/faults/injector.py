@@ -1,7 +1,7 @@
 """The fault injector: it strikes a block from the inside, by round or by time."""
 
 import signal
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from random import Random
 
 import numpy as np
@@ -9,7 +9,6 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh_protocol.arrays import Floats
-from fairmesh_protocol.epochs import Epochs, SingleEpoch
 from fairmesh_protocol.shares import Shares
 from fairmesh_runtime.faults.kinds import Effect, Fault, Kind
 from fairmesh_runtime.faults.links import FaultyConnection, LinkFaults
@@ -38,16 +37,22 @@ class FaultInjector:
         self._round = 1
 
     async def start(
-        self, epochs: SingleEpoch, links: Mapping[int, Link], tasks: trio.Nursery
+        self,
+        peers: Collection[int],
+        links: Mapping[int, Link],
+        tasks: trio.Nursery,
+        scramble: Callable[[Random], None] | None = None,  # Only a service has it.
     ) -> None:
-        """Before each epoch. A crash cancels `tasks`."""
-        self._epochs, self._links, self._tasks = epochs, links, tasks
-        self._values = epochs.shares.values
+        """Before the first round. A crash cancels `tasks`."""
+        self._peers, self._links, self._tasks, self._scramble = peers, links, tasks, scramble
         await self._strike_those(lambda fault: fault.round == 1 or fault.time == 0)
         for fault in list(self._pending):
             if fault.time is not None:
                 self._pending.remove(fault)
                 tasks.start_soon(self._strike_in_time, fault, fault.time)
+
+    def watch(self, shares: Shares) -> None:
+        self._values = shares.values
 
     def observe(self, shares: Shares) -> None:
         if self._on_values and not np.array_equal(values := shares.values, self._values):
@@ -80,6 +85,8 @@ class FaultInjector:
 
     async def _strike_those(self, is_due: Callable[[Fault], bool]) -> None:
         for fault in [fault for fault in self._pending if is_due(fault)]:
+            if fault not in self._pending:  # Another of a service's epochs has taken it.
+                continue
             self._pending.remove(fault)
             for link in list(self._links.values()):
                 await link.wait_idle()  # A fault in round r spares the messages of round r − 1.
@@ -105,9 +112,9 @@ class FaultInjector:
                 lasting.append((fault, end))
             case Kind.RESET | Kind.DROP | Kind.REPEAT | Kind.CORRUPT:
                 # In a service, rounds start from 1 in each epoch, so the next one is meant.
-                armed = replace(fault, round=None) if isinstance(self._epochs, Epochs) else fault
-                for peer in self._epochs.local.block.peers:
+                armed = replace(fault, round=None) if self._scramble else fault
+                for peer in self._peers:
                     self._link_faults.armed.setdefault(peer, []).append(armed)
-            case Kind.SCRAMBLE if isinstance(self._epochs, Epochs):
+            case Kind.SCRAMBLE if self._scramble:
                 self._took_effect(fault)
-                self._epochs.scramble(self._link_faults.random)
+                self._scramble(self._link_faults.random)

@@ -2,11 +2,13 @@
 
 launcher  Setup     ->
                        <- Listening     worker
-launcher  Inputs    ->                  at the start, and to the blocks that a patch changes
-                       <- States        they have lowered their values, and stand still
+launcher  Inputs    ->                  or Starts, in a service
+                       <- States        the blocks have their first values, and stand still
 launcher  Addresses ->
-launcher  Go        ->                  once all of them have
-                       <- States ...    from every block that the epoch reaches
+launcher  Go        ->
+                       <- States ...
+launcher  Updates   ->                  in a service, to the blocks that a patch changes
+                       <- States ...    from every block that the change reaches
 
 Each site has a spawner, which takes Commands and reports who has Exited. On another machine a
 manager passes those on. It also says that it has Arrived, and answers a Probe.
@@ -18,11 +20,13 @@ from msgspec import Struct
 
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
 from fairmesh_protocol.arrays import Floats
+from fairmesh_protocol.block import Block
 from fairmesh_protocol.handshake import Credentials
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_protocol.messages import Epoch, Message
+from fairmesh_protocol.messages import Message
+from fairmesh_protocol.service.rows import Update
 from fairmesh_runtime.agent.callbacks import CallbackReport
 from fairmesh_runtime.agent.loop import State
+from fairmesh_runtime.agent.report import Report as BlockReport
 from fairmesh_runtime.agent.user_code import Function, Imported
 from fairmesh_runtime.faults.kinds import Effect, Fault
 from fairmesh_runtime.transport.network import Address
@@ -108,19 +112,35 @@ class Setup(Message, frozen=True):
 
 
 class Inputs(Message, frozen=True):
-    inputs: list[LocalInput]
-    leaving: list[int]
+    blocks: list[Block]
     faults: list[Fault]
     restarted: bool
 
 
+class Starts(Message, frozen=True):
+    """The first update of each of these blocks, which has all of its rows."""
+
+    updates: list[Update]
+    faults: list[Fault]
+
+
+class Updates(Message, frozen=True):
+    updates: list[Update]
+
+
+class Dismiss(Message, frozen=True):
+    """This block has no agent left."""
+
+    block: int
+
+
 class Addresses(Message, frozen=True):
+    blocks: list[int]  # Whose peers they are.
     addresses: dict[int, Address | None]  # By peer, and None for one that is down.
     sites: dict[int, int]  # By peer, if links use TLS.
 
 
 class Go(Message, frozen=True):
-    epoch: Epoch
     blocks: list[int]
 
 
@@ -130,11 +150,10 @@ class Retire(Message, frozen=True):
     agents: list[str]
 
 
-class Holds(Message, frozen=True):
-    """Capacity that must stay where it is, because a callback has not returned."""
+class Stuck(Message, frozen=True):
+    """These agents' callbacks have not returned, in the launcher or in any worker."""
 
-    agents: list[str]  # Those whose callbacks are stuck.
-    resources: list[int]  # Those that a leaver may still be using.
+    agents: list[str]
 
 
 class Ack(Message, frozen=True):
@@ -152,12 +171,13 @@ class Change(NamedTuple):
 
 
 class States(Message, frozen=True):
-    states: list[State]
     effects: list[Effect]
-    changes: list[Change]
-    progress: tuple[int, float] | None = (
-        None  # In a run: the round, and how much of its work is done.
-    )
+    # In a run:
+    states: list[State] = []
+    changes: list[Change] = []
+    progress: tuple[int, float] | None = None  # The round, and how much of its work is done.
+    # In a service:
+    reports: list[BlockReport] = []
     callbacks: CallbackReport | None = None
 
 
@@ -168,5 +188,5 @@ class Failed(Message, frozen=True):
 
 
 Command = Bootstrap | Wake | Respawn
-Order = Setup | Inputs | Addresses | Go | Retire | Holds | Ack
+Order = Setup | Inputs | Starts | Updates | Dismiss | Addresses | Go | Retire | Stuck | Ack
 Report = Listening | States | Failed

@@ -11,11 +11,11 @@ from fairmesh_protocol.errors import AgentError, LocalError, first_error
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.agent.computing import Computer
-from fairmesh_runtime.agent.loop import AgentLoop
 from fairmesh_runtime.agent.peers import Environment
 from fairmesh_runtime.processes import control
 from fairmesh_runtime.processes.control import CONTROL_BYTES_MAX, LAUNCHER
-from fairmesh_runtime.processes.worker import Worker
+from fairmesh_runtime.processes.run_worker import RunWorker
+from fairmesh_runtime.processes.service_worker import ServiceWorker
 from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.heartbeat import HeartbeatThread, run_with_heartbeats
 from fairmesh_runtime.transport.link import Link
@@ -51,17 +51,20 @@ class WorkerProcess:
             compute.heartbeats = HeartbeatThread(
                 environment.external_links, patience, self._give_up
             )
-        worker = None
+        signal_self = self._signal_self if setup.real_signals else None
+        worker: RunWorker | ServiceWorker | None = None
         try:
-            signal_self = self._signal_self if setup.real_signals else None
-            worker = self._worker = Worker(setup, environment, signal_self, self._journal_file)
+            worker = self._worker = (
+                RunWorker(setup, environment, signal_self, self._journal_file)
+                if setup.service is None
+                else ServiceWorker(setup, environment, signal_self)
+            )
             listening = self._endpoint.listening(bootstrap.listen, patience, bootstrap.port_count)
             async with listening as address:
                 await self._send(control.Listening(address))
                 await worker.run(self._orders, self._send)
         except* Exception as errors:
-            failed = worker.failed if worker else None
-            await self._send(_describe(first_error(errors), failed, setup.service is not None))
+            await self._send(_describe(first_error(errors), worker))
             self._control.finish()
 
     async def _send(self, report: control.Report) -> None:
@@ -69,7 +72,7 @@ class WorkerProcess:
 
     async def _signal_self(self, number: int) -> None:
         """The launcher must first hear which fault this is."""
-        await self._send(self._worker.take_report([]))
+        await self._send(self._worker.take_effects())
         await self._control.wait_idle()
         os.kill(os.getpid(), number)
 
@@ -77,12 +80,10 @@ class WorkerProcess:
         self._control.send_aside(frame(control.Failed(None, None, str(error))))
 
 
-def _describe(error: BaseException, loop: AgentLoop | None, serving: bool) -> control.Failed:
+def _describe(error: BaseException, worker: RunWorker | ServiceWorker | None) -> control.Failed:
     reason = str(error) if isinstance(error, LocalError) else f"{type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
         reason = f"{error.strerror}. Give its host more ports"
-    if serving or isinstance(error, AgentError):
+    if worker is None or isinstance(error, AgentError):
         return control.Failed(None, None, reason)
-    if loop is None:
-        return control.Failed(None, 0, reason)
-    return control.Failed(loop.state.block, loop.epochs.participant.round, reason)
+    return worker.describe_failure(reason)

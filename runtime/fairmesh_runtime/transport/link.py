@@ -98,9 +98,10 @@ class Link:
             self._unsent.append(framed)
         self._writer.unpark()
 
-    def send_instead(self, framed: bytes) -> None:
-        """For a frame that makes all which have yet to leave obsolete."""
-        self._unsent.clear()
+    def send_afresh(self, framed: bytes) -> None:
+        """For a frame that needs none before it. If too many have yet to leave, they never do."""
+        if len(self._unsent) >= QUEUE_MAX // 2:
+            self._unsent.clear()
         self.send(framed)
 
     async def send_in_turn(self, framed: bytes) -> None:

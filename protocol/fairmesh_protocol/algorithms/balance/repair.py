@@ -77,7 +77,7 @@ class BalanceRepairer(Repairer):
         sleepers = np.flatnonzero(~scope.awake).tolist()
         restless = [scope.agents[v] for v in sleepers if self._is_restless(scope.agents[v])]
         pull = np.where(values > IDLE * block.safe_values, abs(gradients), gradients)[moving]
-        return Repair(values, restless, not scope.cold and (pull > UNCONVERGED).any())
+        return Repair(values, restless, not scope.cold and bool((pull > UNCONVERGED).any()))
 
     def forget(self, agents: Collection[str], keys: Collection[Key]) -> None:
         for agent in agents:
