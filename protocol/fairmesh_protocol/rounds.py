@@ -156,7 +156,9 @@ class Participant:
         """The peer has said goodbye."""
         if not self.has_heard_all(peer):
             early = "it said goodbye before the last round"
-            self.lose(peer, Parted(early) if self._may_end_early else Violation(Offence.SKIPPED, early))
+            self.lose(
+                peer, Parted(early) if self._may_end_early else Violation(Offence.SKIPPED, early)
+            )
 
     def has_heard_all(self, peer: int) -> bool:
         return peer in self._inboxes and self._inboxes[peer].last_round == self._last_round

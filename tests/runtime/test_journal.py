@@ -14,9 +14,7 @@ GIVER = lone_blocks(chain(2))[0]
 
 
 def journal_after_giving_half():
-    participant, journal = (
-        Participant(GIVER, Safe()), RunJournal(file := BytesIO(), False)
-    )
+    participant, journal = (Participant(GIVER, Safe()), RunJournal(file := BytesIO(), False))
     shares = participant.shares
     journal.record(participant)
     shares.want(np.array([0.25]))

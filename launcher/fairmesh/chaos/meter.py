@@ -1,60 +1,52 @@
-"""Checking every load of a simulated service, whenever a block publishes its values."""
+"""Checking every load of a service, whenever a block's values change."""
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
 
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError, quote
 from fairmesh.problem.instance import Instance
-from fairmesh.serving.registry import Registry
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_runtime.agent.loop import State
 
 Row = tuple[str, str]  # What bounds it, such as "capacity" or "limit", and its name.
 Uses = dict[str, dict[Row, float]]  # By agent.
 
 
-@dataclass
 class LoadMeter:
-    """The load of every resource and limit, by the revision that each agent has been given.
+    """The load of every resource and limit, by the revision that each block has acted on.
 
     It reads the user's rows, and not what the agents were told of them. An agent that is down goes
     on using its last value, until a patch takes it out of the row. To stop it is not enough.
     """
 
-    registry: Registry
-    delivered: Callable[[], int]  # The latest revision that any block may have been given.
-    readings: int = 0
-    _rates: dict[int, Uses] = field(default_factory=dict)  # For a value of 1, by revision.
-    _uses: dict[int, tuple[int, Uses]] = field(default_factory=dict)  # By block, with a revision.
-    _names: dict[int, str] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.readings = 0
+        self._rates: dict[int, Uses] = {}  # For a value of 1, by revision.
+        self._values: dict[int, tuple[int, dict[str, float]]] = {}  # By block, with a revision.
 
     def add_revision(self, number: int, instance: Instance) -> None:
         self._rates[number] = unit_loads(instance)
 
-    def read(self, local: LocalInput, state: State, up: Callable[[int], bool]) -> None:
+    def read(
+        self, block: int, revision: int, changes: Mapping[str, float], up: Collection[int]
+    ) -> None:
+        """A block that is not among those that are `up` has yet to publish since its start."""
         self.readings += 1
-        self._names |= {v: name for name, v in self.registry.agents.by_name.items()}
-        rates, uses = self._rates[local.revision], {}
-        if state.values is not None:
-            for v, value in zip(local.block.agents.tolist(), state.values.tolist(), strict=True):
-                agent = self._names[v]
-                uses[agent] = {row: rate * value for row, rate in rates[agent].items() if value}
-        self._uses[state.block] = local.revision, uses
-        for (bound, name), load in self._loads(up).items():
+        before = self._values[block][1] if block in up else {}
+        self._values[block] = revision, {**before, **changes}
+        for (bound, name), load in self._loads({block, *up}).items():
             if load > 1 + TOLERANCE:
                 raise RunError(f"the {bound} of {quote(name)} was overloaded: {load:.9g}")
 
-    def _loads(self, up: Callable[[int], bool]) -> dict[Row, float]:
+    def _loads(self, up: Collection[int]) -> dict[Row, float]:
         loads: dict[Row, float] = defaultdict(float)
-        for block, (revision, uses) in self._uses.items():
-            missed = () if up(block) else range(revision + 1, self.delivered() + 1)
-            for agent, used in uses.items():
-                for row, load in used.items():
+        for block, (revision, values) in self._values.items():
+            missed = () if block in up else range(revision + 1, max(self._rates) + 1)
+            for agent, value in values.items():
+                gone = {("absence", agent): math.inf}
+                for row, rate in self._rates[revision].get(agent, gone).items() if value else ():
                     if all(row in self._rates[number].get(agent, ()) for number in missed):
-                        loads[row] += load
+                        loads[row] += rate * value
         return loads
 
 

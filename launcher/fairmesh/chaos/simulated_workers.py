@@ -12,31 +12,34 @@ from msgspec.structs import replace
 from fairmesh.chaos.meter import LoadMeter
 from fairmesh.planning.deployment import Deployment
 from fairmesh.running.pool import Pool
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_protocol.shares import Shares
-from fairmesh_runtime.agent.journal import Journal, ServiceJournal
-from fairmesh_runtime.agent.loop import AgentLoop, State
 from fairmesh_runtime.agent.peers import Environment
+from fairmesh_runtime.agent.report import Report
+from fairmesh_runtime.agent.service_journal import ServiceJournal
+from fairmesh_runtime.agent.service_loop import ServiceLoop
 from fairmesh_runtime.faults.simulator import Simulation
 from fairmesh_runtime.processes import control
-from fairmesh_runtime.processes.worker import Worker
+from fairmesh_runtime.processes.run_worker import RunWorker
+from fairmesh_runtime.processes.service_worker import ServiceWorker
 
 
-class _SimulatedWorker(Worker):
-    clock = staticmethod(trio.current_time)
+class _SimulatedServiceWorker(ServiceWorker):
     pool: "SimulatedPool"
 
-    async def _open_journal(self, block: int, service: bytes, stack: ExitStack) -> Journal:
+    async def _open_journal(self, block: int, stack: ExitStack) -> ServiceJournal:
         """One restart in three finds its journal torn or empty."""
         file, random = self.pool.disks[block], self.pool.simulation.random
         if random.random() < 1 / 3:
             file.truncate(random.randrange(len(file.getvalue()) + 1))
-        return ServiceJournal(file, service, durable=False)
+        return ServiceJournal(file, self._setup.service or b"", durable=False)
 
-    async def _publish(self, local: LocalInput, state: State, shares: Shares) -> None:
-        if self.pool.meter and (state.values is not None or state.busy):  # The crashed go on.
-            self.pool.meter.read(local, state, self.pool.loops().__contains__)
-        await super()._publish(local, state, shares)
+    async def _publish(self, report: Report) -> None:
+        pool = self.pool
+        if report.crashed:
+            pool.up.discard(report.block)
+        elif pool.meter:
+            pool.meter.read(report.block, report.revision, report.values, pool.up)
+            pool.up.add(report.block)
+        await super()._publish(report)
 
 
 class SimulatedPool(Pool):
@@ -46,16 +49,18 @@ class SimulatedPool(Pool):
         super().__init__()
         self._deployment, self.simulation, self.meter = deployment, simulation, meter
         self.disks: dict[int, BytesIO] = defaultdict(BytesIO)
-        self._workers: list[Worker] = []
+        self.up: set[int] = set()  # A service's blocks that have published since they started.
+        self._services: list[ServiceWorker] = []
         self._orders: dict[int, trio.MemorySendChannel[control.Order]] = {}
 
-    def loops(self) -> dict[int, AgentLoop]:
-        return {block: loop for worker in self._workers for block, loop in worker.loops.items()}
+    def loops(self) -> list[ServiceLoop]:
+        return [loop for worker in self._services for loop in worker.loops.values()]
 
     @asynccontextmanager
     async def running(
         self, first: Mapping[int, int], journaled: Collection[int]
     ) -> AsyncIterator[None]:
+        self.up, self._services, self._orders, self.addresses = set(), [], {}, {}
         async with trio.open_nursery() as self._background:
             yield
             self._background.cancel_scope.cancel()
@@ -79,9 +84,14 @@ class SimulatedPool(Pool):
         environment = Environment(
             endpoint, deployment.algorithm, deployment.patience, simulation.compute
         )
-        worker = _SimulatedWorker(replace(self.setup, real_signals=False), environment)
-        worker.pool = self
-        self._workers.append(worker)
+        setup = replace(self.setup, real_signals=False)
+        worker: RunWorker | _SimulatedServiceWorker
+        if setup.service is None:
+            worker = RunWorker(setup, environment, clock=trio.current_time)
+        else:
+            worker = _SimulatedServiceWorker(setup, environment)
+            worker.pool = self
+            self._services.append(worker)
 
         async def delayed() -> AsyncGenerator[control.Order]:
             async for order in orders:

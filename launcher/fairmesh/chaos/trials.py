@@ -1,7 +1,7 @@
 """Playing one schedule, in the simulator or over TCP, and holding the run to its promises."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -34,7 +34,7 @@ class Trial:
     problem: str | None
     degraded: bool
     value_changes: int
-    struck: set[Kind]
+    struck: Collection[str]  # The kinds of fault that took effect.
     record: Record | None = None  # Of a run.
 
 

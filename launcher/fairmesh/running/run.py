@@ -44,10 +44,10 @@ class RunSupervisor(Supervisor):
         journaled = frozenset().union(*restarts) if self.pool.setup.real_signals else ()
         async with self.started(journaled):
             self._going = True
-            await self.go(self.up)
+            self.go(self.up)
             while not self._finished():
                 await self.wait_until(lambda: self._finished() or any(self._restarting.values()))
-                await self.start_blocks(self.take_due_restarts(), restarted=True)
+                self.start_blocks(self.take_due_restarts(), restarted=True)
             self.require_survivors()
 
     def record(self) -> Record:
@@ -73,7 +73,9 @@ class RunSupervisor(Supervisor):
                 continue
             if state.outcome:
                 count = len(self.deployment.layout.blocks[state.block].agents)
-                require(len(state.outcome.values) == count, Offence.MALFORMED, "too many or few values")
+                require(
+                    len(state.outcome.values) == count, Offence.MALFORMED, "too many or few values"
+                )
                 self._outcomes[state.block] = replace(state.outcome, block=state.block)
             self.up.add(state.block)
             self.down.pop(state.block, None)

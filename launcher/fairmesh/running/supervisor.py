@@ -3,11 +3,10 @@
 It relays no algorithm's data and paces no round. `run.py` and `serving/supervisor.py` extend it.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from functools import partial
 
 import trio
 from msgspec.structs import replace
@@ -51,6 +50,7 @@ class Supervisor:
         self.down: dict[int, str] = {}  # With the cause.
         self.effects: list[Effect] = []  # Of the plan's faults.
         self._news = trio.Event()
+        self._outboxes: dict[int, deque[control.Order | None]] = {}  # By worker. None dismisses it.
         self._serving = setup.service is not None
         self._fatal: dict[int, Fault] = {}
         self._backoffs: dict[int, Backoff] = {}
@@ -65,7 +65,8 @@ class Supervisor:
             trio.open_nursery() as self.tasks,
         ):
             self.tasks.start_soon(self._in_background)
-            await self.start_blocks(list(workers), faults=self.deployment.layout.faults)
+            self.start_blocks(list(workers), faults=self.deployment.layout.faults)
+            await self.wait_until(lambda: len(self.up) == len(self.live))
             self.require_survivors()
             await self.pool.require_reachable(
                 (workers[block], workers[peer]) for block in peers for peer in peers[block]
@@ -87,23 +88,27 @@ class Supervisor:
         while not condition():
             await self._news.wait()
 
-    async def start_blocks(
+    def post(self, worker: int, order: control.Order) -> None:
+        """Orders leave in turn, and a worker that stalls holds up no other's."""
+        self._enqueue(worker, order)
+
+    def dismiss(self, worker: int) -> None:
+        self._enqueue(worker, None)
+
+    def start_blocks(
         self, blocks: Collection[int], faults: Sequence[Fault] = (), restarted: bool = False
     ) -> None:
-        """Starts any worker that is needed. Returns once each block is up or down."""
-        async with trio.open_nursery() as nursery:
-            for worker, own in self.assignments.by_worker(blocks).items():
-                aimed = [fault for fault in faults if not fault.blocks.isdisjoint(own)]
-                self.live.update(own)
-                self.pool.start(worker, self.assignments.sites[worker])
-                nursery.start_soon(self.pool.send, worker, self._first_order(own, aimed, restarted))
-        for block in blocks:
-            await self.wait_until(partial(self._is_up_or_down, block))
+        """With any worker that is needed."""
+        for worker, own in self.assignments.by_worker(blocks).items():
+            aimed = [fault for fault in faults if not fault.blocks.isdisjoint(own)]
+            self.live.update(own)
+            self.pool.start(worker, self.assignments.sites[worker])
+            self.post(worker, self._first_order(own, aimed, restarted))
 
-    async def go(self, blocks: Collection[int]) -> None:
-        for worker, own in self.assignments.by_worker(self.up.intersection(blocks)).items():
-            await self.pool.send(worker, self.addresses(own, self.assignments.peers_of(own)))
-            await self.pool.send(worker, control.Go(own))
+    def go(self, blocks: Collection[int]) -> None:
+        for worker, own in self.assignments.by_worker(blocks).items():
+            self.post(worker, self.addresses(own, self.assignments.peers_of(own)))
+            self.post(worker, control.Go(own))
 
     def addresses(self, blocks: list[int], peers: Iterable[int]) -> control.Addresses:
         """Of those peers of the blocks that are up or down."""
@@ -140,8 +145,26 @@ class Supervisor:
     def _describe(self, worker: int, failed: control.Failed) -> str:
         return printable(failed.reason)
 
-    def _is_up_or_down(self, block: int) -> bool:
-        return block in self.up or block not in self.live
+    def _forget(self, block: int) -> None:
+        """It has left."""
+        self.live.discard(block)
+        self.up.discard(block)
+        for facts in (self.down, self._fatal, self._backoffs, self._restarting):
+            facts.pop(block, None)
+
+    def _enqueue(self, worker: int, order: control.Order | None) -> None:
+        if worker not in self._outboxes:
+            self.tasks.start_soon(self._send, worker, self._outboxes.setdefault(worker, deque()))
+        self._outboxes[worker].append(order)
+
+    async def _send(self, worker: int, orders: deque[control.Order | None]) -> None:
+        while orders:
+            if order := orders.popleft():
+                await self.pool.send(worker, order)
+            else:
+                self.pool.dismiss(worker)
+        if self._outboxes.get(worker) is orders:
+            del self._outboxes[worker]
 
     def _hear(self, worker: int, report: control.States | control.Failed) -> None:
         self._require_its_own(worker, report)
@@ -171,7 +194,11 @@ class Supervisor:
         require(own, Offence.WRONG_SITE, "it spoke for agents that are not its own")
 
     def _hear_of_exit(self, worker: int, cause: str) -> None:
-        self._lose([b for b in sorted(self.live) if self.assignments.workers[b] == worker], cause)
+        self._outboxes.pop(worker, deque()).clear()
+        if worker in self.assignments.sites:  # Or else it was dismissed.
+            self._lose(
+                [b for b in sorted(self.live) if self.assignments.workers[b] == worker], cause
+            )
 
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
         for block in blocks:

@@ -1,36 +1,34 @@
 """The launcher's view of the callbacks, its own or the workers': who is stuck, and who has left."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import chain
 
 import trio
 
 from fairmesh.errors import quote, quote_some, service_log
-from fairmesh.running.pool import Pool
+from fairmesh.running.supervisor import Supervisor
 from fairmesh.serving.registry import Registry
 from fairmesh_runtime.agent.callbacks import CallbackReport, CallbackRunner, Offload, OnValue
-from fairmesh_runtime.processes.control import LAUNCHER, Holds, Retire
+from fairmesh_runtime.processes.control import LAUNCHER, Retire, Stuck
 
 RETIRE_TRIES = 3  # A worker may die while at it.
 
 
 class CallbackMonitor:
     def __init__(
-        self,
-        registry: Registry,
-        patience: float,
-        own: OnValue | None,
-        offload: Offload,
-        on_news: Callable[[], None],
+        self, supervisor: Supervisor, registry: Registry, own: OnValue | None, offload: Offload
     ) -> None:
-        self._registry, self._patience, self._on_news = registry, patience, on_news
+        self._supervisor, self._registry = supervisor, registry
         self._runner = None if own is None else CallbackRunner(own, self._note_own, offload)
+        self.returned: set[str] = set()  # No longer stuck, so that what they held up can now move.
+        self.relieved: set[int] = set()  # Workers that may have made their last call.
         self._stuck: dict[tuple[str, int], float] = {}  # Since when, by agent and worker.
+        self._told: dict[int, tuple[str, ...]] = {}  # By worker: who it thinks is stuck.
         self._retiring: dict[str, int] = {}  # The worker that was told of each leaver.
-        self._holds: dict[int, Holds] = {}  # What each worker was told last.
-        self._held_by_stopped: set[str] = set()  # Resources.
-        self._returned, self._reported = False, trio.Event()
+        self._retired: set[str] = set()
+        self._tries: Counter[str] = Counter()
 
     @property
     def stuck(self) -> tuple[str, ...]:
@@ -39,55 +37,27 @@ class CallbackMonitor:
     @property
     def deadline(self) -> float:
         """When results stop waiting for the stuck, if they are waiting."""
-        deadline = max(self._stuck.values(), default=-math.inf) + self._patience
+        latest = max(self._stuck.values(), default=-math.inf)
+        deadline = latest + self._supervisor.deployment.patience
         return deadline if deadline > trio.current_time() else math.inf
-
-    @property
-    def awaited(self) -> bool:
-        return self._returned or self.deadline < math.inf
 
     @property
     def busy_workers(self) -> set[int]:
         return {*self._retiring.values(), *(worker for _, worker in self._stuck)}
 
-    def take_returned(self) -> bool:
-        """Whether a stuck call has ended, so that what it held up can now move."""
-        returned, self._returned = self._returned, False
-        return returned
-
-    def hold_for_stopped(self, down: Collection[int]) -> bool:
-        """Freeze the resources of stopped agents that may still be using them.
-
-        Call it only when every block has acted on its input or is down. Returns whether any thawed.
-        Then all blocks must play, since a stopped agent has no neighbour to wake.
-        """
-        registry, before, stuck = self._registry, self._held_by_stopped, set(self.stuck)
-        self._held_by_stopped = {
-            name
-            for agent, resources in registry.stopped.items()
-            if agent in stuck or registry.homes[agent] in down
-            for name in resources
-        }
-        return not before <= self._held_by_stopped
-
-    def new_holds(self, worker: int) -> Holds | None:
-        """What the worker must be told, unless it knows."""
-        ids, leavers = self._registry.resources.by_name, self._registry.leavers
-        held = self._held_by_stopped.union(*(leaver.resources for leaver in leavers.values()))
-        frozen = {ids[name] for name in held if name in ids}
-        holds = Holds(list(self.stuck), sorted(frozen))
-        if holds == self._holds.get(worker, Holds([], [])):
+    def news_for(self, worker: int) -> Stuck | None:
+        if (stuck := self.stuck) == self._told.get(worker, ()):
             return None
-        self._holds[worker] = holds
-        return holds
+        self._told[worker] = stuck
+        return Stuck(list(stuck))
 
     async def run(self) -> None:
         if self._runner:
             await self._runner.run()
 
     async def apply(self, values: Mapping[str, float]) -> None:
-        if self._runner and values:
-            await self._runner.apply(values)
+        assert self._runner is not None
+        await self._runner.apply(values)
 
     def note(self, worker: int, report: CallbackReport) -> None:
         before = {agent for agent, where in self._stuck if where == worker}
@@ -100,55 +70,66 @@ class CallbackMonitor:
             )
         for agent in sorted(before.difference(report.stuck)):
             del self._stuck[agent, worker]
-            self._returned = True
+            self.returned.add(agent)
+            self.relieved.add(worker)
             service_log.warning("the callback of agent %s is no longer stuck.", quote(agent))
         for agent in report.retired:
             if self._retiring.get(agent) == worker:
                 del self._retiring[agent]
-                self._registry.leavers.pop(agent, None)
-        self._reported.set()
-        self._on_news()
+                self._retired.add(agent)
+                self.relieved.add(worker)
+        self._supervisor.announce()
 
     def forget(self, worker: int) -> None:
         """It has ended."""
-        self._holds.pop(worker, None)
-        self._retiring = {
-            agent: where for agent, where in self._retiring.items() if where != worker
-        }
+        self._told.pop(worker, None)
+        self._retiring = {v: where for v, where in self._retiring.items() if where != worker}
+        self.relieved.add(worker)
         self.note(worker, CallbackReport([], []))
 
-    async def retire_leavers(self, pool: Pool) -> None:
-        """Returns once the callback of each leaver has been given 0, or is stuck."""
-        leavers = self._registry.leavers
-        self._retiring = {v: worker for v, worker in self._retiring.items() if v in leavers}
-        for _ in range(RETIRE_TRIES):
-            due = defaultdict(list)
-            for agent in sorted(leavers.keys() - self._retiring.keys()):
-                due[leavers[agent].host, leavers[agent].worker].append(agent)
-            for (host, old_worker), agents in due.items():
-                if self._runner:
-                    self._retiring |= dict.fromkeys(agents, LAUNCHER)
-                    await self._runner.retire(agents)
-                elif host in self._registry.hosts:
-                    worker = self._worker_on(self._registry.hosts.index(host), old_worker, pool)
-                    self._retiring |= dict.fromkeys(agents, worker)
-                    await pool.send(worker, Retire(agents))
-            while self._retiring.items() - self._stuck.keys():
-                self._reported = trio.Event()
-                await self._reported.wait()
-        if failed := sorted(leavers.keys() - self._retiring.keys()):
+    def retire(self, agents: Iterable[str]) -> None:
+        """See that these leavers are given 0. Each stays in the registry until it has been."""
+        registry, due = self._registry, defaultdict(list)
+        for agent in self._retired & registry.leavers.keys():
+            registry.put("leavers", agent, None)
+        self._retired.clear()
+        for agent in self._tries.keys() - registry.leavers.keys():  # Or its name has come back.
+            del self._tries[agent]
+            self.relieved.add(self._retiring.pop(agent, LAUNCHER))
+        for agent in sorted(registry.leavers.keys() & agents - self._retiring.keys()):
+            self._tries[agent] += 1
+            due[self._worker_for(agent)].append(agent)
+        if failed := due.pop(None, None):
             service_log.warning(
                 "their host cannot give the value 0 to %s. See that they have stopped.",
                 quote_some(failed),
             )
-            self._registry.leavers = {agent: leavers[agent] for agent in self._retiring}
+            for agent in failed:
+                registry.put("leavers", agent, None)
+        for worker, some in due.items():
+            assert worker is not None
+            self._retiring |= dict.fromkeys(some, worker)
+            if self._runner:
+                self._supervisor.tasks.start_soon(self._runner.retire, some)
+            else:
+                self._supervisor.post(worker, Retire(some))
 
-    def _worker_on(self, site: int, preferred: int, pool: Pool) -> int:
-        sites = self._registry.sites
-        for worker in (preferred, *sites):
-            if worker in pool.addresses and sites.get(worker) == site:
+    def _worker_for(self, agent: str) -> int | None:
+        """Its own if that is running, or else any on its host."""
+        registry, pool, leaver = (
+            self._registry,
+            self._supervisor.pool,
+            self._registry.leavers[agent],
+        )
+        if self._runner:
+            return LAUNCHER
+        if self._tries[agent] > RETIRE_TRIES or leaver.host not in registry.hosts:
+            return None
+        site = registry.hosts.index(leaver.host)
+        for worker in chain([leaver.worker], registry.sites):
+            if worker in pool.addresses and registry.sites.get(worker) == site:
                 return worker
-        pool.start(worker := self._registry.new_worker(site), site)
+        pool.start(worker := registry.new_worker(site), site)
         return worker
 
     def _note_own(self) -> None:

@@ -1,173 +1,216 @@
-"""Each block's local input under a patch. Ids and homes last, so a change stays local."""
+"""What each block must be told of a patch. The work is in proportion to the rows that it touches."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
+from typing import NamedTuple
 
-import numpy as np
-from msgspec import structs
-
-from fairmesh.planning.blocks import cut_tables, seen_parties
 from fairmesh.planning.deployment import Deployment
 from fairmesh.planning.placement import pinning_host
-from fairmesh.problem.hypergraph import Hypergraph
-from fairmesh.problem.instance import Instance
-from fairmesh.problem.program import with_limits
-from fairmesh.problem.table import Table
+from fairmesh.problem.table import PARTIES, RESOURCES
+from fairmesh.reading.documents import collector_paused
 from fairmesh.running.supervisor import Assignments
-from fairmesh.serving.registry import IdTable, Registry
-from fairmesh_protocol.algorithms.per_agent import PerAgent
-from fairmesh_protocol.arrays import NO_INTS, Ints, Ragged, among, look_up, pair_keys
-from fairmesh_protocol.block import Block, Names, Rows
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_protocol.wire import encode
+from fairmesh.serving.departures import Departures
+from fairmesh.serving.document import RowKey
+from fairmesh.serving.patches import Revision
+from fairmesh.serving.registry import Registry, label_of
+from fairmesh_protocol.service.rows import LIMIT, PARTY, RESOURCE, Key, Row, Update
+
+KINDS = {RESOURCES.rows: (RESOURCE,), PARTIES.rows: (LIMIT, PARTY)}
+
+
+class Content(NamedTuple):
+    scale: float = 0.0
+    coefficients: Mapping[str, float] = {}  # Empty if there is no such row.
 
 
 class InputTracker(Assignments):
-    def __init__(self, deployment: Deployment, registry: Registry, has_callback: bool) -> None:
-        """A callback needs the agents' names, and must hear of those that leave."""
+    def __init__(
+        self, deployment: Deployment, registry: Registry, first: Revision, has_callback: bool
+    ) -> None:
+        """A callback must hear of the agents that leave."""
         super().__init__({}, registry.workers, registry.sites)
-        self.registry, self.parties, self._has_callback = registry, IdTable(), has_callback
-        self._layout, self._algorithm = deployment.layout, deployment.algorithm
-        self._named = has_callback or isinstance(self._algorithm, PerAgent)
+        self.registry, self.revision, self.departures = registry, first, Departures()
+        self.founding = True  # Whether no one has had a share of the first revision's rows.
+        self.agents: dict[int, set[str]] = defaultdict(set)  # By block.
+        self.emptied: set[int] = set()  # Blocks that may have no agent left.
+        # By block: the rows that it has yet to be told of, and whether each is founded.
+        self.untold: dict[int, dict[Key, bool]] = defaultdict(dict)
+        self._layout, self._oblivious = deployment.layout, deployment.algorithm.oblivious
+        self._has_callback = has_callback
+        self._block_counts = Counter(self.workers.values())  # By worker.
+        with collector_paused():
+            self._catch_up()
 
-    def revise(
-        self, instance: Instance, revision: int, down: Collection[int]
-    ) -> tuple[list[int], list[int]]:
-        """The blocks whose inputs have changed, and those that have no agent left."""
-        registry, gains = self.registry, seen_parties(instance, self._algorithm)
-        if self._has_callback:
-            registry.note_leavers(instance.agents)
-        else:
-            registry.leavers = {}
-        first_new = registry.resources.given
-        returning = set(chain.from_iterable(registry.stopped.values()))
-        registry.stopped = _resources_of_stopped(instance)
-        registry.agents = registry.agents.renewed(instance.agents)
-        registry.resources = registry.resources.renewed(instance.program.resources.names)
-        # An agent that was stopped may still use its old value. So a resource that comes back is
-        # not founded with even shares: a recount shares it out, once every member has answered.
-        ids = registry.resources.by_name
-        new = [i for name, i in ids.items() if i >= first_new and name not in returning]
-        founded = np.array(new, np.int64)
-        parties: Sequence[object] = gains.names
-        if self._algorithm.oblivious:
-            served = [instance.agents[v] for v in gains.members.items.tolist()]
-            parties = list(zip(gains.names, served, strict=True))
-        self.parties = self.parties.renewed(parties)
-        homes = self._place_newcomers(instance, down)
-        before, inputs, changed = self.inputs, {}, []
-        for block in self._cut(instance, gains, revision, homes):
-            rows = block.resources
-            slots = pair_keys(rows.ids[rows.members.row_of], rows.members.items)
-            joined = look_up(slots, registry.slots, registry.joined, 0)
-            if (local := before.get(block.id)) is None or not _same(local, block, joined):
-                local = LocalInput(revision, block, joined, rows.ids[among(rows.ids, founded)])
-                changed.append(block.id)
-            inputs[block.id] = local
-        self.inputs = inputs
-        return changed, sorted(before.keys() - self.inputs.keys())
-
-    def forget_founding(self) -> None:
-        """Whatever even shares were handed out at a resource's founding may have moved since."""
-        self.inputs = {
-            b: structs.replace(local, founded=NO_INTS) for b, local in self.inputs.items()
+    def revise(self, revision: Revision, down: Collection[int]) -> None:
+        """It must be the next."""
+        before, self.revision = self.revision, revision
+        pairs = {
+            key: (content(before, key), content(revision, key)) for key in _keys(revision.touched)
         }
+        changed = {key: (old, new) for key, (old, new) in pairs.items() if old != new}
+        self._place((v for _, new in changed.values() for v in new.coefficients), down)
+        for key, (old, new) in changed.items():
+            founded = not (old.coefficients or key in self.departures.frozen)
+            self._regroup(key, new.coefficients)
+            self._tell(key, chain(old.coefficients, new.coefficients), founded)
+        for agent in sorted({v for old, _ in changed.values() for v in old.coefficients}):
+            if not revision.rows_of(agent):
+                self._remove(agent)
 
-    def release(self, needed: Collection[int] = ()) -> list[int]:
-        """Forget the blocks that have left. Returns the workers that have nothing more to do."""
-        for block in self.workers.keys() - self.inputs.keys():
-            del self.workers[block]
-        idle = sorted(self.sites.keys() - {*self.workers.values(), *needed})
-        for worker in idle:
-            del self.sites[worker]
+    def end_departure(self, agent: str) -> None:
+        if (block := self.departures.pending[agent].block) in self.workers:
+            self.emptied.add(block)
+        for key in self.departures.end(agent):
+            self._tell(key, content(self.revision, key).coefficients, founded=False)
+
+    def first_update(self, block: int, founded: bool) -> Update:
+        self.untold.pop(block, None)
+        self.peers[block] = set()
+        with collector_paused():
+            keys = _keys(
+                {key for agent in self.agents[block] for key in self.revision.rows_of(agent)}
+            )
+            rows = [row for row in self._rows(block, keys) if row.members]
+        return Update(block, self.revision.number, rows, founded)
+
+    def next_update(self, block: int) -> Update:
+        untold = self.untold.pop(block)
+        founded = [key for key, is_founded in untold.items() if is_founded]
+        return Update(block, self.revision.number, self._rows(block, untold), founded)
+
+    def take_deserted(self) -> list[int]:
+        """The blocks that have no agent, and none that is still leaving."""
+        leaving = {departure.block for departure in self.departures.pending.values()}
+        emptied, self.emptied = self.emptied, set()
+        return sorted(block for block in emptied - leaving if not self.agents[block])
+
+    def remove_block(self, block: int) -> None:
+        self._block_counts[self.workers[block]] -= 1
+        self.registry.put("workers", block, None)
+        for facts in (self.agents, self.untold, self.peers):
+            facts.pop(block, None)
+
+    def remove_worker(self, worker: int) -> bool:
+        """Unless it still has a block."""
+        if idle := worker in self.sites and not self._block_counts[worker]:
+            del self._block_counts[worker]
+            self.registry.put("sites", worker, None)
         return idle
 
-    def _place_newcomers(self, instance: Instance, down: Collection[int]) -> Ints:
-        """Each joins its neighbours, or else any block, on the host that pins it if one does."""
-        homes = np.array([self.registry.homes.get(agent, -1) for agent in instance.agents])
-        if newcomers := np.flatnonzero(homes < 0).tolist():
-            graph = Hypergraph(instance, self._algorithm.oblivious)
-            members = instance.resources.members
-            rows_of = Ragged.from_pairs(members.items, members.row_of, graph.size)
-        for agent in newcomers:
-            edges = graph.memberships[[agent]].indices
-            resources = [instance.resources.names[i] for i in rows_of[agent]]
-            site = pinning_host(self._layout.hosts, instance.agents[agent], resources)
-            near = Counter(homes[graph.edges[edges].indices].tolist()).most_common()
-            options = chain((home for home, _ in near if home >= 0), self.workers)
-            fitting = (b for b in options if b not in down and site in (None, self._site_of(b)))
-            homes[agent] = self._block_beside(next(fitting, None), site or 0)
-        self.registry.homes = dict(zip(instance.agents, homes.tolist(), strict=True))
-        return homes
+    def _catch_up(self) -> None:
+        """The registry may be new, or some revisions behind."""
+        registry, revision = self.registry, self.revision
+        names = {*revision.instance.agents}
+        registry.leavers = registry.leavers_without(names) if self._has_callback else {}
+        for agent, leaver in registry.leavers.items():
+            self.departures.add(agent, None, revision.number, leaver.rows)
+        registry.homes = {agent: home for agent, home in registry.homes.items() if agent in names}
+        for agent, home in registry.homes.items():
+            self.agents[home].add(agent)
+        self._place(names, ())
+        keys = _keys((section, name) for section in KINDS for name in revision.names(section))
+        before, registry.members = registry.members, {}
+        for key in keys:
+            if key[0] != PARTY and (members := content(revision, key).coefficients):
+                joined = before.get(label := label_of(key), {})
+                registry.members[label] = {v: joined.get(v, revision.number) for v in members}
+        self.emptied = set(self.workers)
+        for block in self.take_deserted():
+            self.remove_block(block)
+        for worker in list(self.sites):
+            self.remove_worker(worker)
 
-    def _block_beside(self, beside: int | None, fallback_site: int) -> int:
-        if self._layout.mode == "workers" and beside is not None:
+    def _regroup(self, key: Key, members: Collection[str]) -> None:
+        registry, number = self.registry, self.revision.number
+        before = registry.members.get(label := label_of(key), {})
+        if key[0] != PARTY and before.keys() != {*members}:
+            registry.put("members", label, {v: before.get(v, number) for v in members} or None)
+            for agent in sorted(before.keys() - members):
+                self.departures.add(agent, registry.homes[agent], number, [key])
+
+    def _tell(self, key: Key, agents: Iterable[str], founded: bool) -> None:
+        """A row that changes again is no longer founded, since others may have acted on it."""
+        for block in {self.registry.homes[agent] for agent in agents}:
+            self.untold[block][key] = founded and key not in self.untold[block]
+
+    def _remove(self, agent: str) -> None:
+        registry, block = self.registry, self.registry.homes[agent]
+        self.departures.add(agent, block, self.revision.number, ())
+        if self._has_callback:
+            registry.put(
+                "leavers", agent, registry.leaver(agent, self.departures.pending[agent].rows)
+            )
+        registry.put("homes", agent, None)
+        self.agents[block].remove(agent)
+
+    def _rows(self, block: int, keys: Iterable[Key]) -> list[Row]:
+        registry, rows, peers = self.registry, [], self.peers[block]
+        for key in sorted(keys):
+            scale, coefficients = content(self.revision, key)
+            linking = key[0] != PARTY or not self._oblivious
+            members = tuple(
+                sorted(v for v in coefficients if linking or registry.homes[v] == block)
+            )
+            homes = tuple(map(registry.homes.__getitem__, members))
+            if block not in homes:
+                rows.append(Row(*key))
+                continue
+            own = tuple(
+                coefficients[v] * (at == block) for v, at in zip(members, homes, strict=True)
+            )
+            since = registry.members.get(label_of(key), {})
+            joined = tuple(since.get(agent, 0) for agent in members)
+            rows.append(
+                Row(*key, scale, members, homes, own, joined, key in self.departures.frozen)
+            )
+            peers.update(homes)
+        peers.discard(block)
+        return rows
+
+    def _place(self, agents: Iterable[str], down: Collection[int]) -> None:
+        registry = self.registry
+        for agent in sorted({agent for agent in agents if agent not in registry.homes}):
+            # A name that comes back is a new agent, whose first value of 0 retires the old one.
+            block = departure.block if (departure := self.departures.pending.get(agent)) else None
+            if block is None or block in down or block not in self.workers:
+                block = self._home_for(agent, down)
+            if agent in registry.leavers:
+                registry.put("leavers", agent, None)
+            registry.put("homes", agent, block)
+            self.agents[block].add(agent)
+
+    def _home_for(self, agent: str, down: Collection[int]) -> int:
+        """It joins its neighbours, or else any block, on the host that pins it if one does."""
+        keys, homes = sorted(_keys(self.revision.rows_of(agent))), self.registry.homes
+        site = pinning_host(self._layout.hosts, agent, [n for kind, n in keys if kind == RESOURCE])
+        linking = (key for key in keys if key[0] != PARTY or not self._oblivious)
+        near = (v for key in linking for v in content(self.revision, key).coefficients)
+        counts = Counter(sorted(homes[v] for v in near if v in homes)).most_common()
+        options = chain((home for home, _ in counts), self.workers)
+        fitting = (b for b in options if b not in down and site in (None, self._site_of(b)))
+        beside = next(fitting, None)
+        if beside is not None and self._layout.mode == "workers":
             return beside
-        if self._layout.mode == "processes" or beside is None:
-            site = fallback_site if beside is None else self._site_of(beside)
-            return self.registry.new_block(self.registry.new_worker(site))
-        return self.registry.new_block(self.workers[beside])
+        if beside is None or self._layout.mode == "processes":
+            worker = self.registry.new_worker(
+                (site or 0) if beside is None else self._site_of(beside)
+            )
+        else:
+            worker = self.workers[beside]
+        self._block_counts[worker] += 1
+        return self.registry.new_block(worker)
 
     def _site_of(self, block: int) -> int:
         return self.sites[self.workers[block]]
 
-    def _cut(self, instance: Instance, gains: Table, revision: int, homes: Ints) -> list[Block]:
-        """Cut with everything in order of id, and then put the ids in place of the ranks."""
-        agent_ids, ranks = self.registry.agents.ascending, self.registry.agents.order.argsort()
-        uses = _reordered(instance.program.resources, self.registry.resources.order, ranks)
-        members = uses.members
-        slots = pair_keys(
-            self.registry.resources.ascending[members.row_of], agent_ids[members.items]
-        )
-        self.registry.joined = look_up(slots, self.registry.slots, self.registry.joined, revision)
-        self.registry.slots = slots
-        block_ids, homes = np.unique(homes[self.registry.agents.order], return_inverse=True)
-        names = (
-            [instance.agents[v] for v in self.registry.agents.order.tolist()] if self._named else ()
-        )
-        blocks = cut_tables(
-            names, uses, _reordered(gains, self.parties.order, ranks), homes, self._named
-        )
 
-        def relabelled(rows: Rows, ids: IdTable) -> Rows:
-            members = Ragged(rows.members.starts, agent_ids[rows.members.items])
-            return Rows(ids.ascending[rows.ids], members, block_ids[rows.homes], rows.coefficients)
-
-        def renamed(names: Names) -> Names:
-            agents = {int(agent_ids[v]): name for v, name in names.agents.items()}
-            return structs.replace(names, agents=agents)
-
-        return [
-            Block(
-                int(block_ids[block.id]),
-                agent_ids[block.agents],
-                relabelled(block.resources, self.registry.resources),
-                relabelled(block.parties, self.parties),
-                block.names and renamed(block.names),
-            )
-            for block in blocks
-        ]
+def content(revision: Revision, key: Key) -> Content:
+    kind, name = key
+    row = revision.row(RESOURCES.rows if kind == RESOURCE else PARTIES.rows, name)
+    scale = row and (row.limit if kind == LIMIT else row.scale)
+    return Content() if row is None or scale is None else Content(scale, row.agents)
 
 
-def _resources_of_stopped(instance: Instance) -> dict[str, list[str]]:
-    found, stopped = defaultdict(list), instance.program.stopped
-    if stopped.any():
-        table = with_limits(instance.resources, instance.parties)
-        rows, agents = table.members.row_of, table.members.items
-        for slot in np.flatnonzero(stopped[agents]).tolist():
-            found[instance.agents[agents[slot]]].append(table.names[rows[slot]])
-    return dict(found)
-
-
-def _reordered(table: Table, rows: Ints, ranks: Ints) -> Table:
-    table = table.take(rows)
-    members = ranks[table.members.items]
-    order = pair_keys(table.members.row_of, members).argsort(kind="stable")
-    sorted_members = Ragged(table.members.starts, members[order])
-    return replace(table, members=sorted_members, coefficients=table.coefficients[order])
-
-
-def _same(local: LocalInput, block: Block, joined: Ints) -> bool:
-    return encode([local.block, local.joined]) == encode([block, joined])
+def _keys(rows: Iterable[RowKey]) -> list[Key]:
+    return [(kind, name) for section, name in rows for kind in KINDS[section]]

@@ -69,6 +69,10 @@ class Revision:
         return self._document.agent_count
 
     @property
+    def coefficient_count(self) -> int:
+        return self._document.coefficient_count
+
+    @property
     def party_count(self) -> int:
         """Of the parties with a demand above 0."""
         return self._document.party_count
@@ -162,16 +166,17 @@ def _can_match(name: object, value: object) -> bool:
     return isinstance(name, str) or value is not None
 
 
-def merge(target: object, patch: object, depth: int = 0) -> Any:
-    """Neither argument is changed."""
+def merge(target: object, patch: object, in_place: bool = False, depth: int = 0) -> Any:
+    """The patch is never changed, and the target only `in_place`."""
     if not isinstance(patch, Mapping):
         return patch
     if depth > DEPTH_MAX:
         raise InputError("the patch is nested deeper than an instance is. Check its braces.")
-    merged = dict(target) if isinstance(target, Mapping) else {}
+    merged = target if isinstance(target, Mapping) else {}
+    merged = merged if in_place and isinstance(merged, dict) else dict(merged)
     for key, value in patch.items():
         if value is None:
             merged.pop(key, None)
         else:
-            merged[key] = merge(merged.get(key), value, depth + 1)
+            merged[key] = merge(merged.get(key), value, in_place, depth + 1)
     return merged

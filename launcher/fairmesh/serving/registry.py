@@ -1,45 +1,20 @@
-"""The ids and homes of a service's agents. They outlast patches, and restarts of the launcher."""
+"""Where a service's agents run, and since when. It outlasts patches, and the launcher."""
 
 import hashlib
 import secrets
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
-from msgspec import Struct, field
+from msgspec import Struct
 
 from fairmesh.planning.deployment import Deployment
-from fairmesh_protocol.arrays import NO_INTS, Ints, look_up, positions_by_label
 from fairmesh_protocol.handshake import NONCE_BYTES
+from fairmesh_protocol.service.rows import Key
 
-
-class IdTable(Struct, frozen=True, dict=True):
-    """Ids by name, in the instance's order. None is given out twice, even for the same name."""
-
-    by_name: dict[Any, int] = {}
-    given: int = 0
-
-    def renewed(self, names: Sequence[Any]) -> "IdTable":
-        new = [name for name in names if name not in self.by_name]
-        known = self.by_name | {name: self.given + n for n, name in enumerate(new)}
-        return IdTable({name: known[name] for name in names}, self.given + len(new))
-
-    @cached_property
-    def ids(self) -> Ints:
-        return np.fromiter(self.by_name.values(), np.int64, len(self.by_name))
-
-    @cached_property
-    def order(self) -> Ints:
-        return self.ids.argsort()
-
-    @cached_property
-    def ascending(self) -> Ints:
-        return self.ids[self.order]
-
-    def places(self, ids: Ints) -> Ints:
-        """Where these are in the instance, or −1."""
-        return look_up(ids, self.ascending, self.order, -1)
+Table = Literal["sites", "workers", "homes", "members", "leavers", "made"]
+Changes = dict[Table, dict[Any, Any]]  # None takes an entry out.
 
 
 class Leaver(Struct, frozen=True):
@@ -47,24 +22,22 @@ class Leaver(Struct, frozen=True):
 
     host: str
     worker: int
-    resources: list[str]
+    rows: list[Key]
 
 
-class Registry(Struct):
+class Registry(Struct, dict=True):
+    """Change it only with `put`, so that a store can write just the changes."""
+
     service: bytes  # The id in the journals that go with it.
     layout: str  # A digest of how agents were dealt out at first.
     hosts: list[str]  # By site.
     sites: dict[int, int]  # By worker.
     workers: dict[int, int]  # By block.
     homes: dict[str, int]  # Each agent's block.
-    blocks_made: int
-    workers_made: int
-    agents: IdTable = IdTable()
-    resources: IdTable = IdTable()
-    slots: Ints = field(default_factory=NO_INTS.copy)  # Pair keys of resource and agent.
-    joined: Ints = field(default_factory=NO_INTS.copy)  # By slot.
+    made: dict[str, int]  # How many workers and blocks there have been.
+    # By the label of a resource or limit: the revision in which each member joined it.
+    members: dict[str, dict[str, int]] = {}
     leavers: dict[str, Leaver] = {}
-    stopped: dict[str, list[str]] = {}  # The resources that each stopped agent would be in.
 
     @classmethod
     def new(cls, deployment: Deployment) -> "Registry":
@@ -74,32 +47,51 @@ class Registry(Struct):
         workers = {block.id: n for n, blocks in enumerate(layout.workers) for block in blocks}
         homes = {instance.agents[v]: b.id for b in layout.blocks for v in b.agents.tolist()}
         digest = hashlib.sha256(ascii([layout.mode, hosts, sites, workers, homes]).encode())
-        service, counts = secrets.token_bytes(NONCE_BYTES), (len(workers), len(sites))
-        return cls(service, digest.hexdigest(), hosts, sites, workers, homes, *counts)
+        made = {"sites": len(sites), "workers": len(workers)}
+        service = secrets.token_bytes(NONCE_BYTES)
+        return cls(service, digest.hexdigest(), hosts, sites, workers, homes, made)
 
-    def note_leavers(self, staying: Sequence[str]) -> None:
-        """A name that comes back is a new agent, whose first value of 0 retires the old one."""
-        kept = set(staying)
-        # On a copy, since the service's own thread goes on using the original meanwhile.
-        leavers = {name: was for name, was in self.leavers.copy().items() if name not in kept}
-        if leaving := self.agents.by_name.keys() - kept:
-            resources, agents = np.divmod(self.slots, 2**32)
-            gone = np.isin(agents, [self.agents.by_name[name] for name in leaving])
-            rows, names = self.resources.places(resources[gone]), list(self.resources.by_name)
-            used = positions_by_label(agents[gone])
-            for name in leaving:
-                own = rows[used.get(self.agents.by_name[name], NO_INTS)]
-                in_use = self.stopped.get(name) or [names[row] for row in own]
-                worker = self.workers[self.homes[name]]
-                leavers[name] = Leaver(self.hosts[self.sites[worker]], worker, in_use)
-        self.leavers = leavers
+    @cached_property
+    def changes(self) -> Changes:
+        """Since a store last cleared them."""
+        return defaultdict(dict)
+
+    def put(self, table: Table, key: object, value: object) -> None:
+        self.changes[table][key] = value
+        if value is None:
+            getattr(self, table).pop(key, None)
+        else:
+            getattr(self, table)[key] = value
 
     def new_worker(self, site: int) -> int:
-        self.sites[worker := self.workers_made] = site
-        self.workers_made += 1
-        return worker
+        return self._add("sites", site)
 
     def new_block(self, worker: int) -> int:
-        self.workers[block := self.blocks_made] = worker
-        self.blocks_made += 1
-        return block
+        return self._add("workers", worker)
+
+    def leaver(self, agent: str, rows: Collection[Key]) -> Leaver:
+        worker = self.workers[self.homes[agent]]
+        return Leaver(self.hosts[self.sites[worker]], worker, sorted(rows))
+
+    def leavers_without(self, staying: Collection[str]) -> dict[str, Leaver]:
+        """If only these agents were to stay."""
+        rows: dict[str, list[Key]] = {agent: [] for agent in self.homes.keys() - staying}
+        for label, members in self.members.items():
+            for agent in rows.keys() & members.keys():
+                rows[agent].append(key_of(label))
+        earlier = {agent: self.leavers[agent] for agent in self.leavers.keys() - staying}
+        return earlier | {agent: self.leaver(agent, keys) for agent, keys in rows.items()}
+
+    def _add(self, table: Table, value: int) -> int:
+        self.put(table, number := self.made[table], value)
+        self.put("made", table, number + 1)
+        return number
+
+
+def label_of(key: Key) -> str:
+    """A row's key as text, which JSON needs."""
+    return f"{key[0]}{key[1]}"
+
+
+def key_of(label: str) -> Key:
+    return int(label[0]), label[1:]

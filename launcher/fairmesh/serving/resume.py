@@ -6,18 +6,18 @@ with even shares only if it is empty. Otherwise they hold what their journals sa
 
 import os
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
-from io import BytesIO
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fairmesh.errors import InputError, printable, service_log
 from fairmesh.files import PathLike, make_private_folder
 from fairmesh.planning.deployment import Deployment
+from fairmesh.serving.first_journals import migrate
 from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.registry import Registry
 from fairmesh.serving.store import Damaged, Store
-from fairmesh_runtime.agent.journal import Entry, journal_paths, read_entry
+from fairmesh_runtime.agent.service_journal import journal_paths, read_journal
 
 _OR_FRESH = "or add --fresh to drop the accepted patches and start from the instance file."
 
@@ -48,12 +48,13 @@ def resume(
     store: Store | None,
     has_callback: bool,
     fresh: bool,
-) -> tuple[Revision, InputTracker]:
-    """The revision to begin with, and its inputs, both of them stored."""
+) -> InputTracker:
+    """The inputs to begin with. Their revision and registry have been stored."""
     latest = origin = Revision.first(deployment.instance)
     registry = Registry.new(deployment)
     # The journals on other machines cannot be seen from here.
     used = folder is not None and bool(deployment.cluster.hosts)
+    old_journals: list[Path] = []
     if store and (stored := _load(store, fresh)):
         latest, used = origin if fresh else stored[0], True
         if not (fresh or store.knows(origin, latest)):
@@ -63,19 +64,15 @@ def resume(
             )
         registry = _keep_or_move(stored[1], registry, latest, fresh)
     elif store and (paths := journal_paths(store.path.parent)):
-        used = True
-        if not fresh:
-            registry.service = (
-                _adopt(store, [paths[block] for block in sorted(paths)]) or registry.service
-            )
-    inputs = InputTracker(deployment, registry, has_callback)
-    inputs.revise(latest.instance, latest.number, ())
-    inputs.release()
-    if used:
-        inputs.forget_founding()
+        used, old_journals = True, [] if fresh else list(paths.values())
+        _require_no_store_lost(store, old_journals)
+    inputs = InputTracker(deployment, registry, latest, has_callback)
+    inputs.founding = not used
     if store:
         store.start(origin, latest, registry)
-    return latest, inputs
+    if sum(migrate(path, origin.instance, registry.service) for path in old_journals):
+        service_log.warning("these journals are of a release that kept no patches. Send any again.")
+    return inputs
 
 
 def _load(store: Store, fresh: bool) -> tuple[Revision, Registry] | None:
@@ -95,20 +92,12 @@ def _keep_or_move(old: Registry, new: Registry, latest: Revision, fresh: bool) -
         service_log.warning(
             "the mode, the workers or the hosts have changed, so every agent starts from 0."
         )
-    old.note_leavers(latest.instance.agents)
-    new.leavers = old.leavers
+    new.leavers = old.leavers_without({*latest.instance.agents})
     return new
 
 
-def _adopt(store: Store, paths: list[Path]) -> bytes | None:
-    """Journals with no store are of release 0.1.0, which kept none, or else the store is lost."""
-    entries: list[Entry] = []
-    for path in paths:
-        with suppress(OSError):
-            entries += filter(None, [read_entry(BytesIO(path.read_bytes()), Entry)])
-    name = printable(str(store.path))
-    if any(entry.version > 1 for entry in entries):
+def _require_no_store_lost(store: Store, paths: list[Path]) -> None:
+    """Only release 0.1.0 kept journals with no store."""
+    if any(read_journal(path.read_bytes()) for path in paths if os.access(path, os.R_OK)):
+        name = printable(str(store.path))
         raise InputError(f"{name} is missing or empty. Restore it from a copy, {_OR_FRESH}")
-    if entries:
-        service_log.warning("these journals are of a release that kept no patches. Send any again.")
-    return entries[0].service if entries else None

@@ -1,12 +1,11 @@
 """A service as a program sees it. It runs on a thread of its own, under any event loop or none."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import trio
 
@@ -19,15 +18,15 @@ from fairmesh.algorithms import (
 )
 from fairmesh.errors import NAMES_SHOWN, InputError, RunError, service_log
 from fairmesh.files import PathLike
-from fairmesh.planning import limits
 from fairmesh.planning.deployment import Deployment, plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
-from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance
 from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
 from fairmesh.running.pool import ProcessPool
+from fairmesh.serving.growth import GrowthCheck
 from fairmesh.serving.patches import Revision
+from fairmesh.serving.publisher import Publisher
 from fairmesh.serving.resume import open_store, resume
 from fairmesh.serving.store import Store
 from fairmesh.serving.supervisor import ServiceSettings, ServiceSupervisor
@@ -38,15 +37,24 @@ from fairmesh_runtime.agent.callbacks import OnValue, on_own_thread
 WAKE_SECONDS = 0.1  # A signal that lands on another thread is only noticed when this one wakes.
 
 
+class _Limit(NamedTuple):
+    seconds: float
+    deadline: float
+
+
 class Service:
     """What `serve` yields. Any thread may use it, and a callback may do anything but wait."""
 
     def __init__(self, revision: Revision, deployment: Deployment, store: Store | None) -> None:
         self._latest, self._deployment, self._store = revision, deployment, store
+        self._growth = GrowthCheck(deployment)
         self._result: Result | None = None
+        self._on_request = False  # Whether results are made only when they are asked for.
+        self._asked = self._answered = 0  # Counts of such requests.
+        self._settled: int | None = None  # The present revision, while it has settled.
         self._ended: BaseException | None = None
         self._patching, self._changed = threading.RLock(), threading.Condition()
-        self._closing, self._stopping = False, trio.Event()
+        self._closing, self._stopping, self._asking = False, trio.Event(), trio.Event()
         self._offer: Callable[[Revision], None] | None = None
         self._token: trio.lowlevel.TrioToken | None = None
 
@@ -58,7 +66,7 @@ class Service:
     @property
     def result(self) -> Result:
         """The latest, which is feasible for its own revision."""
-        return self._wait_for(lambda result: True, None)
+        return self._latest_result(None)
 
     def update(self, patch: Mapping[str, Any]) -> int:
         """Apply a JSON Merge Patch and return its revision. A bad one raises InputError."""
@@ -67,7 +75,7 @@ class Service:
             if self._closing:
                 raise RunError("the service has stopped.")
             revision = self._latest.patched(patch)
-            self._require_fitting(revision.instance)
+            self._growth.require_fitting(self._latest, revision)
             if self._store:
                 self._store.accept(revision)
             doubts = list(islice(self._latest.doubts(revision), NAMES_SHOWN + 1))
@@ -91,38 +99,66 @@ class Service:
     def wait_settled(self, timeout: float | None = None) -> Result:
         """The result once the agents have finished with every patch so far, or TimeoutError."""
         revision = self._latest.number
-        return self._wait_for(lambda r: bool(r.settled) and (r.revision or 0) >= revision, timeout)
+        limit = None if timeout is None else _Limit(timeout, time.monotonic() + timeout)
+        while True:
+            if self._on_request:
+                self._wait_for(
+                    lambda: self._settled is not None and self._settled >= revision, limit
+                )
+            result = self._latest_result(limit)
+            if result.settled and (result.revision or 0) >= revision:
+                return result
+            if not self._on_request:
+                self._wait_for(lambda seen=result: self._result is not seen, limit)  # type: ignore[misc]
 
-    def _wait_for(self, wanted: Callable[[Result], bool], timeout: float | None) -> Result:
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
+    def _latest_result(self, limit: _Limit | None) -> Result:
+        with self._changed:
+            self._asked = asked = self._asked + self._on_request
+        if self._on_request and self._token:
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(lambda: self._asking.set())
+        self._wait_for(lambda: self._result is not None and self._answered >= asked, limit)
+        assert self._result is not None
+        return self._result
+
+    def _wait_for(self, condition: Callable[[], bool], limit: _Limit | None) -> None:
         with self._changed:
             while True:
                 self._require_running()
-                if self._result and wanted(self._result):
-                    return self._result
-                if (left := deadline - time.monotonic()) <= 0:
-                    raise TimeoutError(f"the agents had not settled after {timeout:g} seconds")
-                self._changed.wait(min(left, WAKE_SECONDS))
+                if condition():
+                    return
+                if limit and time.monotonic() >= limit.deadline:
+                    raise TimeoutError(
+                        f"the agents had not settled after {limit.seconds:g} seconds"
+                    )
+                self._changed.wait(
+                    min(limit.deadline - time.monotonic() if limit else 1, WAKE_SECONDS)
+                )
 
     def _require_running(self) -> None:
         if self._ended:
             raise self._ended
 
-    def _require_fitting(self, instance: Instance) -> None:
-        algorithm, layout = self._deployment.algorithm, self._deployment.layout
-        cluster = self._deployment.cluster
-        require_suited(algorithm, instance)
-        graph = Hypergraph(instance, algorithm.oblivious)
-        limits.require_radius(graph, algorithm, cluster.cores)
-        if not cluster.hosts and len(instance.agents) > len(self.instance.agents):
-            limits.count_processes(graph, layout.mode, len(layout.workers))
-
-    def _note(self, result: Result) -> None:
+    def _note(self, result: Result, answered: int = 0) -> None:
         with self._changed:
-            self._result = result
+            self._result, self._answered = result, answered
             self._changed.notify_all()
 
-    def _run(self, supervisor: ServiceSupervisor) -> None:
+    def _note_settled(self, revision: int | None) -> None:
+        if revision != self._settled:
+            with self._changed:
+                self._settled = revision
+                self._changed.notify_all()
+
+    def _run(self, supervisor: ServiceSupervisor, publisher: Publisher) -> None:
+        async def answer_requests() -> None:
+            while True:
+                self._asking = trio.Event()
+                if (asked := self._asked) > self._answered:
+                    self._note(await publisher.latest(), asked)
+                else:
+                    await self._asking.wait()
+
         async def stop_when_asked() -> None:
             await self._stopping.wait()
             with trio.move_on_after(self._deployment.patience):
@@ -130,7 +166,8 @@ class Service:
 
         async def main() -> None:
             self._offer, self._token = supervisor.offer, trio.lowlevel.current_trio_token()
-            await first_of(supervisor.run, stop_when_asked)
+            results = answer_requests if self._on_request else publisher.run
+            await first_of(supervisor.run, results, stop_when_asked)
 
         try:
             trio.run(main)
@@ -180,21 +217,23 @@ def serve(
     if state is None:
         warn_unused("a service with no --state", fresh=fresh)
     with open_store(state, remote=bool(deployment.cluster.hosts)) as (folder, store):
-        revision, inputs = resume(deployment, folder, store, on_value is not None, fresh)
-        require_suited(deployment.algorithm, revision.instance)
-        service = Service(revision, deployment, store)
+        inputs = resume(deployment, folder, store, on_value is not None, fresh)
+        require_suited(deployment.algorithm, inputs.revision.instance)
+        service = Service(inputs.revision, deployment, store)
+        service._on_request = on_result is None
 
         def announce(result: Result, revision: Revision) -> None:
-            if on_result is not None:
-                on_result(result, revision.instance)
+            assert on_result is not None
+            on_result(result, revision.instance)
             service._note(result)
 
-        settings = ServiceSettings(
-            announce, on_own_thread, here, beside, folder, store, bool(exact)
+        settings = ServiceSettings(on_own_thread, here, beside, folder, store)
+        supervisor = ServiceSupervisor(deployment, ProcessPool(deployment), inputs, settings)
+        reader = None if on_result is None else announce
+        publisher = Publisher(supervisor, on_own_thread, bool(exact), reader, service._note_settled)
+        thread = threading.Thread(
+            None, service._run, "fairmesh", [supervisor, publisher], daemon=True
         )
-        pool = ProcessPool(deployment)
-        supervisor = ServiceSupervisor(deployment, pool, inputs, revision, settings)
-        thread = threading.Thread(None, service._run, "fairmesh", [supervisor], daemon=True)
         thread.start()
         try:
             _ = service.result

@@ -1,4 +1,4 @@
-"""The launcher's file in a state folder: the accepted patches, and the agents' ids and homes.
+"""The launcher's file in a state folder: the accepted patches, and the registry.
 
 SQLite makes each write whole or nothing and locks the file. It has no checksums, so zlib adds them.
 """
@@ -14,21 +14,22 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from fairmesh.errors import InputError, printable
 from fairmesh.serving.patches import Revision, merge
 from fairmesh.serving.registry import Registry
-from fairmesh_runtime.agent.journal import journal_paths
+from fairmesh_runtime.agent.service_journal import journal_path, journal_paths
 
 FILE_NAME = "service.db"
 FORMAT_VERSION = 1
 LOCK_SECONDS = 3
 # Patches are folded into the snapshot at either limit, which bounds the file and a restart's work.
+# Both grow with a large instance, so that folding costs each patch the same in any.
 PATCHES_MAX = 1000
 PATCH_BYTES_MAX = 2**20
+SMALL_COEFFICIENTS = 10_000
 # In this mode, the lock that a transaction takes is held until the file is closed.
-_LOCK = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; BEGIN EXCLUSIVE; COMMIT"
+_LOCK = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = {}; BEGIN EXCLUSIVE; COMMIT"
 
 
 class Damaged(InputError):
@@ -46,10 +47,12 @@ class _Head(msgspec.Struct):
 class Store:
     """Any thread may use it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, durable: bool = True) -> None:
+        self._synchronous = "FULL" if durable else "OFF"
         self.path, self._lock = folder / FILE_NAME, threading.Lock()
         self._head = _Head(FORMAT_VERSION, "", 0, 0)
-        self._kept: object = None
+        self._changes = self._change_bytes = 0  # To the registry, in records "change N".
+        self._scale = 1.0
         self._connect()
 
     def close(self) -> None:
@@ -59,7 +62,7 @@ class Store:
     def load(self) -> tuple[Revision, Registry] | None:
         """None if no service has used it. Raises Damaged rather than leave out a patch."""
         with self._explaining("read"):
-            self._database.executescript(_LOCK)
+            self._database.executescript(_LOCK.format(self._synchronous))
             if not self._database.execute("SELECT name FROM sqlite_master").fetchone():
                 return None
             head = self._read("head")
@@ -68,13 +71,14 @@ class Store:
             self._head = head = msgspec.convert(head, _Head)
             whole = self._read("instance")
             for number in range(head.snapshot + 1, head.revision + 1):
-                whole = merge(whole, self._read(f"patch {number}"))
-            registry = msgspec.convert(
-                self._read("registry"),
-                Registry,
-                str_keys=True,
-                dec_hook=lambda _, items: np.array(items, np.int64),
-            )
+                whole = merge(whole, self._read(f"patch {number}"), in_place=True)
+            tables = self._read("registry")
+            query = "SELECT count(*) FROM records WHERE key LIKE 'change %'"
+            for number in range(self._database.execute(query).fetchone()[0]):
+                for table, entries in self._read(f"change {number}").items():
+                    merge(tables[table], dict.fromkeys(entries), in_place=True)
+                    merge(tables[table], entries, in_place=True)
+            registry = msgspec.convert(tables, Registry, str_keys=True)
         return Revision.from_whole(head.revision, whole), registry
 
     def knows(self, origin: Revision, latest: Revision) -> bool:
@@ -84,13 +88,17 @@ class Store:
     def start(self, origin: Revision, latest: Revision, registry: Registry) -> None:
         head = _Head(FORMAT_VERSION, _digest(origin), latest.number, latest.number)
         self._write(head, {"instance": latest.whole, "registry": registry})
-        self._tidy(registry)
+        self._scale = _scale(latest)
+        registry.changes.clear()
+        for block, path in journal_paths(self.path.parent).items():
+            if block not in registry.workers:
+                path.unlink(missing_ok=True)
 
     def accept(self, revision: Revision) -> None:
         """Returns once the patch is on the disk."""
-        head, number = self._head, revision.number
+        head, number, self._scale = self._head, revision.number, _scale(revision)
         size = head.patch_bytes + len(_to_json(revision.patch))
-        if number - head.snapshot < PATCHES_MAX and size < PATCH_BYTES_MAX:
+        if self._has_room(number - head.snapshot, size):
             head = msgspec.structs.replace(head, revision=number, patch_bytes=size)
             self._write(head, {f"patch {number}": revision.patch})
         else:
@@ -98,10 +106,17 @@ class Store:
             self._write(head, {"instance": revision.whole})
 
     def keep(self, registry: Registry) -> None:
-        """Most patches change only numbers, and then there is nothing to write."""
-        if self._kept != _memberships(registry):
+        """Write its changes, and clear them."""
+        size = self._change_bytes + len(_to_json(registry.changes))
+        if self._has_room(self._changes + 1, size):
+            self._write(None, {f"change {self._changes}": registry.changes})
+            self._changes, self._change_bytes = self._changes + 1, size
+        else:
             self._write(None, {"registry": registry})
-            self._tidy(registry)
+            self._changes = self._change_bytes = 0
+        for block in registry.changes["workers"].keys() - registry.workers.keys():
+            journal_path(str(self.path.parent), block).unlink(missing_ok=True)
+        registry.changes.clear()
 
     def discard(self) -> None:
         self.close()
@@ -132,17 +147,15 @@ class Store:
         with self._lock, self._explaining("written"), self._database as database:
             database.execute("BEGIN EXCLUSIVE")
             database.execute("CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, body BLOB)")
-            if "instance" in records:
-                database.execute("DELETE FROM records WHERE key LIKE 'patch %'")
+            for whole, parts in (("instance", "patch %"), ("registry", "change %")):
+                if whole in records:
+                    database.execute("DELETE FROM records WHERE key LIKE ?", [parts])
             database.executemany("REPLACE INTO records VALUES (?, ?)", rows)
         if head:
             self._head = head
 
-    def _tidy(self, registry: Registry) -> None:
-        self._kept = _memberships(registry)
-        for block, path in journal_paths(self.path.parent).items():
-            if block not in registry.workers:
-                path.unlink(missing_ok=True)
+    def _has_room(self, count: int, size: int) -> bool:
+        return count < PATCHES_MAX * self._scale and size < PATCH_BYTES_MAX * self._scale
 
     @contextmanager
     def _explaining(self, verb: str) -> Iterator[None]:
@@ -161,8 +174,8 @@ class Store:
             raise Damaged(f"{self._name} is damaged") from None
 
 
-def _memberships(registry: Registry) -> object:
-    return registry.slots.tobytes(), registry.stopped
+def _scale(revision: Revision) -> float:
+    return max(1, revision.coefficient_count / SMALL_COEFFICIENTS)
 
 
 def _to_json(value: object) -> bytes:
@@ -172,7 +185,7 @@ def _to_json(value: object) -> bytes:
 def _plain(value: Any) -> object:
     """A patch that a program gives may hold any kind of mapping or number."""
     if isinstance(value, msgspec.Struct):
-        return msgspec.to_builtins(value, enc_hook=np.ndarray.tolist, str_keys=True)
+        return msgspec.to_builtins(value, str_keys=True)
     return dict(value) if isinstance(value, Mapping) else float(value)
 
 

@@ -1,10 +1,11 @@
-"""The supervisor of a service: it brings each revision to the blocks, and has results published.
+"""The supervisor of a service: it brings each patch to the blocks that it concerns.
 
-It sees to it that all who must lower their values have done so before anyone counts on that.
+No block waits for another's update. Only a row that an agent has left is held up, until that agent
+has stopped using it.
 """
 
 import math
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
@@ -13,47 +14,43 @@ import trio
 
 from fairmesh.errors import InputError, RunError, printable, service_log
 from fairmesh.planning.deployment import Deployment
-from fairmesh.result import Result
 from fairmesh.running.pool import Pool
 from fairmesh.running.supervisor import Supervisor
 from fairmesh.serving.callbacks import CallbackMonitor
+from fairmesh.serving.departures import Departure
 from fairmesh.serving.inputs import InputTracker
-from fairmesh.serving.outbox import Outbox
 from fairmesh.serving.patches import Revision
-from fairmesh.serving.results import ResultBuilder
+from fairmesh.serving.reports import Reports
+from fairmesh.serving.results import Snapshot, Standing
 from fairmesh.serving.store import Store
 from fairmesh_protocol.errors import AgentError, first_error
-from fairmesh_protocol.holdings import LocalInput
-from fairmesh_runtime.agent.callbacks import Offload, OnValue, by_name
-from fairmesh_runtime.agent.loop import State
+from fairmesh_runtime.agent.callbacks import Offload, OnValue
+from fairmesh_runtime.agent.report import Report
 from fairmesh_runtime.agent.user_code import Function
+from fairmesh_runtime.faults.kinds import Fault
 from fairmesh_runtime.processes import control
 from fairmesh_runtime.transport.backoff import Backoff
 
+FLUSH_SECONDS = 0.01
 STORE_PATIENCES = (0.01, 0.2)  # The shortest and the longest pause before writing again.
 
 
 @dataclass(frozen=True)
 class ServiceSettings:
-    on_result: Callable[[Result, Revision], None]
     offload: Offload  # Runs work that takes long.
     own_callback: OnValue | None = None  # Either this,
     workers_callback: Function | None = None  # or this.
     state: str | None = None  # With a state folder, blocks that die are restarted.
     store: Store | None = None
-    exact: bool = False
 
 
 class ServiceSupervisor(Supervisor):
+    """Only the task of `run` changes the inputs and the registry."""
+
     def __init__(
-        self,
-        deployment: Deployment,
-        pool: Pool,
-        inputs: InputTracker,
-        first: Revision,  # The one that `inputs` are for.
-        settings: ServiceSettings,
+        self, deployment: Deployment, pool: Pool, inputs: InputTracker, settings: ServiceSettings
     ) -> None:
-        own, offload, patience = settings.own_callback, settings.offload, deployment.patience
+        own = settings.own_callback
         setup = control.Setup(
             service=inputs.registry.service,
             state=settings.state,
@@ -61,142 +58,199 @@ class ServiceSupervisor(Supervisor):
             acknowledged=own is not None,
         )
         super().__init__(deployment, pool, inputs, setup)
-        self.revision = self._latest = self._in_force = first
-        self._inputs, self._settings = inputs, settings
-        self._callbacks = CallbackMonitor(
-            inputs.registry, patience, own, offload, lambda: self.news.set()
-        )
-        self._results = ResultBuilder(self, inputs, settings.exact, offload)
-        self._outbox = Outbox(settings.on_result, offload, patience)
-        self._applying: Counter[int] = Counter()  # Reports with our callback, by worker.
-        self._idle, self._delivered_at = False, 0.0
-        self._flushing, self._flushed = False, trio.Event()
+        self.inputs, self.reports, self._settings = inputs, Reports(), settings
+        self.on_change: Callable[[], None] = lambda: None
+        self.going = False  # Whether the first blocks have started.
+        self._callbacks = CallbackMonitor(self, inputs.registry, own, settings.offload)
+        self._offered: deque[Revision] = deque()
+        self._arrived: set[int] = set()  # Blocks that are up, and have yet to be told to go.
+        self._applying: dict[int, list[Report]] = {}  # With our own callback, by worker.
+        self._were_down: set[int] = set()  # During this revision.
+        self._losses = 0
 
-    def offer(self, revision: Revision) -> None:
-        self._latest = revision
-        self.news.set()
+    @property
+    def in_force(self) -> bool:
+        """Whether the values of all blocks that are up fit the latest patch."""
+        return self.going and not (self._offered or self.inputs.untold or self.reports.awaited)
+
+    @property
+    def leaving(self) -> bool:
+        """Whether an agent that has left a row may still be using it, and is not stuck."""
+        return not self.inputs.departures.pending.keys() <= {*self._callbacks.stuck}
+
+    @property
+    def standing(self) -> Standing:
+        callbacks, stuck = self._callbacks, self._callbacks.stuck
+        calling = self._applying or callbacks.returned or callbacks.deadline < math.inf
+        settled = self.in_force and self.reports.quiet and not (calling or self.leaving)
+        return Standing(self.inputs.revision, settled, stuck, self._losses)
+
+    def snapshot(self) -> Snapshot:
+        facts = (self.down, self._were_down, self.effects)
+        return Snapshot(self.standing, self.inputs, self.reports, *facts)
 
     async def flush(self) -> None:
-        """Returns once every value fits the latest revision. A service should not stop before."""
-        if self._in_force is not self._latest:
-            self._flushing = True
-            self.news.set()
-            await self._flushed.wait()
+        """Returns once every value fits the latest patch. A service should not stop before."""
+        while self.going and (self.leaving or not self.in_force):
+            await trio.sleep(FLUSH_SECONDS)
+
+    def offer(self, revision: Revision) -> None:
+        self._offered.append(revision)
+        self.announce()
 
     async def run(self) -> None:
         async with self.started():
-            await self._begin_epoch(list(self._inputs.inputs), [], cold=True)
+            self.going = True
             while True:
-                await self._step()
+                news = self._news
+                self._revise()
+                self._end_departures()
+                await self._store_registry()
+                self._dispatch()
+                self.on_change()
+                with trio.move_on_at(self._callbacks.deadline):
+                    await news.wait()
 
-    async def send(self, worker: int, order: control.Order) -> None:
-        if holds := self._callbacks.new_holds(worker):
-            await super().send(worker, holds)
-        await super().send(worker, order)
+    def post(self, worker: int, order: control.Order) -> None:
+        if stuck := self._callbacks.news_for(worker):
+            super().post(worker, stuck)
+        super().post(worker, order)
 
     async def _in_background(self) -> None:
-        self.tasks.start_soon(self._outbox.run)
         try:
             await self._callbacks.run()
         except* AgentError as errors:
             error = first_error(errors)
             raise RunError(printable(str(error))) from error.__cause__
 
-    async def _step(self) -> None:
-        self.news = news = trio.Event()
-        if restarted := await self.restart_due():
-            await self._callbacks.retire_leavers(self.pool)
-            thawed = self._callbacks.hold_for_stopped(self.down)
-            await self.go(list(self.states) if thawed else restarted, cold=True)
-        if self._callbacks.take_returned():
-            self._dismiss_idle()
-            self._callbacks.hold_for_stopped(self.down)
-            # Cold, so that it comes to the same values, and calls no slow callback again.
-            await self.go(list(self.states), cold=True)
-        await self._publish_news()
-        # Patches wait for the last to settle, so that a stream of them starves no epoch.
-        waiting = self._latest is not self.revision
-        overdue = self._delivered_at + self.deployment.patience if waiting else math.inf
-        if waiting and (self._idle or self._flushing or trio.current_time() >= overdue):
-            await self._deliver(self._latest)
-            return
-        if self._flushing and not waiting:
-            self._flushed.set()
-        if news is self.news:  # Or else some of the news has been waited for already.
-            with trio.move_on_at(min(overdue, self._callbacks.deadline)):
-                await news.wait()
+    def _revise(self) -> None:
+        while self._offered:
+            self.inputs.revise(self._offered.popleft(), self.down)
+            self.reports.spent.clear()
+            self._were_down = set()
+        while self._callbacks.returned:
+            # An update with no row shows when the block has heard, and has woken.
+            home = self.inputs.registry.homes.get(self._callbacks.returned.pop())
+            if home is not None:
+                self.inputs.untold.setdefault(home, {})
 
-    async def _deliver(self, revision: Revision) -> None:
-        revise = partial(self._inputs.revise, revision.instance, revision.number, {*self.down})
-        changed, leaving = await self._settings.offload(revise)
-        await self._store_registry()
-        self.revision = revision
-        self._results.start_counting()
-        await self.send_inputs([block for block in changed if block not in self.down], leaving)
-        await self._begin_epoch(changed, leaving, cold=False)
+    def _end_departures(self) -> None:
+        inputs, callbacks, registry = self.inputs, self._callbacks, self.inputs.registry
+        acted = [v for v, each in inputs.departures.pending.items() if self._has_acted(each)]
+        callbacks.retire(acted)
+        for agent in sorted(
+            set(acted).difference(registry.leavers.keys() & acted, callbacks.stuck)
+        ):
+            inputs.end_departure(agent)
+            if agent not in registry.homes:
+                self.reports.values.pop(agent, None)
+        for block in inputs.take_deserted():
+            callbacks.relieved.add(worker := inputs.workers[block])
+            self.post(worker, control.Dismiss(block))
+            self._forget(block)
+        relieved, callbacks.relieved = callbacks.relieved - callbacks.busy_workers, set()
+        for worker in filter(inputs.remove_worker, sorted(relieved)):
+            self.dismiss(worker)
 
-    async def _begin_epoch(self, changed: list[int], leaving: list[int], cold: bool) -> None:
-        await self._callbacks.retire_leavers(self.pool)
-        for block in leaving:
-            self.forget(block)
-        if self._callbacks.hold_for_stopped(self.down):
-            changed = list(self.states)
-        else:
-            await self._publish_news()
-        await self.go(changed, cold or not self._results.whole, leaving)
-        self._dismiss_idle()
-        self._in_force, self._delivered_at = self.revision, trio.current_time()
+    def _has_acted(self, departure: Departure) -> bool:
+        if departure.block not in self.live:
+            return True
+        report = self.reports.latest.get(departure.block)
+        return report is not None and report.revision >= departure.revision
 
     async def _store_registry(self) -> None:
-        """No block may hear of an id or a home that a restart would not know of."""
+        """No block may hear of a member or a home that a restart would not know of."""
+        registry, store = self.inputs.registry, self._settings.store
         backoff, warned = Backoff(self.deployment.patience, *STORE_PATIENCES), False
-        while store := self._settings.store:
+        while store and registry.changes:
             try:
-                await self._settings.offload(partial(store.keep, self._inputs.registry))
-                return
+                await self._settings.offload(partial(store.keep, registry))
             except InputError as error:
                 if not warned:
                     service_log.warning("%s Until then, accepted patches wait.", error)
                 warned = True
                 await trio.sleep(backoff.next_pause())
+        registry.changes.clear()
 
-    async def _publish_news(self) -> None:
-        self._idle = self._results.idle and not self._applying.total()
-        settled = self._idle and not self._callbacks.awaited
-        if result := await self._results.new_result(self.revision, settled, self._callbacks.stuck):
-            await self._outbox.put(result, self.revision)
-            if settled and not result.settled:  # A warm epoch fell short of the bound.
-                self._idle = False
-                await self.go(list(self.states), cold=True)
+    def _dispatch(self) -> None:
+        """A block has one update under way at most, and the changes that follow gather behind it."""
+        inputs, reports = self.inputs, self.reports
+        self.start_blocks(self.take_due_restarts(), restarted=True)
+        for block in [block for block in inputs.untold if block not in self.live]:
+            if block in self.down:
+                del inputs.untold[block]
+            else:
+                self.start_blocks([block])
+        arrived, self._arrived = self._arrived & self.up, set()
+        self.go(arrived)
+        self._tell_peers_of(arrived, inputs.peers_of(arrived) - arrived)
+        for worker, own in inputs.by_worker(inputs.untold.keys() - reports.awaited.keys()).items():
+            known = {block: set(inputs.peers[block]) for block in own}
+            self.post(worker, control.Updates([inputs.next_update(block) for block in own]))
+            for block in own:
+                reports.expect(block)
+                if new := inputs.peers[block] - known[block]:
+                    self.post(worker, self.addresses([block], new))
+                    self._tell_peers_of([block], new)
 
-    def _dismiss_idle(self) -> None:
-        for worker in self._inputs.release(self._callbacks.busy_workers):
-            self.pool.dismiss(worker)
+    def _tell_peers_of(self, blocks: Collection[int], peers: set[int]) -> None:
+        for worker, own in self.inputs.by_worker(peers & self.live).items():
+            self.post(worker, self.addresses(own, self.inputs.peers_of(own).intersection(blocks)))
 
-    def _has_acted(self, block: int) -> bool:
-        return super()._has_acted(block) and not self._applying[self._inputs.workers[block]]
+    def _first_order(
+        self, blocks: list[int], faults: list[Fault], restarted: bool
+    ) -> control.Order:
+        """One that starts later may have given away whatever even shares it began with."""
+        founded = self.inputs.founding and not self.going
+        for block in blocks:
+            self.reports.expect(block)
+        return control.Starts([self.inputs.first_update(b, founded) for b in blocks], faults)
 
-    def _note(self, worker: int, report: control.States) -> list[tuple[LocalInput, State]]:
+    def _note(self, worker: int, report: control.States) -> None:
         if report.callbacks:
             self._callbacks.note(worker, report.callbacks)
-        noted = super()._note(worker, report)
-        if report.states and self.pool.setup.acknowledged:
-            self._applying[worker] += 1
-            self.tasks.start_soon(self._apply, worker, noted)
-        return noted
+        if self.pool.setup.acknowledged and any(each.values for each in report.reports):
+            self._applying[worker] = report.reports
+            self.tasks.start_soon(self._apply, worker, report.reports)
+        else:
+            self._accept(report.reports)
 
-    async def _apply(self, worker: int, states: list[tuple[LocalInput, State]]) -> None:
-        pairs = (pair for local, state in states for pair in by_name(local, state.values).items())
-        await self._callbacks.apply(dict(pairs))
-        self._applying -= Counter([worker])
-        self.news.set()
-        await self.send(worker, control.Ack())
+    async def _apply(self, worker: int, reports: list[Report]) -> None:
+        if self._applying.get(worker) is reports:
+            await self._callbacks.apply({v: x for each in reports for v, x in each.values.items()})
+        if self._applying.get(worker) is reports:  # Or else the worker has ended meanwhile.
+            self._accept(self._applying.pop(worker))
+            self.post(worker, control.Ack())
+            self.announce()
+
+    def _accept(self, reports: list[Report]) -> None:
+        for report in (report for report in reports if report.block in self.live):
+            if report.crashed:
+                self._lose([report.block], None)
+                continue
+            self.reports.note(report, self.inputs.registry.homes)
+            if report.block not in self.reports.awaited:
+                self.inputs.peers[report.block] = set(report.epochs)
+            if report.block not in self.up:
+                self.up.add(report.block)
+                self._arrived.add(report.block)
+                if self.down.pop(report.block, None) is not None:
+                    self._were_down.add(report.block)
+                    self._losses += 1
 
     def _hear_of_exit(self, worker: int, cause: str) -> None:
+        self._applying.pop(worker, None)
         self._callbacks.forget(worker)
         super()._hear_of_exit(worker, cause)
 
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
         super()._lose(blocks, cause)
-        self._results.note_loss(blocks)
-        self.tasks.start_soon(self.send_addresses, self._inputs.peers_of(blocks))
+        for block in blocks:
+            self.reports.forget(block)
+            self._losses += 1
+        self._tell_peers_of(blocks, self.inputs.peers_of(blocks))
+
+    def _forget(self, block: int) -> None:
+        super()._forget(block)
+        self.reports.forget(block)
+        self.inputs.remove_block(block)

@@ -76,7 +76,9 @@ class Cut:
         for rows, hops in zip((self._uses, self._gains), np.split(by_row, [len(self.bounds)])):  # noqa: B905
             if len(hops):  # The private parties of oblivious agents have none.
                 members = rows.members
-                most = np.maximum(most, group_maxima(members.items, hops[members.row_of], len(most)))
+                most = np.maximum(
+                    most, group_maxima(members.items, hops[members.row_of], len(most))
+                )
         return most[self._own].astype(np.int64)
 
 
@@ -94,7 +96,9 @@ def _private_parties(holdings: Holdings, agents: Sequence[str]) -> list[Row]:
 def _restricted(arrays: Rows, rows: Sequence[Row], running: Mask) -> tuple[Rows, list[Row]]:
     """With only running agents, and only rows of some scale in which we then have a member."""
     members = arrays.members
-    slots = running[members.items] & np.array([row.scale > 0 for row in rows], np.bool_)[members.row_of]
+    slots = (
+        running[members.items] & np.array([row.scale > 0 for row in rows], np.bool_)[members.row_of]
+    )
     if slots.all():
         return arrays, list(rows)
     ours = np.zeros(len(rows), np.bool_)

@@ -65,7 +65,9 @@ class EpochPlay:
         heard = yield from call_roll(self._present)
         stopped = [agent for present in heard.values() for agent in present.stopped]
         last = np.where(cut.stopped, 0.0, self._proposals.of(cut.agents))
-        scope = Scope(*cut.for_algorithm(stopped), cut.agents, cut.hops, cut.awake, last, self._cold)
+        scope = Scope(
+            *cut.for_algorithm(stopped), cut.agents, cut.hops, cut.awake, last, self._cold
+        )
         self.repair = yield from self._repairer.repair(scope)
         proposed: Floats = np.where(cut.stopped, 0.0, self.repair.values)
         self._proposals.set(cut.agents, proposed)
@@ -78,8 +80,12 @@ class EpochPlay:
         """Once it has finished: the sleepers that the algorithm would move, or that lack shares."""
         assert self.repair is not None
         cut, values = self._cut, self._holdings.values
-        sleepers = zip(*(a[~cut.awake].tolist() for a in (np.arange(len(cut.agents)), self._allowed())))  # noqa: B905
-        short = [cut.agents[v] for v, allowed in sleepers if values[cut.agents[v]] < SHORT * allowed]
+        sleepers = zip(
+            *(a[~cut.awake].tolist() for a in (np.arange(len(cut.agents)), self._allowed()))
+        )  # noqa: B905
+        short = [
+            cut.agents[v] for v, allowed in sleepers if values[cut.agents[v]] < SHORT * allowed
+        ]
         return [*short, *self.repair.restless]
 
     def _presence(self, keys: Collection[Key], incarnation: int) -> Present:

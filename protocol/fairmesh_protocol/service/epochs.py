@@ -89,6 +89,7 @@ class Epochs:
         left, lost_rows = before - holdings.columns.keys(), changed - holdings.rows.keys()
         self._proposals.forget(left)
         self.repairer.forget(left, lost_rows)
+        self.repairer.duals |= dict.fromkeys(lost_rows)
         self.absent &= self.peer_ids
         for facts in (self._heard, self._sent, self.finished):
             for peer in facts.keys() - self.peer_ids:
@@ -99,7 +100,9 @@ class Epochs:
             if region.play:
                 region.play.outdated |= agents
         for region in list(self.regions):
-            if not (region.over or (regrouped.isdisjoint(region.hops) and region.peers <= self.peer_ids)):
+            if not (
+                region.over or (regrouped.isdisjoint(region.hops) and region.peers <= self.peer_ids)
+            ):
                 self._restart([region], Region())
         seeds = {key: self._reach for key in changed if holdings.links(key)}
         # An agent that has left a row, or whose row links no one, passes the change on itself.
@@ -135,7 +138,9 @@ class Epochs:
         play = region.play if region and not region.over else None
         if isinstance(message, Epoch):
             stamp = Stamp(message.number, message.cold, message.growths)
-            require(stamp.number > heard.stamp.number, Offence.REPEATED, "an epoch that is no later")
+            require(
+                stamp.number > heard.stamp.number, Offence.REPEATED, "an epoch that is no later"
+            )
             if heard.waiting is None and play and play.participant.has_heard_all(peer):
                 heard.waiting = message
             else:
@@ -204,7 +209,9 @@ class Epochs:
         self.repairer.scramble(random)
         noise = np.random.default_rng(random.getrandbits(32))
         for play in filter(None, (region.play for region in self.regions)):
-            play.shares.wanted = play.shares.wanted * np.exp(noise.uniform(-10, 10, len(play.shares.wanted)))
+            play.shares.wanted = play.shares.wanted * np.exp(
+                noise.uniform(-10, 10, len(play.shares.wanted))
+            )
 
     @property
     def _reach(self) -> int:
@@ -226,7 +233,9 @@ class Epochs:
         region = Region(stamp, hops, set(), peers, set(resumed))
         for key in hops:
             region.agents.update(holdings.own_members(key))
-        region.peers.update(p for p, keys in holdings.shared.items() if not hops.keys().isdisjoint(keys))
+        region.peers.update(
+            p for p, keys in holdings.shared.items() if not hops.keys().isdisjoint(keys)
+        )
         return region
 
     def _wake_around(self, keys: Iterable[Key], *peers: int) -> None:

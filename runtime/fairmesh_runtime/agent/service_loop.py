@@ -104,9 +104,15 @@ class ServiceLoop:
         async with self._publishing:
             self.journal.record(self.holdings)
             report, last = self._take_report(), self._published
-            same = (report.updates, report.busy, report.epochs) == (last.updates, last.busy, last.epochs)
+            same = (report.updates, report.busy, report.epochs) == (
+                last.updates,
+                last.busy,
+                last.epochs,
+            )
             if report.values or report.duals or not same:
-                self._published = Report(report.block, 0, report.updates, report.busy, report.epochs)
+                self._published = Report(
+                    report.block, 0, report.updates, report.busy, report.epochs
+                )
                 await self._publisher(report)
 
     async def _start(self, tasks: trio.Nursery) -> None:

@@ -56,7 +56,9 @@ class RunWorker(Worker[AgentLoop]):
             await super()._obey(order, nursery)
 
     async def _run_block(self, block: Block, order: control.Inputs) -> None:
-        injector = self._injector(block.id, order.faults, self._trace if self._setup.traced else None)
+        injector = self._injector(
+            block.id, order.faults, self._trace if self._setup.traced else None
+        )
         kinds = (fault.kind for fault in order.faults if block.id in fault.blocks)
         journal = Journal()
         if order.restarted or Kind.RESTART in kinds:

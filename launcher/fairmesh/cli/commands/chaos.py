@@ -10,7 +10,7 @@ import click
 import fairmesh
 from fairmesh.cli import flags
 from fairmesh.cli.exits import finish
-from fairmesh.errors import InputError, printable
+from fairmesh.errors import printable
 
 if TYPE_CHECKING:
     from fairmesh.chaos.schedules import Schedule
@@ -40,7 +40,7 @@ def _numbers(text: str) -> frozenset[int]:
     help="How many seeds.  [default: 200]",
 )
 @click.option("--real", is_flag=True, help="Use TCP, processes and signals, not the simulator.")
-@click.option("--updates", is_flag=True, help="Simulate `serve`, with patches among the faults.")
+@click.option("--updates", is_flag=True, help="Serve, with patches among the faults.")
 @click.option("--only", type=_numbers, metavar="N,N", help="Keep only these faults of a schedule.")
 @flags.algorithm(default="drawn from the seed")
 @flags.as_json
@@ -56,17 +56,17 @@ def chaos(
 ) -> None:
     """Sweep seeded fault schedules for overloads and hangs."""
     from fairmesh.algorithms import choose_algorithm
+    from fairmesh.chaos.real_updates import play_real_updates
     from fairmesh.chaos.schedules import draw_schedule
     from fairmesh.chaos.trials import play, reduce
     from fairmesh.chaos.updates import play_with_updates
     from fairmesh.cli import display
     from fairmesh.threads import interruptibly
 
-    if real and updates:
-        raise InputError("--updates runs only in the simulator. Leave out --real.")
-
     def run_trial(schedule: "Schedule") -> "Trial":
-        trial = partial(play_with_updates, schedule) if updates else partial(play, schedule, real)
+        trial = partial(play, schedule, real)
+        if updates:
+            trial = partial(play_real_updates if real else play_with_updates, schedule)
         return trial() if real else interruptibly(trial)
 
     totals: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
@@ -85,7 +85,7 @@ def chaos(
                 schedule = replace(schedule, faults=kept)
             trial = run_trial(schedule)
             totals.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
-            effects.update(kind.value for kind in trial.struck)
+            effects.update(map(str, trial.struck))
             if trial.problem:
                 progress("Reducing the plan", None)
                 given = {"real": real, "updates": updates, **options}

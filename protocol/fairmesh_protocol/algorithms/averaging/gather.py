@@ -61,7 +61,9 @@ def gather(scope: Scope, radius: int) -> Program[NamedRecords]:
             edges.update(edge for agent in agents for edge in _edges(agent, records[agent]))
         payloads = {peer: layers[border] for peer, border in borders.items()}
         heard = yield from exchange(payloads, NamedRecords, _vet)
-        new = {v: entries for some in heard.values() for v, entries in some.items() if v not in records}
+        new = {
+            v: entries for some in heard.values() for v, entries in some.items() if v not in records
+        }
         records |= new
     return records
 
@@ -115,7 +117,9 @@ class Balls:
         rows, numbers = duals.resources.tolist(), duals.prices.tolist()
         if not self._index.oblivious:
             rows, numbers = rows + duals.parties.tolist(), numbers + duals.weights.tolist()
-        by_key = {self._edges[i][:2]: number for i, number in zip(rows, numbers, strict=True) if number}
+        by_key = {
+            self._edges[i][:2]: number for i, number in zip(rows, numbers, strict=True) if number
+        }
         return Solved(digest, self._named(ball), x, duals.bound, by_key)
 
     def _named(self, ball: Ints) -> list[str]:
@@ -124,10 +128,15 @@ class Balls:
 
 def _own_records(scope: Scope) -> NamedRecords:
     block, records = scope.block, defaultdict[str, list[Entry]](list)
-    tables = (block.resources, block.users, 0), (block.parties, block.servers, len(block.resources.ids))
+    tables = (
+        (block.resources, block.users, 0),
+        (block.parties, block.servers, len(block.resources.ids)),
+    )
     for rows, places, first in tables:
         sizes, coefficients = rows.members.sizes[rows.own_rows], rows.coefficients[rows.own_slots]
-        columns = (c[scope.awake[places]].tolist() for c in (places, rows.own_rows, sizes, coefficients))
+        columns = (
+            c[scope.awake[places]].tolist() for c in (places, rows.own_rows, sizes, coefficients)
+        )
         for place, row, size, coefficient in zip(*columns, strict=True):
             records[scope.agents[place]].append((*scope.keys[first + row], size, coefficient))
     return dict(records)

@@ -135,7 +135,9 @@ class AveragingRepairer(Repairer):
         ratios = np.zeros(len(rows.ids))
         for row, first in enumerate(rows.own_agents[rows.own_by_row.starts[:-1]].tolist()):
             if own := solutions.get(scope.name_of(first)):
-                reached = filter(own.values.__contains__, map(scope.name_of, rows.members[row].tolist()))
+                reached = filter(
+                    own.values.__contains__, map(scope.name_of, rows.members[row].tolist())
+                )
                 balls = [each.ball for each in {*map(solutions.get, reached), own} if each]
                 ratios[row] = min(map(len, balls)) / len(set[str]().union(*balls))
         values *= block.tightest(ratios[rows.own_rows])
@@ -150,11 +152,15 @@ class AveragingRepairer(Repairer):
         """Each local LP relaxes the whole, so the least ω^u is the best bound on the optimum."""
         solved, best = self._solved, self._best
         if self.algorithm.oblivious:  # Every agent can pay the highest price that any LP gives.
-            prices = sorted((p, key) for v in centres if v in solved for key, p in solved[v].duals.items())
+            prices = sorted(
+                (p, key) for v in centres if v in solved for key, p in solved[v].duals.items()
+            )
             self.duals |= {key: price for price, key in prices}
             return
         standing = best and solved.get(best[0]) is best[1]
-        candidates = filter(solved.__contains__, [*centres, best[0]] if best and standing else solved)
+        candidates = filter(
+            solved.__contains__, [*centres, best[0]] if best and standing else solved
+        )
         if (centre := min(candidates, key=lambda v: solved[v].bound, default=None)) is not None:
             self._best = centre, solved[centre]
             if not best or best[1] is not solved[centre]:

@@ -36,7 +36,9 @@ class BalanceRepairer(Repairer):
     algorithm: Balance
 
     def __init__(self, algorithm: Balance, holdings: Holdings) -> None:
-        super().__init__(algorithm, None if algorithm.gap else REACH)  # A gap is a claim about the whole.
+        super().__init__(
+            algorithm, None if algorithm.gap else REACH
+        )  # A gap is a claim about the whole.
         self._holdings = holdings
         self._levels: dict[Key, tuple[float, float]] = {}  # To resume from, and as agents saw it.
         self._slept_at: dict[str, float] = {}  # Each agent's gradient when it was last awake.
@@ -103,7 +105,9 @@ class BalanceRepairer(Repairer):
                 cost = max(cost, self._levels[key][1])
         gradient, before = gain - cost, self._slept_at[agent]
         active = holdings.values[agent] > IDLE * holdings.even_value(agent)
-        return gradient > max(before, 0) + TOLERANCE or (active and gradient < min(before, 0) - TOLERANCE)
+        return gradient > max(before, 0) + TOLERANCE or (
+            active and gradient < min(before, 0) - TOLERANCE
+        )
 
 
 def _room(block: Block, sleepers: Floats) -> Program[Floats]:
