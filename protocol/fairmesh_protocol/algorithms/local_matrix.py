@@ -40,12 +40,15 @@ class LocalMatrix:
         self.gains = columns(block.parties, numbers[block.servers], first_party)
         self.units, self._per_scale = np.ones((2, len(self.sizes)))
         self._log_scales, self._bits = np.zeros(len(self.sizes)), 0
-        self.asleep = np.zeros(len(chosen), np.bool_)
+        self.asleep, self.room = np.zeros(len(chosen), np.bool_), np.ones(first_party)
         self._standing: Floats | None = None
 
-    def hold_still(self, asleep: Mask, values: Floats) -> None:
-        """Agents that were not chosen, and that add these values to their parties' totals."""
-        parties, self.asleep = self.block.parties, asleep
+    def hold_still(self, asleep: Mask, values: Floats, room: Floats) -> None:
+        """Agents that were not chosen, and that add these values to their parties' totals.
+
+        The block's resources are only the `room` that they leave of each.
+        """
+        parties, self.asleep, self.room = self.block.parties, asleep, room
         terms = parties.coefficients[parties.own_slots] * (values * asleep)[self.block.servers]
         self._standing = group_sums(self.parties.start + parties.own_rows, terms, len(self.sizes))
 

@@ -5,6 +5,7 @@ with no one in charge, plays an epoch, and falls asleep. Regions that meet becom
 that do not are independent. In a block, two regions meet if they share an agent or a peer.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from random import Random
@@ -13,28 +14,28 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh_protocol.errors import Offence, require
-from fairmesh_protocol.messages import Epoch, Round
+from fairmesh_protocol.messages import Epoch, Round, Start
 from fairmesh_protocol.service.cut import Cut
 from fairmesh_protocol.service.epoch import EpochPlay
 from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_protocol.service.proposals import Proposals
 from fairmesh_protocol.service.repair import Repairer
-from fairmesh_protocol.service.rows import Key, Update
+from fairmesh_protocol.service.rows import Key, Row, Update
 
 APART_MAX = 32  # More changed rows than this are repaired as one region, which shares the work.
-GROWTHS_MAX = 30  # Each doubles the hops, so the last reaches everything.
+GROWTHS_MAX = 40  # The hops rise geometrically, so the last reaches everything.
+SMALL_CHANGE = 0.21  # Of the larger of a number's old and new values.
 
 
 class Stamp(NamedTuple):
     """What all blocks of an epoch agree on."""
 
     number: int = 0
-    cold: bool = False
+    start: Start = Start.WARM
     growths: int = 0
 
     def join(self, other: "Stamp") -> "Stamp":
-        number, cold, growths = map(max, self, other)
-        return Stamp(number, bool(cold), growths)
+        return Stamp(*map(max, self, other))  # type: ignore[arg-type]
 
 
 @dataclass(eq=False)
@@ -47,7 +48,8 @@ class Region:
     play: EpochPlay | None = None  # From when it begins.
     stalled: bool = False  # Out of step with a peer.
     over: bool = False  # It has finished, or has become part of another.
-    postponed: dict[Key, int] = field(default_factory=dict)  # Changes that wait for its end.
+    postponed: dict[Key, int] = field(default_factory=dict)  # Changes that wait for its end,
+    postponed_stamp: Stamp = field(default_factory=Stamp)  # and how they are to start.
 
     def meets(self, other: "Region") -> bool:
         return not (self.agents.isdisjoint(other.agents) and self.peers.isdisjoint(other.peers))
@@ -80,9 +82,11 @@ class Epochs:
         self._sent: dict[int, int] = {}  # The number of the last epoch, by peer.
         self._playing: dict[int, Region] = {}  # By peer.
 
-    def update(self, update: Update, cold: bool = False) -> None:
+    def update(self, update: Update, first: bool = False) -> None:
         """Values fall to fit at once. An epoch that is under way goes on if only numbers change."""
         holdings = self.holdings
+        small = all(_is_near(holdings.rows.get(row.key), row) for row in update.rows)
+        start = Start.FULL if first else Start.WARM if small else Start.COLD
         replaced = (row.key for row in update.rows if holdings.rows.get(row.key, row) != row)
         before = {v for key in replaced for v in holdings.own_members(key)}
         changed, regrouped = holdings.update(update)
@@ -111,7 +115,7 @@ class Epochs:
         seeds = dict.fromkeys(theirs, self._reach - 1) | seeds
         apart = [{key: seeds[key]} for key in sorted(seeds)] if len(seeds) <= APART_MAX else [seeds]
         for some in apart:
-            self._wake(self._region(some, Stamp(cold=cold)), may_wait=True)
+            self._wake(self._region(some, Stamp(0, start)), may_wait=True)
 
     def release(self, agents: Iterable[str]) -> None:
         """Their shares have been held up, and can now move."""
@@ -137,7 +141,7 @@ class Epochs:
         region = self._playing.get(peer)
         play = region.play if region and not region.over else None
         if isinstance(message, Epoch):
-            stamp = Stamp(message.number, message.cold, message.growths)
+            stamp = Stamp(message.number, message.start, message.growths)
             require(
                 stamp.number > heard.stamp.number, Offence.REPEATED, "an epoch that is no later"
             )
@@ -164,7 +168,7 @@ class Epochs:
         shared = {peer: holdings.shared[peer] & region.hops.keys() for peer in peers}
         cut = Cut(holdings, region.hops, region.agents, peers)
         parts = (holdings, self._proposals, self.repairer, cut, shared)
-        region.play = EpochPlay(*parts, stamp.cold, self._incarnation)
+        region.play = EpochPlay(*parts, stamp.start, self._incarnation)
         messages = {}
         for peer in peers:
             self._playing[peer], self._sent[peer] = region, stamp.number
@@ -183,7 +187,7 @@ class Epochs:
     def finish(self, region: Region) -> None:
         """It falls asleep, unless its rim wants to move. Then it plays again, and larger."""
         assert region.play is not None and region.play.repair is not None
-        restless, again = region.play.restless(), region.play.repair.unconverged
+        restless, again = region.play.restless(), region.play.repair.worn
         self._proposals.of(list(region.agents))  # Which finds any damage to them.
         self._end(region)
         self.finished |= dict.fromkeys(region.peers, region)
@@ -191,9 +195,9 @@ class Epochs:
             growths = min(region.stamp.growths + bool(restless), GROWTHS_MAX)
             keys = (key for agent in restless for key in self.holdings.columns[agent])
             seeds = _most(region.hops, dict.fromkeys(keys, self.repairer.growth(growths)))
-            stamp = Stamp(0, region.stamp.cold or again, growths)
+            stamp = Stamp(0, max(region.stamp.start, Start.COLD if again else Start.WARM), growths)
             self._wake(self._region(seeds, stamp, region.peers, region.peers))
-        self._wake(self._region(region.postponed, Stamp()), may_wait=True)
+        self._wake(self._region(region.postponed, region.postponed_stamp), may_wait=True)
         self._hear_waiting(region.peers)
         self.examine(search=False)
 
@@ -227,7 +231,7 @@ class Epochs:
         holdings, peers = self.holdings, set(peers)
         hops = {key: left for key, left in seeds.items() if key in holdings.rows}
         if self.repairer.reach is not None:
-            hops = holdings.spread(hops)
+            hops = holdings.spread(hops, self.repairer.cost)
         elif hops or peers:
             hops = dict.fromkeys(filter(holdings.links, holdings.rows), 1)
         region = Region(stamp, hops, set(), peers, set(resumed))
@@ -239,7 +243,7 @@ class Epochs:
         return region
 
     def _wake_around(self, keys: Iterable[Key], *peers: int) -> None:
-        self._wake(self._region(dict.fromkeys(keys, self._reach), Stamp(cold=True), peers))
+        self._wake(self._region(dict.fromkeys(keys, self._reach), Stamp(0, Start.COLD), peers))
 
     def _join(self, peer: int, stamp: Stamp, message: Epoch) -> None:
         seeds = {(kind, name): hops for kind, name, hops in message.rows}
@@ -259,6 +263,7 @@ class Epochs:
         met = [region for region in self.regions if region.meets(news)]
         if may_wait and met and all(region.under_way for region in met):
             met[0].postponed = _most(met[0].postponed, news.hops)
+            met[0].postponed_stamp = met[0].postponed_stamp.join(news.stamp)
         elif met:
             self._restart(met, news)
         elif news.hops or news.peers:
@@ -268,7 +273,7 @@ class Epochs:
         for region in regions:
             self._end(region)
             news.hops = _most(_most(region.hops, region.postponed), news.hops)
-            news.stamp = news.stamp.join(region.stamp)
+            news.stamp = news.stamp.join(region.stamp).join(region.postponed_stamp)
             news.peers |= region.peers
             news.resumed |= region.resumed
         # The rows may have changed since those woke, so it may now meet others.
@@ -286,6 +291,13 @@ class Epochs:
             if (heard := self._heard.get(peer)) and (message := heard.waiting):
                 heard.waiting = None
                 self._join(peer, heard.stamp, message)
+
+
+def _is_near(old: Row | None, new: Row) -> bool:
+    if old is None or (old.members, old.joined) != (new.members, new.joined):
+        return False
+    numbers = zip((old.scale, *old.coefficients), (new.scale, *new.coefficients), strict=True)
+    return all(math.isclose(*pair, rel_tol=SMALL_CHANGE) for pair in numbers)
 
 
 def _most(hops: Mapping[Key, int], more: Mapping[Key, int]) -> dict[Key, int]:

@@ -5,7 +5,7 @@ to respect it.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from msgspec import Struct
 
@@ -114,10 +114,10 @@ class Holdings:
     def saved(self) -> Saved:
         return Saved(dict(self.stakes), dict(self.values))
 
-    def spread(self, seeds: Mapping[Key, int]) -> dict[Key, int]:
+    def spread(self, seeds: Mapping[Key, int], cost: Callable[[Row], int]) -> dict[Key, int]:
         """The rows that a change reaches, with the hops that it has left there.
 
-        It passes from a row through each of our members to their other rows, and loses a hop.
+        It passes from a row through each of our members to their other rows, at the row's `cost`.
         """
         reached: dict[Key, int] = {}
         due: dict[int, set[Key]] = {}
@@ -128,11 +128,11 @@ class Holdings:
             for key in due.pop(hops := max(due)):
                 if key in reached or not self.links(key):
                     continue
-                reached[key] = hops
+                reached[key], left = hops, max(hops - cost(self.rows[key]), 0)
                 for agent in self.own_members(key) if hops else ():
                     if agent not in passed:
                         passed.add(agent)
-                        due.setdefault(hops - 1, set()).update(self.columns[agent])
+                        due.setdefault(left, set()).update(self.columns[agent])
         return reached
 
     def _add(self, row: Row) -> list[str]:

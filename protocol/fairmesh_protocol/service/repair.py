@@ -8,8 +8,9 @@ import numpy as np
 
 from fairmesh_protocol.arrays import Floats, Ints, Mask
 from fairmesh_protocol.block import Block
+from fairmesh_protocol.messages import Start
 from fairmesh_protocol.program import Algorithm, Program
-from fairmesh_protocol.service.rows import Key
+from fairmesh_protocol.service.rows import Key, Row
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Scope:
     hops: Ints  # How much further the change reaches from this agent.
     awake: Mask  # Whether all of the agent's rows are here. The others are sleepers, at the rim.
     proposals: Floats  # The last ones.
-    cold: bool
+    start: Start
 
     def name_of(self, agent: int) -> str:
         assert self.block.names is not None
@@ -33,7 +34,7 @@ class Scope:
 class Repair:
     values: Floats  # What each agent proposes. For a sleeper, that is its last proposal.
     restless: Sequence[str] = ()  # Sleepers that should be woken.
-    unconverged: bool = False  # Whether the region should play again, and cold.
+    worn: bool = False  # Whether the region should play again, and cold.
 
 
 class Repairer:
@@ -45,11 +46,15 @@ class Repairer:
         self.solves = 0  # How many agents have had to solve an LP, over all epochs.
         self.duals: dict[Key, float | None] = {}  # Changes to them that have yet to be reported.
 
+    def cost(self, row: Row) -> int:
+        """The hops that a change loses in passing through the row."""
+        return 1
+
     def growth(self, growths: int) -> int:
         """How many hops to wake around a restless sleeper, when a region grows for that time."""
         return 1 << growths >> 1
 
-    def round_count(self, cold: bool) -> int:
+    def round_count(self, start: Start) -> int:
         return self.algorithm.round_count
 
     def repair(self, scope: Scope) -> Program[Repair]:

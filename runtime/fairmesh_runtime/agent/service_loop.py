@@ -40,7 +40,7 @@ class ServiceLoop:
         self.holdings = holdings = Holdings(first.block, algorithm.oblivious, journal.recall())
         incarnation = INCARNATION_MAX // 2 + secrets.randbelow(INCARNATION_MAX // 2)
         self.epochs = Epochs(holdings, repairer_for(algorithm, holdings), incarnation)
-        self.epochs.update(first, cold=True)
+        self.epochs.update(first, first=True)
         self.peers = Peers(self.epochs, environment, injector, self._wake)
         self.stuck: frozenset[str] = frozenset()
         self.rounds = 0

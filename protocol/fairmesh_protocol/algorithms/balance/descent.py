@@ -52,6 +52,7 @@ class Descent:
             totals = lines[0]
             if step.survey:
                 prices.survey(*lines[1:, matrix.resources])
+        self._warm_start.loads = totals[matrix.resources].copy()
         values = yield from trim(matrix, values, totals)
         values = yield from fill_in_proportion(matrix, values, schedule.passes)
         self._warm_start.levels = prices.levels

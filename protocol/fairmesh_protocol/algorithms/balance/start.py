@@ -23,6 +23,7 @@ class WarmStart:
 
     start: Floats | None = None  # Each agent's last proposal, with 0 for newcomers.
     levels: Floats | None = None  # Each resource's last level, or ABSENT.
+    loads: Floats | None = None  # Before filling.
     net_levels: Floats | None = None  # Each row's price or weight as agents saw it, in log / α.
 
 
@@ -42,6 +43,7 @@ def first_prices(
     block, resources, parties = matrix.block, matrix.resources, matrix.parties
     slots = limits.candidates(block) & (not schedule.oblivious)
     uses = np.where(slots, 0, block.resources.coefficients[block.resources.own_slots])
+    uses *= matrix.room[block.resources.own_rows]
     heaviest_uses = group_maxima(block.users, uses, len(block.agents))[matrix.agents]
     lines = matrix.lines(0, 1 + limits.LINES)
     if schedule.warm and warm_start.levels is not None:
