@@ -8,8 +8,8 @@
  * broken links and lost messages. A value affects nothing but the load, so where the code could
  * have one of several, the model has the highest.
  *
- * A printf on a line of its own tells the story of a violation. If it never runs, Spin says so,
- * which shows whether a size covers that event.
+ * The printf statements tell the story of a violation. Spin lists any that never run, which
+ * shows whether a size covers that event.
  */
 
 #ifndef MEMBERS
@@ -51,7 +51,7 @@
 #define INCOMPLETE      255
 #define least(a, b)     ((a) < (b) -> (a) : (b))
 
-/* Values are whole numbers: a unit of share is worth 1 after the last cut, and 2 before it. */
+/* Values are whole numbers: each cut halves what a unit is worth, and the last leaves it at 1. */
 #define worth(units, cuts) ((units) << (CUTS - (cuts)))
 
 #if MEMBERS < 2 || UNITS < 1 || EPOCHS < 1
