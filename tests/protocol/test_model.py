@@ -1,0 +1,167 @@
+"""Spin proves the escrow at small sizes, the proof can fail, and its page matches the code."""
+
+import ast
+import importlib.util
+import re
+import subprocess
+import sys
+from random import Random
+
+import pytest
+import trio
+from trio.testing import MockClock
+
+from fairmesh_protocol.algorithms.balance.algorithm import Balance
+from fairmesh_protocol.handshake import Credentials
+from fairmesh_protocol.service.rows import PARTY, RESOURCE, Row, Update
+from fairmesh_runtime.agent.peers import Environment
+from fairmesh_runtime.agent.service_journal import ServiceJournal
+from fairmesh_runtime.agent.service_loop import ServiceLoop
+from fairmesh_runtime.faults.simulator import MemoryNetwork
+from fairmesh_runtime.transport.endpoint import Endpoint
+from fairmesh_runtime.transport.network import Address
+from support.cases import ROOT
+from support.remote import require
+
+RUNNER = ROOT / "protocol/model/check.py"
+PAGE = (ROOT / "docs/proof.md").read_text()
+SMALL = {"MEMBERS": 2, "UNITS": 1, "EPOCHS": 2, "CRASHES": 1, "CUTS": 1}
+CALM = SMALL | {"CRASHES": 0, "CUTS": 0}
+# Each size is part of SMALL, so the violation is the fault's doing.
+FAULTS = {
+    "GRANT_FIRST": CALM,
+    "NO_JOURNAL": CALM | {"CRASHES": 1},
+    "PUBLISH_ONCE": CALM | {"CUTS": 1},
+    "TRUST_DAMAGE": CALM | {"CRASHES": 1},
+    "BEGIN_FIRST": CALM | {"CRASHES": 1},
+    "LATE_GRANT": CALM,
+    "PARTIAL_RECOUNT": CALM,
+    "STALE_CAPACITY": CALM | {"CUTS": 1},
+}
+SLOW_FAULTS = {"NO_INCARNATIONS"}  # It takes three members, two crashes and over a minute.
+NEVER_ENDS = "-end-"  # Spin lists the end of a member's loop, which has no exit.
+
+spec = importlib.util.spec_from_file_location("check", RUNNER)
+runner = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(runner)
+
+
+@pytest.fixture
+def check():
+    require("spin", "gcc")
+    return runner.check
+
+
+def test_no_load_exceeds_its_capacity_and_every_statement_is_reached(check):
+    verdict = check(SMALL)
+    assert verdict.violated is None, "\n".join(verdict.trace)
+    assert verdict.exhaustive
+    assert verdict.unreached == [NEVER_ENDS]
+    assert f"| {verdict.states:,} |" in PAGE, "the model has changed, so measure its sizes again"
+
+
+def test_size_that_misses_an_event_is_seen_to_miss_it(check):
+    verdict = check(CALM | {"EPOCHS": 1}, optimize=False)
+    missed = "\n".join(verdict.unreached)
+    for event in ("grant is abandoned", "recount finds", "has had a cut", "has been restarted"):
+        assert event in missed
+    assert "grant is taken" in runner.MODEL.read_text() and "grant is taken" not in missed
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_broken_rule_overloads_the_resource(check, fault):
+    verdict = check(FAULTS[fault] | {"FAULT": fault}, optimize=False)
+    assert verdict.violated and verdict.violated.startswith("(load<=")
+    assert "in force" in verdict.trace[-1]
+
+
+@pytest.mark.parametrize("limit", [{"depth_max": 30}, {"megabytes_max": 35}], ids=str)
+def test_search_that_is_cut_short_proves_nothing(check, limit):
+    verdict = check(SMALL, optimize=False, **limit)
+    assert verdict.violated is None and not verdict.proved
+
+
+@pytest.mark.parametrize(
+    ("setting", "complaint"),
+    [("FAULT=NO_JOURNL", "no fault"), ("MEMBER=3", "no setting"), ("CUTS=many", "whole number")],
+)
+def test_misspelt_setting_is_refused(setting, complaint):
+    done = subprocess.run([sys.executable, RUNNER, setting], capture_output=True, text=True)
+    assert done.returncode == 2 and complaint in done.stderr
+
+
+def test_every_fault_is_tried_and_documented():
+    assert set(runner.FAULTS) == FAULTS.keys() | SLOW_FAULTS
+    assert [fault for fault in runner.FAULTS if f"| `{fault}` |" not in PAGE] == []
+
+
+def functions_in(path):
+    names = set()
+    for node in ast.parse(path.read_text()).body:
+        is_class = isinstance(node, ast.ClassDef)
+        for each in node.body if is_class else [node]:
+            if isinstance(each, ast.FunctionDef | ast.AsyncFunctionDef):
+                names.add(f"{node.name}.{each.name}" if is_class else each.name)
+    return names
+
+
+def test_table_has_every_step_and_names_functions_that_exist():
+    section = PAGE.split("## From the model to the code")[1].split("\n## ")[0]
+    rows = dict(re.findall(r"^\| `(\w+)` \|.*\|(.*)\|$", section, re.MULTILINE))
+    loop = runner.MODEL.read_text().split("proctype")[1]
+    assert rows.keys() == set(re.findall(r"(\w+)\(\)", loop)) - {"Agent", "tidy"}
+    for step, cell in rows.items():
+        links = re.findall(r"\[`([\w.]+)`\]\((.*?)\)", cell)
+        assert links and 2 * len(links) == cell.count("`"), f"{step} must link each function"
+        for name, path in links:
+            assert name in functions_in(ROOT / "docs" / path), f"{path} has no {name}"
+
+
+def uplink(block, capacity):
+    return Row(RESOURCE, "uplink", capacity, ("a", "b"), (0, 1), (1.0 - block, 1.0 * block), (0, 0))
+
+
+def party(block, demand):
+    return Row(PARTY, "ab"[block], demand, ("ab"[block],), (block,), (1.0,), (0,))
+
+
+async def loads_after_a_cut_during_an_epoch():
+    """The trace of PUBLISH_ONCE: a gives shares to b, in an epoch that began before the cut."""
+    in_force, loads = {}, []
+
+    async def put_in_force(report):
+        if report.values.get("a", 9) < 3:
+            await trio.sleep(0.5)  # So that b is the first to act, if its grant has left.
+        in_force.update(report.values)
+        loads.append(sum(in_force.values()))
+
+    endpoint = Endpoint(Credentials(bytes(16), bytes(32)), MemoryNetwork(Random(0), 0.01))
+    async with (
+        endpoint.listening(Address("simulated", 0), 10) as address,
+        trio.open_nursery() as nursery,
+    ):
+        addresses = {0: address, 1: address}
+        environment = Environment(endpoint, Balance(rounds=200), 10, None, addresses, serving=True)
+        loops = []
+        for block, demand in enumerate([9.0, 1.0]):
+            first = Update(block, 0, [uplink(block, 10.0), party(block, demand)], founded=True)
+            loops.append(loop := ServiceLoop(first, environment, ServiceJournal(), put_in_force))
+            loop.peers.accept_new()
+            loop.go()
+            nursery.start_soon(loop.run)
+        await trio.sleep(5)
+        loops[0].update(Update(0, 1, [party(0, 1.0)]))
+        await trio.sleep(0.1)
+        for block, loop in enumerate(loops):
+            loop.update(Update(block, 2, [uplink(block, 5.0)]))
+        await trio.sleep(0.01)
+        loads.clear()
+        await trio.sleep(5)
+        nursery.cancel_scope.cancel()
+    return loads
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the code has PUBLISH_ONCE")
+def test_cut_during_an_epoch_does_not_overload_real_agents():
+    loads = trio.run(loads_after_a_cut_during_an_epoch, clock=MockClock(autojump_threshold=0))
+    assert max(loads) == pytest.approx(5)
