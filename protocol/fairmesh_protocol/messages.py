@@ -1,7 +1,6 @@
 """The messages of an open link. Each is a msgpack array that starts with its name."""
 
 import zlib
-from enum import IntEnum
 from typing import Annotated
 
 from msgspec import Meta, Raw, Struct
@@ -29,19 +28,11 @@ class Round(Message, frozen=True):
         return self.checksum == zlib.crc32(self.payload, self.number)
 
 
-class Start(IntEnum):
-    """How thorough an epoch is. Only balance tells them apart."""
-
-    WARM = 0  # From the last values and prices, after a small change.
-    COLD = 1  # From scratch.
-    FULL = 2  # From scratch, and with all the rounds of a run.
-
-
 class Epoch(Message, frozen=True):
     """In a service: the rounds that follow are those of this epoch, and start from 1 again."""
 
     number: Annotated[int, Meta(ge=1, le=2**62)]
-    start: Start
+    cold: bool  # Whether it starts cold and plays all of the algorithm's rounds.
     growths: Annotated[int, Meta(ge=0, le=2**31)]  # How often its region has had to grow.
     resumes: bool  # Whether it takes in the region of the last epoch on this link.
     rows: list[tuple[int, str, Annotated[int, Meta(ge=0, le=2**40)]]]  # Kind, name and hops left.

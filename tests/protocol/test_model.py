@@ -161,7 +161,6 @@ async def loads_after_a_cut_during_an_epoch():
     return loads
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the code has PUBLISH_ONCE")
 def test_cut_during_an_epoch_does_not_overload_real_agents():
     loads = trio.run(loads_after_a_cut_during_an_epoch, clock=MockClock(autojump_threshold=0))
     assert max(loads) == pytest.approx(5)

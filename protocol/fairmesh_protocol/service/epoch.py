@@ -7,7 +7,6 @@ import numpy as np
 
 from fairmesh_protocol.arrays import Floats, Ints
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.messages import Start
 from fairmesh_protocol.program import Program, Proposal, Publish, Work
 from fairmesh_protocol.rounds import Participant, Send
 from fairmesh_protocol.service.cut import Cut
@@ -34,14 +33,14 @@ class EpochPlay:
         repairer: Repairer,
         cut: Cut,
         shared: Mapping[int, Collection[Key]],  # The region's rows, by peer.
-        start: Start,
+        cold: bool,
         incarnation: int,
     ) -> None:
         self._holdings, self._proposals, self._repairer = holdings, proposals, repairer
-        self._cut, self._start = cut, start
+        self._cut, self._cold = cut, cold
         self._present = {peer: self._presence(keys, incarnation) for peer, keys in shared.items()}
         self._incarnation = incarnation
-        self.round_count = repairer.round_count(start) + EPOCH_EXTRA_ROUNDS
+        self.round_count = repairer.round_count(cold) + EPOCH_EXTRA_ROUNDS
         self.may_end_early = repairer.algorithm.may_end_early
         self.outdated: set[str] = set()  # Agents whose numbers have changed since the cut.
         self.repair: Repair | None = None
@@ -67,7 +66,7 @@ class EpochPlay:
         stopped = [agent for present in heard.values() for agent in present.stopped]
         last = np.where(cut.stopped, 0.0, self._proposals.of(cut.agents))
         scope = Scope(
-            *cut.for_algorithm(stopped), cut.agents, cut.hops, cut.awake, last, self._start
+            *cut.for_algorithm(stopped), cut.agents, cut.hops, cut.awake, last, self._cold
         )
         self.repair = yield from self._repairer.repair(scope)
         proposed: Floats = np.where(cut.stopped, 0.0, self.repair.values)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairmesh_protocol.errors import Offence, require
-from fairmesh_protocol.messages import Epoch, Round, Start
+from fairmesh_protocol.messages import Epoch, Round
 from fairmesh_protocol.service.cut import Cut
 from fairmesh_protocol.service.epoch import EpochPlay
 from fairmesh_protocol.service.holdings import Holdings
@@ -24,18 +24,19 @@ from fairmesh_protocol.service.rows import Key, Row, Update
 
 APART_MAX = 32  # More changed rows than this are repaired as one region, which shares the work.
 GROWTHS_MAX = 40  # The hops rise geometrically, so the last reaches everything.
-SMALL_CHANGE = 0.21  # Of the larger of a number's old and new values.
+SMALL_CHANGE = 0.11  # Of the larger of a number's old and new values.
 
 
 class Stamp(NamedTuple):
     """What all blocks of an epoch agree on."""
 
     number: int = 0
-    start: Start = Start.WARM
+    cold: bool = False
     growths: int = 0
 
     def join(self, other: "Stamp") -> "Stamp":
-        return Stamp(*map(max, self, other))  # type: ignore[arg-type]
+        number, cold, growths = map(max, self, other)
+        return Stamp(number, bool(cold), growths)
 
 
 @dataclass(eq=False)
@@ -82,11 +83,10 @@ class Epochs:
         self._sent: dict[int, int] = {}  # The number of the last epoch, by peer.
         self._playing: dict[int, Region] = {}  # By peer.
 
-    def update(self, update: Update, first: bool = False) -> None:
+    def update(self, update: Update) -> None:
         """Values fall to fit at once. An epoch that is under way goes on if only numbers change."""
         holdings = self.holdings
         small = all(_is_near(holdings.rows.get(row.key), row) for row in update.rows)
-        start = Start.FULL if first else Start.WARM if small else Start.COLD
         replaced = (row.key for row in update.rows if holdings.rows.get(row.key, row) != row)
         before = {v for key in replaced for v in holdings.own_members(key)}
         changed, regrouped = holdings.update(update)
@@ -107,7 +107,7 @@ class Epochs:
             if not (
                 region.over or (regrouped.isdisjoint(region.hops) and region.peers <= self.peer_ids)
             ):
-                self._restart([region], Region())
+                self.abandon(region)
         seeds = {key: self._reach for key in changed if holdings.links(key)}
         # An agent that has left a row, or whose row links no one, passes the change on itself.
         unseeded = {v for key in changed - seeds.keys() for v in holdings.own_members(key)}
@@ -115,7 +115,7 @@ class Epochs:
         seeds = dict.fromkeys(theirs, self._reach - 1) | seeds
         apart = [{key: seeds[key]} for key in sorted(seeds)] if len(seeds) <= APART_MAX else [seeds]
         for some in apart:
-            self._wake(self._region(some, Stamp(0, start)), may_wait=True)
+            self._wake(self._region(some, Stamp(cold=not small)), may_wait=True)
 
     def release(self, agents: Iterable[str]) -> None:
         """Their shares have been held up, and can now move."""
@@ -141,7 +141,7 @@ class Epochs:
         region = self._playing.get(peer)
         play = region.play if region and not region.over else None
         if isinstance(message, Epoch):
-            stamp = Stamp(message.number, message.start, message.growths)
+            stamp = Stamp(message.number, message.cold, message.growths)
             require(
                 stamp.number > heard.stamp.number, Offence.REPEATED, "an epoch that is no later"
             )
@@ -168,7 +168,7 @@ class Epochs:
         shared = {peer: holdings.shared[peer] & region.hops.keys() for peer in peers}
         cut = Cut(holdings, region.hops, region.agents, peers)
         parts = (holdings, self._proposals, self.repairer, cut, shared)
-        region.play = EpochPlay(*parts, stamp.start, self._incarnation)
+        region.play = EpochPlay(*parts, stamp.cold, self._incarnation)
         messages = {}
         for peer in peers:
             self._playing[peer], self._sent[peer] = region, stamp.number
@@ -195,11 +195,15 @@ class Epochs:
             growths = min(region.stamp.growths + bool(restless), GROWTHS_MAX)
             keys = (key for agent in restless for key in self.holdings.columns[agent])
             seeds = _most(region.hops, dict.fromkeys(keys, self.repairer.growth(growths)))
-            stamp = Stamp(0, max(region.stamp.start, Start.COLD if again else Start.WARM), growths)
+            stamp = Stamp(0, region.stamp.cold or again, growths)
             self._wake(self._region(seeds, stamp, region.peers, region.peers))
         self._wake(self._region(region.postponed, region.postponed_stamp), may_wait=True)
         self._hear_waiting(region.peers)
         self.examine(search=False)
+
+    def abandon(self, region: Region) -> None:
+        """It plays again from the start, and no more of this epoch's grants are sent or taken."""
+        self._restart([region], Region())
 
     def examine(self, search: bool = True) -> None:
         """Start all over if the block's memory has been damaged."""
@@ -243,7 +247,7 @@ class Epochs:
         return region
 
     def _wake_around(self, keys: Iterable[Key], *peers: int) -> None:
-        self._wake(self._region(dict.fromkeys(keys, self._reach), Stamp(0, Start.COLD), peers))
+        self._wake(self._region(dict.fromkeys(keys, self._reach), Stamp(cold=True), peers))
 
     def _join(self, peer: int, stamp: Stamp, message: Epoch) -> None:
         seeds = {(kind, name): hops for kind, name, hops in message.rows}

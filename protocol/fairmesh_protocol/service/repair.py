@@ -8,7 +8,6 @@ import numpy as np
 
 from fairmesh_protocol.arrays import Floats, Ints, Mask
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.messages import Start
 from fairmesh_protocol.program import Algorithm, Program
 from fairmesh_protocol.service.rows import Key, Row
 
@@ -23,7 +22,7 @@ class Scope:
     hops: Ints  # How much further the change reaches from this agent.
     awake: Mask  # Whether all of the agent's rows are here. The others are sleepers, at the rim.
     proposals: Floats  # The last ones.
-    start: Start
+    cold: bool
 
     def name_of(self, agent: int) -> str:
         assert self.block.names is not None
@@ -54,7 +53,7 @@ class Repairer:
         """How many hops to wake around a restless sleeper, when a region grows for that time."""
         return 1 << growths >> 1
 
-    def round_count(self, start: Start) -> int:
+    def round_count(self, cold: bool) -> int:
         return self.algorithm.round_count
 
     def repair(self, scope: Scope) -> Program[Repair]:

@@ -40,7 +40,7 @@ class ServiceLoop:
         self.holdings = holdings = Holdings(first.block, algorithm.oblivious, journal.recall())
         incarnation = INCARNATION_MAX // 2 + secrets.randbelow(INCARNATION_MAX // 2)
         self.epochs = Epochs(holdings, repairer_for(algorithm, holdings), incarnation)
-        self.epochs.update(first, first=True)
+        self.epochs.update(first)
         self.peers = Peers(self.epochs, environment, injector, self._wake)
         self.stuck: frozenset[str] = frozenset()
         self.rounds = 0
@@ -76,6 +76,10 @@ class ServiceLoop:
         """Those whose latest values may not be in force. They grant nothing."""
         returned, self.stuck = self.stuck.difference(agents), frozenset(agents)
         self.epochs.release(sorted(returned))
+        self._wake()
+
+    def abandon(self, region: Region) -> None:
+        self.epochs.abandon(region)
         self._wake()
 
     async def run(self) -> None:
@@ -174,7 +178,11 @@ class _EpochPlayer(Player):
         loop = self._loop
         loop.rounds += 1
         if self.participant.granting:
-            loop.journal.record(loop.holdings)
+            # If a capacity fell during the epoch, giving has lowered values once more.
+            stuck = loop.stuck
+            await loop.publish()
+            if not (self._region.over or self._region.agents.isdisjoint(loop.stuck - stuck)):
+                loop.abandon(self._region)
         if loop.injector:
             await loop.injector.before_round(loop.rounds)
 

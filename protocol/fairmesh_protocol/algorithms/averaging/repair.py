@@ -20,7 +20,7 @@ from fairmesh_protocol.algorithms.fill import PASS_ROUNDS, WORST_OFF_PASSES, fil
 from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.limits import VALUE_MAX
-from fairmesh_protocol.messages import Payload, Start
+from fairmesh_protocol.messages import Payload
 from fairmesh_protocol.program import Program, Work, exchange
 from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_protocol.service.repair import Repair, Repairer, Scope
@@ -53,7 +53,7 @@ class AveragingRepairer(Repairer):
         self._solutions: dict[str, Solution] = {}  # By each centre that is in one of our balls.
         self._best: tuple[str, Solved] | None = None  # The one with the least bound.
 
-    def round_count(self, start: Start) -> int:
+    def round_count(self, cold: bool) -> int:
         return self.algorithm.round_count + self._idle_rounds
 
     def repair(self, scope: Scope) -> Program[Repair]:

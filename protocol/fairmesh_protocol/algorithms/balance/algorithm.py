@@ -16,7 +16,6 @@ from fairmesh_protocol.algorithms.balance.schedule import Schedule
 from fairmesh_protocol.algorithms.balance.start import WarmStart
 from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.messages import Start
 from fairmesh_protocol.program import Algorithm, Duals, Program, Proposal
 
 DEFAULT_ROUNDS = 600
@@ -39,14 +38,11 @@ class Balance(Algorithm, frozen=True):
     def may_end_early(self) -> bool:
         return self.gap is not None
 
-    def started(self, start: Start) -> "Balance":
-        """For an epoch of a service. A region needs fewer rounds than a whole network."""
-        if start is Start.FULL or (self.gap is not None and start is Start.COLD):
-            return self
+    @property
+    def warm(self) -> "Balance":
+        """A version with fewer rounds, which is usually enough to `resume` with."""
         if self.gap is not None:
             return replace(self, resumed=True) if self._attempts else self
-        if start is Start.COLD:
-            return replace(self, rounds=max(self.rounds * 3 // 4, _warm_rounds(self.rounds)))
         rounds = _warm_rounds(self.rounds)
         return replace(self, rounds=rounds, resumed=rounds < self.rounds)
 

@@ -19,7 +19,6 @@ from fairmesh_protocol.algorithms.local_matrix import LocalMatrix
 from fairmesh_protocol.algorithms.shared_rows import ABSENT, SharedRows
 from fairmesh_protocol.arrays import Floats, Ints, Mask, group_maxima, group_sums
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.messages import Start
 from fairmesh_protocol.program import Program
 from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_protocol.service.repair import Repair, Repairer, Scope
@@ -28,7 +27,7 @@ from fairmesh_protocol.service.rows import PARTY, Key, Row
 REACH = 9  # On a torus, about two changes in three then need no second epoch.
 GROWTH, GROWTH_FACTOR = 2, 1.5  # The hops woken around a restless sleeper, at first and later.
 # How far a gradient may move, as a part of a benefit. Fewer rounds leave more noise in it.
-TOLERANCES = {Start.WARM: 0.02, Start.COLD: 0.01, Start.FULL: 0.01}
+COLD_TOLERANCE, WARM_TOLERANCE = 0.01, 0.015
 WARM_EPOCHS_MAX = 8  # In a row. Each lets routes drift a little, which no gradient shows.
 SLACK = 0.01  # A resource with this much to spare has no price.
 IDLE = 1e-3  # Of an even share. An agent with less has nothing to give up.
@@ -42,7 +41,9 @@ class BalanceRepairer(Repairer):
         super().__init__(algorithm, None if algorithm.gap else REACH)  # A gap is about the whole.
         self._holdings = holdings
         self._levels: dict[Key, tuple[float, float]] = {}  # To resume from, and as agents saw it.
-        self._slept_at: dict[str, float] = {}  # Each agent's gradient when it was last free to move.
+        self._slept_at: dict[
+            str, float
+        ] = {}  # Each agent's gradient when it was last free to move.
         self._warm_epochs: Counter[str] = Counter()
 
     def cost(self, row: Row) -> int:
@@ -52,8 +53,8 @@ class BalanceRepairer(Repairer):
     def growth(self, growths: int) -> int:
         return round(GROWTH * GROWTH_FACTOR ** (growths - 1))
 
-    def round_count(self, start: Start) -> int:
-        return 1 + self.algorithm.started(start).round_count
+    def round_count(self, cold: bool) -> int:
+        return 1 + (self.algorithm if cold else self.algorithm.warm).round_count
 
     def repair(self, scope: Scope) -> Program[Repair]:
         block, count = scope.block, len(scope.block.resources.ids)
@@ -64,7 +65,8 @@ class BalanceRepairer(Repairer):
         matrix.hold_still(~scope.awake, scope.proposals, room)
         unknown = (ABSENT, -ABSENT)
         before = np.array([self._levels.get(key, unknown) for key in scope.keys]).reshape(-1, 2)
-        warm_start, algorithm = WarmStart(scope.proposals, before[:count, 0]), self.algorithm.started(scope.start)
+        warm_start = WarmStart(scope.proposals, before[:count, 0])
+        algorithm = self.algorithm if scope.cold else self.algorithm.warm
         proposal = yield from algorithm.resume(matrix, warm_start)
         values = np.where(scope.awake, proposal.values, scope.proposals)
         assert proposal.duals is not None
@@ -76,7 +78,8 @@ class BalanceRepairer(Repairer):
         held = np.bincount(block.users, np.isin(uses.own_rows, kept), len(values)) > 0
         self._keep_gradients(scope, net, block.serving & scope.awake & ~held)
         at_rim = (scope.agents[v] for v in np.flatnonzero(~scope.awake | held).tolist())
-        restless = [agent for agent in at_rim if self._is_restless(agent, TOLERANCES[scope.start])]
+        tolerance = COLD_TOLERANCE if scope.cold else WARM_TOLERANCE
+        restless = [agent for agent in at_rim if self._is_restless(agent, tolerance)]
         return Repair(values, restless, self._is_worn(scope, algorithm.resumed))
 
     def forget(self, agents: Collection[str], keys: Collection[Key]) -> None:
@@ -107,12 +110,16 @@ class BalanceRepairer(Repairer):
         resumed = np.append(ended.levels, net[count:])
         resumed[kept], net[kept] = before[kept].T
         net[np.flatnonzero(at_rim & ~full)] = -ABSENT
-        self._levels.update(zip(keys, zip(resumed.tolist(), net.tolist(), strict=True), strict=True))
+        self._levels.update(
+            zip(keys, zip(resumed.tolist(), net.tolist(), strict=True), strict=True)
+        )
         return net, kept
 
     def _keep_gradients(self, scope: Scope, net: Floats, free: Mask) -> None:
         block, count = scope.block, len(scope.agents)
-        gains = group_maxima(block.servers, net[len(block.resources.ids) + block.parties.own_rows], count)
+        gains = group_maxima(
+            block.servers, net[len(block.resources.ids) + block.parties.own_rows], count
+        )
         costs = group_maxima(block.users, net[block.resources.own_rows], count)
         names = [scope.agents[v] for v in np.flatnonzero(free).tolist()]
         self._slept_at.update(zip(names, (gains[free] - costs[free]).tolist(), strict=True))
@@ -129,7 +136,9 @@ class BalanceRepairer(Repairer):
                 cost = max(cost, self._levels[key][1])
         gradient, before = gain - cost, self._slept_at.get(agent, 0.0)
         active = holdings.values[agent] > IDLE * holdings.even_value(agent)
-        return gradient > max(before, 0) + tolerance or (active and gradient < min(before, 0) - tolerance)
+        return gradient > max(before, 0) + tolerance or (
+            active and gradient < min(before, 0) - tolerance
+        )
 
     def _is_worn(self, scope: Scope, warm: bool) -> bool:
         awake = [scope.agents[v] for v in np.flatnonzero(scope.awake).tolist()]
