@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from fairmesh_protocol.holdings import NOTHING, Holdings, LocalInput, carry_over
+from fairmesh_protocol.recount import call_roll, recount
 from msgspec.structs import replace
 
 from fairmesh import Instance
 from fairmesh_protocol.arrays import NO_INTS
 from fairmesh_protocol.errors import Violation
-from fairmesh_protocol.holdings import NOTHING, Holdings, LocalInput, carry_over
 from fairmesh_protocol.limits import EVEN_SHARE
-from fairmesh_protocol.recount import call_roll, recount
 from support.lockstep import lone_blocks
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.rounds import Participant
 from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_protocol.rounds import Participant
 from fairmesh_runtime.agent.journal import RunJournal
 from support.cases import chain
 from support.lockstep import lone_blocks

@@ -10,9 +10,9 @@ from fairmesh.planning.fault_plans import RUN_KINDS
 from fairmesh.problem.instance import Instance
 from fairmesh.serving.patches import Revision
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
-from fairmesh_protocol.service.epoch import EPOCH_EXTRA_ROUNDS
 from fairmesh_protocol.program import Algorithm
 from fairmesh_protocol.rounds import rounds_in_run
+from fairmesh_protocol.service.epoch import EPOCH_EXTRA_ROUNDS
 from fairmesh_runtime.faults.kinds import Kind
 
 # Durations, as parts of the patience: one that every link must survive, and one that none does.

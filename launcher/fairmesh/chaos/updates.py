@@ -106,7 +106,8 @@ class _SimulatedService:
 
     async def play(self) -> None:
         if all(event.revision for event in self._events):
-            return await self._live(None)
+            await self._live(None)
+            return
         with TemporaryDirectory() as folder:
             for _ in range(2):
                 with closing(Store(Path(folder), durable=False)) as store:

@@ -1,4 +1,4 @@
-"""What each block must be told of a patch. The work is in proportion to the rows that it touches."""
+"""What each block must be told of a patch. The work is in proportion to the rows it touches."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping

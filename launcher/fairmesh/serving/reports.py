@@ -1,4 +1,4 @@
-"""What the blocks' reports add up to. Each costs only its own size, however many blocks there are."""
+"""What the blocks' reports add up to. Each costs its own size, however many blocks there are."""
 
 from collections import defaultdict
 from collections.abc import Mapping

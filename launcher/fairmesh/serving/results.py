@@ -1,4 +1,4 @@
-"""A service's whole result. It costs in proportion to the network, so it is made only on request."""
+"""A service's whole result. It costs in proportion to the network, so it is made on request."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass

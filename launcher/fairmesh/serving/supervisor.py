@@ -6,7 +6,7 @@ has stopped using it.
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,7 +31,6 @@ from fairmesh_runtime.faults.kinds import Fault
 from fairmesh_runtime.processes import control
 from fairmesh_runtime.transport.backoff import Backoff
 
-FLUSH_SECONDS = 0.01
 STORE_PATIENCES = (0.01, 0.2)  # The shortest and the longest pause before writing again.
 
 
@@ -64,7 +63,7 @@ class ServiceSupervisor(Supervisor):
         self._callbacks = CallbackMonitor(self, inputs.registry, own, settings.offload)
         self._offered: deque[Revision] = deque()
         self._arrived: set[int] = set()  # Blocks that are up, and have yet to be told to go.
-        self._applying: dict[int, list[Report]] = {}  # With our own callback, by worker.
+        self._applying: dict[int, Sequence[Report]] = {}  # With our own callback, by worker.
         self._were_down: set[int] = set()  # During this revision.
         self._losses = 0
 
@@ -91,8 +90,8 @@ class ServiceSupervisor(Supervisor):
 
     async def flush(self) -> None:
         """Returns once every value fits the latest patch. A service should not stop before."""
-        while self.going and (self.leaving or not self.in_force):
-            await trio.sleep(FLUSH_SECONDS)
+        if self.going:
+            await self.wait_until(lambda: self.in_force and not self.leaving)
 
     def offer(self, revision: Revision) -> None:
         self._offered.append(revision)
@@ -142,6 +141,7 @@ class ServiceSupervisor(Supervisor):
             set(acted).difference(registry.leavers.keys() & acted, callbacks.stuck)
         ):
             inputs.end_departure(agent)
+            self.announce()
             if agent not in registry.homes:
                 self.reports.values.pop(agent, None)
         for block in inputs.take_deserted():
@@ -173,7 +173,7 @@ class ServiceSupervisor(Supervisor):
         registry.changes.clear()
 
     def _dispatch(self) -> None:
-        """A block has one update under way at most, and the changes that follow gather behind it."""
+        """A block has one update under way at most, and later changes gather behind it."""
         inputs, reports = self.inputs, self.reports
         self.start_blocks(self.take_due_restarts(), restarted=True)
         for block in [block for block in inputs.untold if block not in self.live]:
@@ -215,7 +215,7 @@ class ServiceSupervisor(Supervisor):
         else:
             self._accept(report.reports)
 
-    async def _apply(self, worker: int, reports: list[Report]) -> None:
+    async def _apply(self, worker: int, reports: Sequence[Report]) -> None:
         if self._applying.get(worker) is reports:
             await self._callbacks.apply({v: x for each in reports for v, x in each.values.items()})
         if self._applying.get(worker) is reports:  # Or else the worker has ended meanwhile.
@@ -223,7 +223,7 @@ class ServiceSupervisor(Supervisor):
             self.post(worker, control.Ack())
             self.announce()
 
-    def _accept(self, reports: list[Report]) -> None:
+    def _accept(self, reports: Sequence[Report]) -> None:
         for report in (report for report in reports if report.block in self.live):
             if report.crashed:
                 self._lose([report.block], None)

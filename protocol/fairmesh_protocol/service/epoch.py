@@ -80,12 +80,8 @@ class EpochPlay:
         """Once it has finished: the sleepers that the algorithm would move, or that lack shares."""
         assert self.repair is not None
         cut, values = self._cut, self._holdings.values
-        sleepers = zip(
-            *(a[~cut.awake].tolist() for a in (np.arange(len(cut.agents)), self._allowed()))
-        )  # noqa: B905
-        short = [
-            cut.agents[v] for v, allowed in sleepers if values[cut.agents[v]] < SHORT * allowed
-        ]
+        allowed, sleepers = self._allowed(), np.flatnonzero(~cut.awake).tolist()
+        short = [cut.agents[v] for v in sleepers if values[cut.agents[v]] < SHORT * allowed[v]]
         return [*short, *self.repair.restless]
 
     def _presence(self, keys: Collection[Key], incarnation: int) -> Present:

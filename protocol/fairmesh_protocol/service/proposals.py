@@ -32,7 +32,7 @@ class Proposals:
             self._sealed.pop(agent, None)
 
     def take_damage(self, search: bool) -> bool:
-        """Whether any has been found, in which case all is forgotten. It may `search` a few more."""
+        """Whether any has been found, and so all is forgotten. It may `search` a few more."""
         if search:
             self._unchecked = self._unchecked or list(self._sealed)
             self.of(self._unchecked[-CHECKED_AT_ONCE:])

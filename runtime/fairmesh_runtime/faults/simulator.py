@@ -26,24 +26,39 @@ class Hung(Exception):
 class _Stream(trio.abc.Stream):
     """One end of a connection that delivers late and in pieces."""
 
-    def __init__(self, inner: trio.abc.Stream, network: "MemoryNetwork") -> None:
-        self._inner, self._network = inner, network
+    other: "_Stream"
+
+    def __init__(self, network: "MemoryNetwork") -> None:
+        self._network, self._arrived, self._closed = network, bytearray(), False
+        self._reader = trio.lowlevel.ParkingLot()
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await trio.sleep(self._network.random.random() * self._network.latency_max)
-        await self._inner.send_all(data)
+        if self._closed or self.other._closed:
+            raise trio.ClosedResourceError if self._closed else trio.BrokenResourceError
+        self.other._arrived += data
+        self.other._reader.unpark()
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes | bytearray:
+        """Trio's own memory streams yield at every call, which would double a sweep's time."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        while not (self._arrived or self._closed or self.other._closed):
+            await self._reader.park()
+        if self._closed:
+            raise trio.ClosedResourceError
         random = self._network.random
-        return await self._inner.receive_some(
-            random.randint(1, 9) if random.random() < 0.2 else None
-        )
+        piece = self._arrived[: random.randint(1, 9) if random.random() < 0.2 else None]
+        del self._arrived[: len(piece)]
+        return piece
 
     async def wait_send_all_might_not_block(self) -> None:
-        await self._inner.wait_send_all_might_not_block()
+        await trio.lowlevel.checkpoint()
 
     async def aclose(self) -> None:
-        await self._inner.aclose()
+        self._closed = True
+        self._reader.unpark()
+        self.other._reader.unpark()
+        await trio.lowlevel.checkpoint()
 
 
 class _Listener(trio.abc.Listener[trio.abc.Stream]):
@@ -67,12 +82,13 @@ class MemoryNetwork:
         return self._listeners[-1], Address(address.host, len(self._listeners) - 1)
 
     async def connect(self, address: Address, site: int | None) -> trio.abc.Stream:
-        ours, theirs = trio.testing.memory_stream_pair()
+        ours, theirs = _Stream(self), _Stream(self)
+        ours.other, theirs.other = theirs, ours
         try:
-            await self._listeners[address.port].calls.send(_Stream(theirs, self))
+            await self._listeners[address.port].calls.send(theirs)
         except trio.BrokenResourceError:
             raise Gone("its process has ended") from None
-        return _Stream(ours, self)
+        return ours
 
     async def identify(self, accepted: trio.abc.Stream) -> int | None:
         return None

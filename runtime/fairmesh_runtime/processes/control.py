@@ -14,6 +14,7 @@ Each site has a spawner, which takes Commands and reports who has Exited. On ano
 manager passes those on. It also says that it has Arrived, and answers a Probe.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -173,11 +174,11 @@ class Change(NamedTuple):
 class States(Message, frozen=True):
     effects: list[Effect]
     # In a run:
-    states: list[State] = []
-    changes: list[Change] = []
+    states: Sequence[State] = ()
+    changes: Sequence[Change] = ()
     progress: tuple[int, float] | None = None  # The round, and how much of its work is done.
     # In a service:
-    reports: list[BlockReport] = []
+    reports: Sequence[BlockReport] = ()
     callbacks: CallbackReport | None = None
 
 

@@ -72,7 +72,7 @@ class BalanceRepairer(Repairer):
         assert proposal.duals is not None
         logs = np.append(proposal.duals.prices - np.log(room), proposal.duals.weights)
         self.duals.update(zip(scope.keys, logs.tolist(), strict=True))
-        if warm_start.levels is None:  # It had too few rounds to set any price.
+        if warm_start.net_levels is None:  # It had too few rounds to set any price.
             return Repair(values)
         net, kept = self._keep_levels(scope.keys, warm_start, before, room)
         held = np.bincount(block.users, np.isin(uses.own_rows, kept), len(values)) > 0
