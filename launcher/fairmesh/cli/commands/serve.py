@@ -1,10 +1,8 @@
-import os
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +11,9 @@ import click
 import fairmesh
 from fairmesh.cli import flags
 from fairmesh.cli.exits import Stopped
-from fairmesh.errors import FairmeshError, InputError, service_log
+from fairmesh.cli.patch_input import read_patches
+from fairmesh.errors import InputError, service_log
 
-LINE_BYTES_MAX = 2**26
 WATCH_SECONDS = 0.2
 
 
@@ -69,7 +67,7 @@ def serve(
             fairmesh.serve(instance, on_result=on_result, **options) as service,
         ):
             threading.Thread(
-                target=_read_patches, args=(service, screen.erase_echo), daemon=True
+                target=read_patches, args=(service, screen.erase_echo), daemon=True
             ).start()
             while service.result:  # It raises if the service has failed.
                 screen.require_open()
@@ -79,41 +77,3 @@ def serve(
             fairmesh.report(*latest, report, title=Path(instance_path).stem)
         if stopped.number != signal.SIGTERM:
             raise
-
-
-def _read_patches(service: "fairmesh.Service", erase_echo: Callable[[bytes], None]) -> None:
-    from fairmesh.reading.syntax import parse_json
-
-    for number, line in enumerate(_input_lines(), 1):
-        if os.isatty(0):
-            erase_echo(line)
-        try:
-            if len(line) > LINE_BYTES_MAX:
-                raise InputError(f"it is longer than {LINE_BYTES_MAX >> 20} MiB. Split the patch.")
-            if text := line.decode("utf-8-sig").strip():
-                _apply(service, parse_json(text))
-        except (InputError, UnicodeDecodeError) as error:
-            cause = error if isinstance(error, InputError) else "it is not UTF-8. Convert it."
-            with suppress(OSError):  # Later patches count even if no one reads this.
-                print(f"Refused the patch on line {number}: {cause}", file=sys.stderr, flush=True)
-        except FairmeshError:
-            return  # The main thread reports it.
-
-
-def _apply(service: "fairmesh.Service", document: Any) -> None:
-    if not (isinstance(document, dict) and document.keys() == {"retire"}):
-        service.update(document)
-    elif isinstance(names := document["retire"], list) and all(isinstance(n, str) for n in names):
-        service.retire(*names)
-    else:
-        raise InputError('"retire" is not a list of names. Write it as ["a", "b"].')
-
-
-def _input_lines() -> Iterator[bytes]:
-    """A line that is too long is cut short, one byte past the limit."""
-    # Not sys.stdin, whose lock would block the exit. No standard input counts as an empty one.
-    with suppress(OSError), open(0, "rb", closefd=False) as stream:
-        while line := stream.readline(LINE_BYTES_MAX + 1):
-            yield line
-            while len(line) > LINE_BYTES_MAX and not line.endswith(b"\n"):
-                line = stream.readline(LINE_BYTES_MAX + 1)
