@@ -57,6 +57,8 @@ class Endpoint:
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
         self.mismatches: dict[int, Violation] = {}  # By site, for callers of another version.
         self.hang_ups: dict[int, float] = {}  # When a site's last call ended at our challenge.
+        # Told of each proven call and its site, in time to accept a caller that was not expected.
+        self.on_hello: Callable[[Ends, int | None], None] = lambda ends, site: None
         self._calls = WeakValueDictionary[Address, trio.Semaphore]()
         self._acceptors: dict[Ends, _Acceptor | None] = {}  # None if the peer only probes us.
         self._awaited: set[Ends] = set()
@@ -224,6 +226,7 @@ class Endpoint:
         asked = handshake.challenge(os.urandom(NONCE_BYTES))
         answer = await self._challenge(connection, asked, site)
         handshake.verify(self.credentials, asked, answer)
+        self.on_hello(answer.ends, site)
         require(site == self.sites.get(answer.caller), Offence.WRONG_SITE, "it speaks for another")
         if answer.ends not in self._acceptors:
             await connection.send(frame(handshake.farewell(self.credentials, asked, answer)))
