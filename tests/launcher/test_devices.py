@@ -35,7 +35,7 @@ def split(folder, instance, pins, *flags):
     lines = (f"d{n} address=127.0.0.1 ports={ports[n]} {pin}\n" for n, pin in enumerate(pins))
     folder.with_suffix(".hosts").write_text("".join(lines))
     succeeds("split", instance, "--hosts", folder.with_suffix(".hosts"), "--out", folder, *flags)
-    return sorted(folder.iterdir())
+    return sorted(folder.glob("*.json"))
 
 
 def run_here(*paths, wait=60, fresh=False):

@@ -1,7 +1,8 @@
 """Running one device from its file. Nothing here needs the instance, or scipy."""
 
 import ssl
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from fairmesh_runtime.agent.journal import Journal
 from fairmesh_runtime.transport.network import Address
 from fairmesh_runtime.transport.tls import Identity
 
-_DAMAGED = "Copy the file again, or split the instance again."
+DAMAGED = "Copy the file again, or split the instance again."
 
 
 @dataclass
@@ -64,8 +65,10 @@ class _DeviceJournal(Journal):
 async def run_from_file(
     file: DeviceFile, journal: Path, fresh: bool, wait: float, tell: Callable[[str], None]
 ) -> Output:
+    if not file.agents:
+        raise InputError("this device has no agent until a patch gives it one. Add --serve.")
     device = Device(
-        _to_block(file),
+        to_block(file),
         file.algorithm.to_run(file.source),
         Credentials(bytes.fromhex(file.deployment), file.keys.secret),
         Identity(file.keys.authority, file.keys.certificate, file.keys.key),
@@ -82,17 +85,23 @@ async def run_from_file(
         tell(f"Refusing {quote(names[peer])} at {quote(str(device.peers[peer]))}: {reason}.")
 
     kept = _DeviceJournal(file, journal, fresh, tell)
-    try:
+    with explaining_failure(file):
         outcome = await device.run(kept, wait, on_waiting, on_refusal)
+    return kept.earlier or to_output(file, outcome)
+
+
+@contextmanager
+def explaining_failure(file: DeviceFile) -> Iterator[None]:
+    try:
+        yield
     except* ssl.SSLError:
-        raise InputError(f"its keys are damaged. {_DAMAGED}") from None
+        raise InputError(f"its keys are damaged. {DAMAGED}") from None
     except* OSError as errors:
         cause = getattr(first_error(errors), "strerror", "")
         remedy = "See that it is not running already"
         raise RunError(f"device {quote(file.device)} cannot run: {cause}. {remedy}.") from None
     except* (LocalError, InputError, RunError) as errors:
         raise RunError(f"{printable(str(first_error(errors))).rstrip('.')}.") from None
-    return kept.earlier or to_output(file, outcome)
 
 
 def to_output(file: DeviceFile, outcome: Outcome) -> Output:
@@ -135,7 +144,7 @@ def to_outcome(output: Output, agents: Sequence[str]) -> Outcome:
     )
 
 
-def _to_block(file: DeviceFile) -> Block:
+def to_block(file: DeviceFile) -> Block:
     owners = [(file.id, file.agents), *((peer.id, peer.agents) for peer in file.peers)]
     ids = {name: v for _, agents in owners for name, v in agents.items()}
     homes = {name: home for home, agents in owners for name in agents}
@@ -153,7 +162,7 @@ def _to_block(file: DeviceFile) -> Block:
     bounded = among(block.parties.own_agents, distinct(block.resources.own_agents)).all()
     whole = file.agents and bounded and is_ascending(block.agents)
     if not whole or block.peers != sorted(peer.id for peer in file.peers):
-        raise InputError(f"its agents and peers do not fit its rows. {_DAMAGED}")
+        raise InputError(f"its agents and peers do not fit its rows. {DAMAGED}")
     return block
 
 
@@ -164,10 +173,10 @@ def _to_rows(
         ours = {name for name in row.members if homes.get(name) == own}
         in_order = is_ascending(np.array([-1, *(ids.get(name, -1) for name in row.members)]))
         if not (in_order and ours and ours == row.coefficients.keys()):
-            raise InputError(f"the members of {quote(row.name)} do not fit its agents. {_DAMAGED}")
+            raise InputError(f"the members of {quote(row.name)} do not fit its agents. {DAMAGED}")
     row_ids = np.array([row.id for row in rows], np.int64)
     if not is_ascending(row_ids):
-        raise InputError(f"its rows are out of order. {_DAMAGED}")
+        raise InputError(f"its rows are out of order. {DAMAGED}")
     slots = [(row, name) for row in rows for name in row.members]
     return Rows(
         row_ids,

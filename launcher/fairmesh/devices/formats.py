@@ -1,10 +1,10 @@
-"""The files of a split deployment: one that each device reads, and one that it writes."""
+"""The files of a split deployment: what devices read and write, and the authority's."""
 
 import json
 from typing import Annotated, ClassVar, Literal, Self
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from fairmesh.errors import InputError, errors_in, printable
 from fairmesh.files import PathLike
@@ -16,21 +16,21 @@ from fairmesh_protocol.errors import Offence
 from fairmesh_protocol.limits import (
     COEFFICIENT_MAX,
     COEFFICIENT_MIN,
-    ID_MAX,
     RADIUS_MAX,
     ROUNDS_MAX,
     VALUE_MAX,
 )
 from fairmesh_protocol.program import Algorithm
+from fairmesh_protocol.replication.row_state import Amount, Count, Id, Name
 from fairmesh_runtime.agent.user_code import Function, Imported
 
-DEVICE_FILE_VERSION = 1
+DEVICE_FILE_VERSION = 2  # Version 1 has no rows in the user's units.
+AUTHORITY_FILE_VERSION = 1
 OUTPUT_VERSION = 2  # In version 1, grants were between agents and not devices.
 
-Id = Annotated[int, Meta(ge=0, le=ID_MAX)]
-Count = Annotated[int, Meta(ge=0, le=2**62)]
 Finite = Annotated[float, Meta(ge=-1e308, le=1e308)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
+Patience = Annotated[float, Meta(gt=0, le=1e9)]
 Coefficient = Annotated[float, Meta(ge=COEFFICIENT_MIN, le=COEFFICIENT_MAX)]
 
 
@@ -87,9 +87,6 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
     version: int
     deployment: Annotated[str, Meta(pattern="^[0-9a-f]{32}$")]
     instance: str  # A digest of its names, to which ids are tied.
-    device: str
-    id: Id
-    algorithm: AlgorithmSpec
 
     @classmethod
     def from_dict(cls, document: object) -> Self:
@@ -111,6 +108,12 @@ class _File(Struct, frozen=True, forbid_unknown_fields=True):
         return json.dumps(msgspec.to_builtins(self))
 
 
+class _OfDevice(_File, frozen=True):
+    device: str
+    id: Id
+    algorithm: AlgorithmSpec
+
+
 class RowEntry(Struct, frozen=True, forbid_unknown_fields=True):
     name: str
     id: Id
@@ -118,11 +121,25 @@ class RowEntry(Struct, frozen=True, forbid_unknown_fields=True):
     coefficients: dict[str, Coefficient]  # Of this device's agents alone.
 
 
-class Peer(Struct, frozen=True, forbid_unknown_fields=True):
+class GivenRow(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A row in the user's units, with its stopped agents, which is what patches apply to."""
+
+    kind: Literal["resource", "party"]
+    name: Name
+    scale: Amount
+    homes: dict[Name, Id]  # The device of each member.
+    coefficients: dict[str, Amount]  # Of this device's agents alone.
+    limit: Amount | None = None
+
+
+class Listing(Struct, frozen=True, forbid_unknown_fields=True):
     device: str
     id: Id
     address: str
     port: Port
+
+
+class Peer(Listing, frozen=True):
     agents: dict[str, Id]  # Those that are neighbours of ours.
 
 
@@ -136,17 +153,30 @@ class Keys(Struct, frozen=True, forbid_unknown_fields=True):
         return "Keys()"
 
 
-class DeviceFile(_File, frozen=True):
+class DeviceFile(_OfDevice, frozen=True):
     kind, command, newest = "device file", "split", DEVICE_FILE_VERSION
     address: str
     port: Port
-    patience: Annotated[float, Meta(gt=0, le=1e9)]
+    patience: Patience
     agents: dict[str, Id]
     resources: list[RowEntry]
     parties: list[RowEntry]
     peers: list[Peer]
     keys: Keys
     source: bytes | None = None  # Of a user's algorithm.
+    rows: list[GivenRow] | UnsetType = UNSET
+    contacts: list[Listing] | UnsetType = UNSET  # Devices beyond `peers` that it may need to serve.
+
+
+class AuthorityFile(_File, frozen=True):
+    """All that it takes to write the file of one more device."""
+
+    kind, command, newest = "authority file", "split", AUTHORITY_FILE_VERSION
+    algorithm: AlgorithmSpec
+    patience: Patience
+    keys: Keys  # The authority's own.
+    source: bytes | None
+    devices: Annotated[list[Listing], Meta(min_length=1)]
 
 
 class LostPeer(Struct, frozen=True, forbid_unknown_fields=True):
@@ -156,7 +186,7 @@ class LostPeer(Struct, frozen=True, forbid_unknown_fields=True):
     violation: Offence | None
 
 
-class Output(_File, frozen=True):
+class Output(_OfDevice, frozen=True):
     kind, command, newest = "device's output", "agent", OUTPUT_VERSION
     status: Literal["ok", "degraded", "interrupted"]
     x: dict[str, Annotated[float, Meta(ge=-VALUE_MAX, le=VALUE_MAX)]]

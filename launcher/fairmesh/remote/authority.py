@@ -1,4 +1,4 @@
-"""A deployment's own certificate authority. Its key never leaves this process's memory."""
+"""A deployment's own certificate authority. Only `split` keeps its key, to add devices later."""
 
 import secrets
 from datetime import UTC, datetime
@@ -25,16 +25,24 @@ _SIGNS_CERTIFICATES = x509.KeyUsage(
 
 
 class Authority:
-    def __init__(self) -> None:
+    def __init__(self, kept: Identity | None = None) -> None:
+        """A new one, or the one whose `identity` was kept. Raises ValueError if that is damaged."""
+        if kept:
+            self._key, self._name = _load(kept)
+            self._certificate = kept.certificate
+            return
         self._key, self._name = Ed25519PrivateKey.generate(), f"fairmesh {secrets.token_hex(16)}"
         roles = x509.BasicConstraints(True, 0), _SIGNS_CERTIFICATES
         self._certificate = self._sign(self._name, self._key, *roles)
 
+    @property
+    def identity(self) -> Identity:
+        return Identity(self._certificate, self._certificate, _to_pem(self._key))
+
     def issue(self, site: int) -> Identity:
         key, name = Ed25519PrivateKey.generate(), site_name(site)
         certificate = self._sign(name, key, x509.SubjectAlternativeName([x509.DNSName(name)]))
-        private = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
-        return Identity(self._certificate, certificate, private.decode())
+        return Identity(self._certificate, certificate, _to_pem(key))
 
     def _sign(self, subject: str, key: Ed25519PrivateKey, *roles: x509.ExtensionType) -> str:
         builder = x509.CertificateBuilder(
@@ -52,3 +60,15 @@ class Authority:
         for extension in (*roles, *identifiers):
             builder = builder.add_extension(extension, critical=extension in roles)
         return builder.sign(self._key, None).public_bytes(pem.Encoding.PEM).decode()
+
+
+def _to_pem(key: Ed25519PrivateKey) -> str:
+    return key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption()).decode()
+
+
+def _load(kept: Identity) -> tuple[Ed25519PrivateKey, str]:
+    key = pem.load_pem_private_key(kept.key.encode(), None)
+    certificate = x509.load_pem_x509_certificate(kept.certificate.encode())
+    if not isinstance(key, Ed25519PrivateKey) or key.public_key() != certificate.public_key():
+        raise ValueError("the key is not the certificate's")
+    return key, certificate.subject.rfc4514_string().removeprefix("CN=")

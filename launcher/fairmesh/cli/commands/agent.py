@@ -1,38 +1,116 @@
+import signal
 import sys
 import warnings
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from fairmesh.cli import flags
-from fairmesh.cli.exits import finish
-from fairmesh.errors import errors_in, printable, quote
+from fairmesh.cli.exits import Stopped, finish
+from fairmesh.errors import InputError, errors_in, printable, quote
 from fairmesh.files import write_text
+
+if TYPE_CHECKING:
+    from fairmesh.devices.formats import DeviceFile
+
+WAIT_SECONDS = 600.0
 
 
 @click.command()
 @flags.file
-@click.option("--out", metavar="FILE", help="Save the output here.  [default: NAME.out.json]")
+@click.option(
+    "--out",
+    metavar="FILE",
+    help="Save the output here, or with --serve the latest state.  [default: NAME.out.json]",
+)
 @click.option("--state", metavar="FOLDER", help="Keep the journal here.  [default: beside FILE]")
 @click.option("--fresh", is_flag=True, help="Forget an earlier run. Every device must do the same.")
-@flags.seconds("--wait", "How long peers may take to start.  [default: 600]", default=600.0)
+@flags.seconds("--wait", "How long peers may take to start.  [default: 600]")
+@click.option("--serve", is_flag=True, help="Stay up, and apply a patch from each line of input.")
+@click.option(
+    "--on-value",
+    metavar="FILE.py:NAME",
+    help="With --serve: call this with each agent's name and value.",
+)
+@click.option("--rows", is_flag=True, help="With --serve: add its rows to each state in JSON.")
 @flags.as_json
 def agent(
-    path: str, out: str | None, state: str | None, fresh: bool, wait: float, as_json: bool
+    path: str,
+    out: str | None,
+    state: str | None,
+    fresh: bool,
+    wait: float | None,
+    serve: bool,
+    on_value: str | None,
+    rows: bool,
+    as_json: bool,
 ) -> None:
-    """Run one device from a file that split wrote."""
-    from fairmesh.devices.agent import run_from_file
+    """Run one device from a file that split wrote.
+
+    With --serve it takes JSON Merge Patches for its own rows, and passes them to their other
+    devices. The line {"retire": ["NAME"]} removes an agent, dead or alive. SIGTERM stops it.
+    """
+    folder = Path(path).parent if state is None else Path(state)
+    if not serve:
+        if rows or on_value is not None:
+            raise InputError("--on-value and --rows are for a device that serves. Add --serve.")
+        _run_once(path, folder, out, fresh, WAIT_SECONDS if wait is None else wait, as_json)
+    if wait is not None:
+        raise InputError("a device that serves takes its peers whenever they come. Drop --wait.")
+    try:
+        _serve(path, folder, out, fresh, on_value, rows, as_json)
+    except Stopped as stopped:
+        if stopped.number != signal.SIGTERM:
+            raise
+
+
+def _load(path: str) -> "DeviceFile":
     from fairmesh.devices.formats import DeviceFile
+
+    file = DeviceFile.load(path)
+    if Path(path).stat().st_mode & 0o007:
+        warnings.warn(f"others can read the key in {printable(path)}. chmod 600 it.", stacklevel=1)
+    return file
+
+
+def _serve(
+    path: str,
+    folder: Path,
+    out: str | None,
+    fresh: bool,
+    on_value: str | None,
+    rows: bool,
+    as_json: bool,
+) -> None:
+    import trio
+
+    from fairmesh.algorithms import find_function
+    from fairmesh.cli.device_console import StateWriter, serve_until_signal
+    from fairmesh.devices.service import require_servable
+    from fairmesh.devices.state_folder import state_path
+
+    file = _load(path)
+    with errors_in(path):
+        require_servable(file)
+    flags.require_outputs([path], out)
+    with redirect_stdout(sys.stderr):  # Users' code may print, and --json must stay clean.
+        callback = None if on_value is None else find_function(on_value, "callback").function
+        writer, state = StateWriter(as_json, rows, out), state_path(Path(path).stem, folder)
+        trio.run(serve_until_signal, file, state, fresh, callback, writer)
+
+
+def _run_once(
+    path: str, folder: Path, out: str | None, fresh: bool, wait: float, as_json: bool
+) -> None:
+    from fairmesh.devices.agent import run_from_file
     from fairmesh.reading.documents import require_positive
     from fairmesh.threads import run_to_completion
 
     require_positive("the wait", wait)
-    file = DeviceFile.load(path)
-    if Path(path).stat().st_mode & 0o007:
-        warnings.warn(f"others can read the key in {printable(path)}. chmod 600 it.", stacklevel=1)
-    folder = Path(path).parent if state is None else Path(state)
+    file = _load(path)
     journal = folder / f"{Path(path).stem}.journal"
     out = out or str(journal.with_suffix(".out.json"))
     flags.require_outputs([path], str(journal), out)

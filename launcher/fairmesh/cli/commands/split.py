@@ -26,7 +26,7 @@ def split(
     """Write a file for each device, to run with no launcher."""
     from fairmesh.algorithms import choose_algorithm, require_suited
     from fairmesh.cli import display
-    from fairmesh.devices.split import save
+    from fairmesh.devices.split import AUTHORITY_NAME, save
     from fairmesh.devices.split import split as split_instance
     from fairmesh.reading.documents import require_positive
     from fairmesh.remote.hosts import Host, read_hosts
@@ -42,12 +42,13 @@ def split(
     else:
         require_count("the number of devices", devices, 1, len(instance.agents))
         offered = [Host(f"device-{n + 1}", address="127.0.0.1") for n in range(devices or 0)]
-    files, placement = split_instance(instance, algorithm, offered, patience)
-    paths = save(files, out)
+    authority, files, placement = split_instance(instance, algorithm, offered, patience)
+    paths = save(authority, files, out)
     display.show(
         {
             "Placement": describe_cut(instance, placement),
             "Wrote": f"{printable(str(paths[0]))}, and so on for each device. They hold keys",
+            "Keep": f"{AUTHORITY_NAME} to yourself. It is needed only for `fairmesh add-device`",
             "Next": "run `fairmesh agent FILE` on each device, in any order",
         }
     )

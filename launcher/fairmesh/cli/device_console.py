@@ -1,0 +1,129 @@
+"""A serving device on the command line: patches come in, states go out, and a signal stops it."""
+
+import json
+import os
+import signal
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from fairmesh.cli.exits import Stopped
+from fairmesh.cli.patch_input import read_patches
+from fairmesh.devices.agent import explaining_failure
+from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.service import DeviceService, DeviceState, Observers, serve_device
+from fairmesh.devices.state_folder import open_storage
+from fairmesh.errors import InputError, RunError, printable, quote_some
+from fairmesh.files import write_text
+from fairmesh_runtime.agent.callbacks import STUCK_SECONDS, OnValue, on_own_thread
+
+
+class StateWriter:
+    """A state is written before its grants leave. A reader that stalls misses all but the last."""
+
+    def __init__(self, as_json: bool, rows: bool, out: str | None) -> None:
+        self._as_json, self._rows, self._out = as_json, rows, out
+        self._due: DeviceState | None = None
+        self._news, self._idle = trio.Event(), trio.Event()
+        self._idle.set()
+        self._shown: dict[str, float] = {}
+        self._unwritable = False
+
+    async def show(self, state: DeviceState) -> None:
+        self._due = state
+        self._news.set()
+        if self._idle.is_set():
+            self._idle = trio.Event()
+            await self.drain()
+
+    async def drain(self) -> None:
+        with trio.move_on_after(STUCK_SECONDS):
+            await self._idle.wait()
+
+    async def run(self) -> None:
+        while True:
+            await self._news.wait()
+            while state := self._due:
+                self._due, self._news = None, trio.Event()
+                await on_own_thread(partial(self._write, state))
+            self._idle.set()
+
+    def _write(self, state: DeviceState) -> None:
+        line = json.dumps(state.to_dict(self._rows)) + "\n" if self._as_json or self._out else ""
+        try:
+            if self._out is not None:
+                write_text(self._out, line)
+            self._unwritable = False
+        except InputError as error:  # A full disk is no reason to stop enforcing.
+            if not self._unwritable:
+                _warn(str(error))
+            self._unwritable = True
+        try:
+            _write_all(1, line if self._as_json else self._describe(state))
+        except OSError as error:
+            raise RunError(f"cannot write to standard output: {error.strerror}") from None
+
+    def _describe(self, state: DeviceState) -> str:
+        """For a person: once it has settled, the values that have changed."""
+        if not state.settled:
+            return ""
+        before, self._shown = self._shown, dict(state.x)
+        without = f", without {quote_some(state.unreachable)}" if state.unreachable else ""
+        lines = [f"Revision {state.revision} has settled{without}."]
+        for agent in sorted({*before, *state.x}):
+            if (value := state.x.get(agent, "left")) != before.get(agent):
+                lines.append(f"{printable(agent)}\t{value}")
+        return "\n".join(lines) + "\n"
+
+
+@dataclass
+class _FromThread:
+    service: DeviceService
+    token: trio.lowlevel.TrioToken
+
+    def update(self, patch: Any) -> None:
+        trio.from_thread.run(self.service.update, patch, trio_token=self.token)
+
+    def retire(self, *agents: str) -> None:
+        trio.from_thread.run(self.service.retire, *agents, trio_token=self.token)
+
+    def read(self) -> None:
+        with suppress(trio.RunFinishedError, trio.Cancelled):
+            read_patches(self)
+
+
+async def serve_until_signal(
+    file: DeviceFile, folder: Path, fresh: bool, on_value: OnValue | None, writer: StateWriter
+) -> None:
+    """Ends by raising Stopped, or an error."""
+    numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    with trio.open_signal_receiver(*heeded) as signals:
+        with open_storage(file, folder, fresh) as storage, explaining_failure(file):
+            observers = Observers(on_value, writer.show, _warn)
+            async with trio.open_nursery() as tasks:
+                tasks.start_soon(writer.run)
+                async with serve_device(file, storage, observers) as service:
+                    patches = _FromThread(service, trio.lowlevel.current_trio_token())
+                    threading.Thread(target=patches.read, daemon=True).start()
+                    number = await anext(signals)
+                await writer.drain()
+                tasks.cancel_scope.cancel()
+    raise Stopped(number)
+
+
+def _warn(text: str) -> None:
+    with suppress(OSError):
+        _write_all(2, f"Warning: {text}\n")
+
+
+def _write_all(descriptor: int, text: str) -> None:
+    """Not through sys.stdout, whose lock a stalled reader would leave taken at the exit."""
+    data = memoryview(text.encode(errors="backslashreplace"))
+    while data:
+        data = data[os.write(descriptor, data) :]
