@@ -19,13 +19,21 @@ def rejoined(before: RowState, after: RowState, device: int, stamp: Stamp) -> Ro
     return after.written(replace(entry, stamp=stamp, joined=stamp.time) for entry in ours)
 
 
-def retirements(places: Sequence[Place], stamp: Stamp) -> Iterator[Place]:
-    """An agent that is retired in one row leaves all that it had joined by then."""
+def retirements(before: Sequence[Place], places: Sequence[Place], stamp: Stamp) -> Iterator[Place]:
+    """An agent that is retired in one row leaves all, unless it has since been added anew.
+
+    Clocks differ, so one row that it had joined earlier shows that it is still the same agent.
+    """
     retired = sorted((e.joined, e.agent) for _, e in places if e.standing <= Standing.RETIRED)
     since = {agent: time for time, agent in retired}
+    same = {
+        entry.agent
+        for _, entry in (*before, *places)
+        if entry.standing > Standing.RETIRED and entry.joined < since.get(entry.agent, 0)
+    }
     for key, entry in places:
-        if entry.standing > Standing.RETIRED and entry.joined < since.get(entry.agent, 0):
-            yield key, Entry(stamp, entry.agent, Standing.RETIRED, since[entry.agent])
+        if entry.standing > Standing.RETIRED and entry.agent in same:
+            yield key, Entry(stamp, entry.agent, Standing.RETIRED, stamp.time)
 
 
 def namesakes(places: Sequence[Place], stamp: Stamp) -> Iterator[Place]:

@@ -139,16 +139,22 @@ class Replica:
             for agent, entry in row.entries.items() if self.is_ours(row) else ():
                 if known.get(agent) != entry:
                     news.setdefault(agent.name, set()).add(key)
-        doubled = set()
-        for name, keys in news.items():
-            keys |= self._places.get(name, set())
-            for rule in (conflicts.retirements, conflicts.namesakes):
-                places = self.places(name, {key: changed[key] for key in keys if key in changed})
-                for key, entry in rule(places, stamp):
-                    changed[key] = changed.get(key, self.row(key)).written([entry])
-                    if rule is conflicts.namesakes:
-                        doubled.add(name)
-        return sorted(doubled)
+
+        def places(name: str) -> list[conflicts.Place]:
+            keys = changed.keys() & news[name].union(self._places.get(name, ()))
+            return self.places(name, {key: changed[key] for key in keys})
+
+        def write(writes: Iterable[conflicts.Place]) -> None:
+            for key, entry in writes:
+                changed[key] = changed.get(key, self.row(key)).written([entry])
+
+        doubled = []
+        for name in sorted(news):
+            write(conflicts.retirements(self.places(name), places(name), stamp))
+            if losers := list(conflicts.namesakes(places(name), stamp)):
+                write(losers)
+                doubled.append(name)
+        return doubled
 
     def _all_contacts(self) -> dict[int, Contact]:
         """The file's word stands, since its user may know another route to a peer."""

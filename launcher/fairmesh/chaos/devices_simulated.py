@@ -1,0 +1,124 @@
+"""Serving devices on the simulator's network and clock, with their disks in memory."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from io import BytesIO
+from typing import Any
+
+import msgspec
+import trio
+
+from fairmesh.chaos.devices_checks import Line
+from fairmesh.chaos.devices_fleet import CuttableStream, Fleet, Paths
+from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.service import DeviceService, DeviceState, Observers, Platform, serve_device
+from fairmesh.devices.state_folder import Storage
+from fairmesh.errors import InputError
+from fairmesh_protocol.replication.replica import Snapshot
+from fairmesh_runtime.agent.service_journal import ServiceJournal
+from fairmesh_runtime.faults.simulator import LATENCY_MAX, MemoryNetwork, Simulation
+from fairmesh_runtime.transport.connection import Disconnected, Gone
+from fairmesh_runtime.transport.network import Address, Listener
+
+SKEW_SECONDS_MAX = 1000  # Between the devices' clocks.
+
+
+class _DeviceNetwork:
+    """A device keeps its address when it restarts, and names itself where TLS would."""
+
+    def __init__(
+        self, device: int, memory: MemoryNetwork, bound: dict[Address, Address], paths: Paths
+    ) -> None:
+        self._device, self._memory, self._bound, self._paths = device, memory, bound, paths
+
+    async def listen(self, address: Address, port_count: int) -> tuple[Listener, Address]:
+        listener, self._bound[address] = await self._memory.listen(address, port_count)
+        return listener, address
+
+    async def connect(self, address: Address, site: int | None) -> trio.abc.Stream:
+        assert site is not None
+        await self._paths.let_pass(path := (self._device, site))
+        try:
+            stream = await self._memory.connect(self._bound[address], site)
+            await stream.send_all(bytes([self._device]))
+        except (KeyError, Gone, trio.BrokenResourceError):
+            raise Disconnected("connection refused") from None
+        return CuttableStream(stream, self._paths, path)
+
+    async def identify(self, accepted: trio.abc.Stream) -> int | None:
+        if not (name := await accepted.receive_some(1)):
+            raise Disconnected("the connection was closed")
+        return name[0]
+
+
+class SimulatedFleet(Fleet):
+    def __init__(
+        self,
+        files: Sequence[DeviceFile],
+        on_line: Callable[[int, Line], None],
+        simulation: Simulation,
+    ) -> None:
+        super().__init__(files, on_line)
+        self._simulation, self._bound = simulation, dict[Address, Address]()
+        self._memory = MemoryNetwork(simulation.random, LATENCY_MAX * files[0].patience)
+        self._journals = [BytesIO() for _ in files]
+        self._snapshots: dict[int, bytes] = {}
+        self._running: dict[int, tuple[DeviceService, trio.CancelScope, trio.Event]] = {}
+
+    async def open(self, tasks: trio.Nursery) -> None:
+        self._tasks = tasks
+
+    async def start(self, device: int) -> None:
+        await self._tasks.start(self._run, device)
+
+    async def kill(self, device: int) -> None:
+        _, scope, ended = self._running.pop(device)
+        scope.cancel()
+        await ended.wait()
+
+    async def pause(self, device: int, seconds: float) -> None:
+        others = range(len(self.files))
+        with self.paths.cut({path for d in others for path in ((device, d), (d, device))}):
+            await trio.sleep(seconds)
+
+    async def send(self, device: int, patch: Any) -> bool:
+        service = self._running[device][0]
+        try:
+            await (service.retire(*patch["retire"]) if "retire" in patch else service.update(patch))
+        except InputError:
+            return False
+        return True
+
+    def journal(self, device: int) -> bytes:
+        return self._journals[device].getvalue()
+
+    def replace_journal(self, device: int, data: bytes) -> None:
+        self._journals[device] = BytesIO(data)
+
+    async def _run(self, device: int, task_status: trio.TaskStatus[None]) -> None:
+        simulation, random = self._simulation, self._simulation.random
+
+        async def show(state: DeviceState) -> None:
+            await simulation.lag()
+            self._on_line(device, state.to_dict(rows=True))
+
+        skew = random.uniform(0, SKEW_SECONDS_MAX)
+        network = _DeviceNetwork(device, self._memory, self._bound, self.paths)
+        platform = Platform(network, simulation.compute, lambda: trio.current_time() + skew, random)
+        parts = self.files[device], self._storage(device), Observers(on_state=show), platform
+        with trio.CancelScope() as scope:
+            async with serve_device(*parts) as service:
+                self._running[device] = service, scope, (ended := trio.Event())
+                task_status.started()
+                await trio.sleep_forever()
+        ended.set()
+
+    def _storage(self, device: int) -> Storage:
+        if first_start := device not in self._snapshots:
+            self._save(device, Snapshot(birth=device))
+        snapshot = msgspec.json.decode(self._snapshots[device], type=Snapshot)
+        journal = ServiceJournal(self._journals[device], b"simulated", durable=False)
+        return Storage(snapshot, partial(self._save, device), journal, first_start)
+
+    def _save(self, device: int, snapshot: Snapshot) -> None:
+        self._snapshots[device] = msgspec.json.encode(snapshot)
