@@ -1,7 +1,6 @@
 """split, agent and check, with no launcher."""
 
 import json
-import socket
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
@@ -24,18 +23,9 @@ from fairmesh_runtime.transport.tls import Identity, Tls
 from support.cases import NUDGE, ROOT, UPLINK
 from support.command import fairmesh, started, succeeds
 from support.remote import VALLEY, local_answer
+from support.serving_devices import split
 
 PINS = ["'resources=west mast'", "'resources=hill mast'", "agents=*/east,*/fibre"]
-
-
-def split(folder, instance, pins, *flags):
-    with ExitStack() as stack:
-        holders = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in pins]
-        ports = [holder.getsockname()[1] for holder in holders]
-    lines = (f"d{n} address=127.0.0.1 ports={ports[n]} {pin}\n" for n, pin in enumerate(pins))
-    folder.with_suffix(".hosts").write_text("".join(lines))
-    succeeds("split", instance, "--hosts", folder.with_suffix(".hosts"), "--out", folder, *flags)
-    return sorted(folder.glob("*.json"))
 
 
 def run_here(*paths, wait=60, fresh=False):
@@ -236,7 +226,7 @@ def test_check_catches_outputs_that_overload_or_do_not_belong(pair, tmp_path, up
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ('"version": 1', '"version": 2', "upgrade fairmesh"),
+        ('"version": 2', '"version": 3', "upgrade fairmesh"),
         ('"b": 1', '"c": 1', "do not fit"),
         ("BEGIN PRIVATE", "BEGIN", "keys are damaged"),
         ('"patience"', '"patient"', "no device file"),

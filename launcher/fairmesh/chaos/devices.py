@@ -1,4 +1,4 @@
-"""Playing one schedule against serving devices, simulated or real, with patches among the faults."""
+"""Playing one schedule of faults and patches against serving devices, simulated or real."""
 
 import tempfile
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Judging serving devices by the lines that they print, the patches they took and their journals."""
+"""Judging serving devices by their lines of output, their patches and their journals."""
 
 import math
 from collections import defaultdict

@@ -103,17 +103,20 @@ async def serve_until_signal(
     """Ends by raising Stopped, or an error."""
     numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
     heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
-    with trio.open_signal_receiver(*heeded) as signals:
-        with open_storage(file, folder, fresh) as storage, explaining_failure(file):
-            observers = Observers(on_value, writer.show, _warn)
-            async with trio.open_nursery() as tasks:
-                tasks.start_soon(writer.run)
-                async with serve_device(file, storage, observers) as service:
-                    patches = _FromThread(service, trio.lowlevel.current_trio_token())
-                    threading.Thread(target=patches.read, daemon=True).start()
-                    number = await anext(signals)
-                await writer.drain()
-                tasks.cancel_scope.cancel()
+    with (
+        trio.open_signal_receiver(*heeded) as signals,
+        open_storage(file, folder, fresh) as storage,
+        explaining_failure(file),
+    ):
+        observers = Observers(on_value, writer.show, _warn)
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(writer.run)
+            async with serve_device(file, storage, observers) as service:
+                patches = _FromThread(service, trio.lowlevel.current_trio_token())
+                threading.Thread(target=patches.read, daemon=True).start()
+                number = await anext(signals)
+            await writer.drain()
+            tasks.cancel_scope.cancel()
     raise Stopped(number)
 
 

@@ -17,6 +17,7 @@ from fairmesh_protocol.replication.row_state import (
     Setting,
     Stamp,
     Standing,
+    Write,
 )
 from fairmesh_protocol.service.rows import PARTY, RESOURCE, Key
 
@@ -34,7 +35,7 @@ def to_origin(file: DeviceFile) -> Origin:
         stamp = Stamp(0, file.id + 1) if partial else SPLIT
         entries = (Entry(stamp, Agent(*agent), Standing.MEMBER, 0) for agent in row.homes.items())
         scale = Setting(stamp, "scale", None if file.rows is UNSET else row.scale)
-        writes = [scale, Setting(stamp, "limit", row.limit), *entries]
+        writes: list[Write] = [scale, Setting(stamp, "limit", row.limit), *entries]
         states[key] = states.get(key, RowState.blank(key)).written(writes)
         coefficients |= {(key, agent): value for agent, value in row.coefficients.items()}
     contact = Contact(file.id, file.device, file.address, file.port)

@@ -137,17 +137,23 @@ def _excerpt(replica: Replica, rows: Mapping[Key, RowState], names: Collection[s
         sections[KINDS[row.kind].rows][row.name] = _with_stand_ins(
             KINDS[row.kind], describe_row(replica.origin, row)
         )
+    touched: dict[str, dict[Key, RowState]] = {name: {} for name in names}
+    for key, row in rows.items():
+        for name in row.by_name:
+            touched.setdefault(name, {})[key] = row
     bounded = {_ELSEWHERE}
-    for name in {*names, *(agent.name for row in rows.values() for agent in row.members)}:
-        places = [
-            (key, e) for key, e in replica.places(name, rows) if e.standing is Standing.MEMBER
-        ]
-        bounds = {key for key, _ in places if _binds(replica.row(key))}
+    for name, its_rows in touched.items():
+        places = replica.places(name, its_rows)
+        keys = {key for key, entry in places if entry.standing is Standing.MEMBER}
+        bounds = {key for key in keys if _binds(replica.row(key))}
         # Of another device's agent we see only some rows. And concurrent patches may have left one
         # of ours with no bound, which is no fault of this patch.
-        foreign = replica.home_of(name, rows) != replica.id
-        if foreign or bounds - rows.keys() or (places and not bounds):
+        foreign = replica.home_of(name, its_rows) != replica.id
+        if foreign or bounds - rows.keys() or (keys and not bounds):
             bounded.add(name)
+        else:
+            for _, party in keys - rows.keys():
+                sections[PARTIES.rows].setdefault(party, {"agents": {}})["agents"][name] = 1
     sections[RESOURCES.rows][_ELSEWHERE] = {"agents": dict.fromkeys(bounded, 1)}
     sections[PARTIES.rows][_ELSEWHERE] = {"agents": {_ELSEWHERE: 1}}
     return Revision.from_whole(0, {"version": 2, **sections})

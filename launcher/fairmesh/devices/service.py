@@ -14,7 +14,7 @@ from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.origin import to_origin
 from fairmesh.devices.patches import KINDS, apply_patch, apply_retirement, describe_row, named_rows
 from fairmesh.devices.state_folder import Storage
-from fairmesh.errors import InputError, printable, quote, quote_some
+from fairmesh.errors import InputError, RunError, printable, quote, quote_some
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.replication.origin import Origin
@@ -108,13 +108,14 @@ class DeviceService:
         )
         hooks = Hooks(self._note, self._note_namesakes, observers.on_value, platform.offload)
         self._device = ServingDevice(self._replica, environment, hooks, tasks)
-        self._in_order, self._unsaved = trio.StrictFIFOLock(), False
+        self._in_order, self._unsaved, self._serving = trio.StrictFIFOLock(), False, False
         self._unreachable, self._stuck = frozenset[int](), frozenset[str]()
 
     async def update(self, patch: object) -> int:
         """Returns the new revision once it is on the disk, or raises InputError with no change."""
         replica = self._replica
         async with self._in_order:
+            self._require_serving()
             named = (key for key, agents in named_rows(patch).items() if agents)
             if unknown := [key for key in named if not replica.is_ours(replica.row(key))]:
                 await self._device.gossip.look_up(unknown)
@@ -133,7 +134,24 @@ class DeviceService:
         """Returns once `state` and the values in force fit every patch so far."""
         await self._device.flush()
 
+    @asynccontextmanager
+    async def _running(self) -> AsyncIterator[None]:
+        try:
+            await self._device.start(self._storage.journal, self._storage.first_start)
+            self._serving = True
+            yield
+            self._serving = False
+            await self.flush()
+        finally:
+            self._serving = False
+            self._device.gossip.close()
+
+    def _require_serving(self) -> None:
+        if not self._serving:
+            raise RunError("the device has stopped, so it took no patch. Start it again.")
+
     def _accept(self, rows: Iterable[RowState]) -> int:
+        self._require_serving()
         try:
             self._replica.write(rows, patch=True)
         except NotSaved as error:
@@ -200,10 +218,6 @@ async def serve_device(
     address = Address(file.address, file.port)
     async with endpoint.listening(address, file.patience), trio.open_nursery() as tasks:
         service = DeviceService(origin, storage, observers, platform, environment, tasks)
-        try:
-            await service._device.start(storage.journal, storage.first_start)
+        async with service._running():
             yield service
-            await service.flush()
-        finally:
-            endpoint.on_hello = lambda ends, site: None  # Its nursery is closing.
         tasks.cancel_scope.cancel()

@@ -88,7 +88,7 @@ def cut_files(
             resources=_rows(block.resources, block.names.resources, instance.agents),
             parties=_rows(block.parties, block.names.parties, instance.agents),
             peers=[
-                Peer(*astuple(devices[peer]), ids(border.theirs))
+                Peer(**asdict(devices[peer]), agents=ids(border.theirs))
                 for peer, border in block.borders.items()
             ],
             rows=given[block.id],

@@ -12,8 +12,9 @@ import msgspec
 from msgspec import Raw, Struct
 
 from fairmesh.devices.formats import DeviceFile
-from fairmesh.errors import InputError, errors_in
+from fairmesh.errors import InputError, RunError, errors_in, printable
 from fairmesh.files import make_private_folder, write_text
+from fairmesh_protocol.errors import LocalError
 from fairmesh_protocol.replication.replica import WRITER_BITS, NotSaved, Snapshot
 from fairmesh_runtime.agent.service_journal import ServiceJournal, journal_path, open_journal
 
@@ -61,6 +62,8 @@ def open_storage(file: DeviceFile, folder: Path, fresh: bool = False) -> Iterato
                 journal = stack.enter_context(open_journal(str(folder), file.id, service))
             except BlockingIOError:
                 raise InputError("is in use, so the device is running already. Stop it.") from None
+            except LocalError as error:
+                raise InputError(f"{printable(str(error))}.") from None
         # After a single run, too, neighbours may be using what this device granted them.
         used = path.exists() or shares.stat().st_size > 0
         first_start = not (used or folder.with_suffix(".journal").exists())
@@ -68,7 +71,10 @@ def open_storage(file: DeviceFile, folder: Path, fresh: bool = False) -> Iterato
             snapshot = read_rows(path, file)
         else:
             shares.write_bytes(b"")
-            save(snapshot := Snapshot(secrets.randbits(WRITER_BITS)))
+            try:
+                save(snapshot := Snapshot(secrets.randbits(WRITER_BITS)))
+            except NotSaved as error:
+                raise RunError(str(error)) from None
         yield Storage(snapshot, save, journal, first_start)
 
 

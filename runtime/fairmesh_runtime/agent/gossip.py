@@ -98,6 +98,10 @@ class Gossip:
                 if device != self._replica.id:
                     self._wake(device).due[key] = None
 
+    def close(self) -> None:
+        """Take no new caller, since the nursery is about to close."""
+        self._endpoint.on_hello = lambda ends, site: None
+
     async def catch_up(self) -> None:
         """Wait briefly for what we have missed, from the peers that can be reached."""
         await self._wait_while(lambda: not all(map(self.obstacle, self.behind)))
