@@ -3,8 +3,8 @@
 import pytest
 from msgspec.structs import replace
 
-from fairmesh.chaos.devices import KINDS, play_devices
-from fairmesh.chaos.devices_simulated import SimulatedFleet
+from fairmesh.chaos.devices.play import KINDS, play_devices
+from fairmesh.chaos.devices.simulated import SimulatedFleet
 from fairmesh.chaos.schedules import draw_schedule
 from fairmesh_protocol.replication.origin import Origin
 from fairmesh_protocol.replication.replica import Replica

@@ -17,8 +17,8 @@ class Proposals:
         self._damaged = False
 
     def of(self, agents: Sequence[str]) -> Floats:
-        """0 for an agent that has yet to propose."""
-        entries = [self._sealed.get(agent, (0.0, 0)) for agent in agents]
+        """0 for an agent that has yet to propose. It is sealed, to guard its first epoch."""
+        entries = [self._sealed.setdefault(agent, (0.0, 0)) for agent in agents]
         self._damaged |= any(hash(value) != seal for value, seal in entries)
         return np.array([value for value, _ in entries], np.float64)
 

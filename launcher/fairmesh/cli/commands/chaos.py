@@ -56,6 +56,7 @@ def chaos(
 ) -> None:
     """Sweep seeded fault schedules for overloads and hangs."""
     from fairmesh.algorithms import choose_algorithm
+    from fairmesh.chaos.devices.play import is_for_devices, play_devices
     from fairmesh.chaos.real_updates import play_real_updates
     from fairmesh.chaos.schedules import draw_schedule
     from fairmesh.chaos.trials import play, reduce
@@ -65,7 +66,9 @@ def chaos(
 
     def run_trial(schedule: "Schedule") -> "Trial":
         trial = partial(play, schedule, real)
-        if updates:
+        if updates and is_for_devices(schedule):
+            trial = partial(play_devices, schedule, real)
+        elif updates:
             trial = partial(play_real_updates if real else play_with_updates, schedule)
         return trial() if real else interruptibly(trial)
 
@@ -85,6 +88,8 @@ def chaos(
                 schedule = replace(schedule, faults=kept)
             trial = run_trial(schedule)
             totals.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
+            if updates:
+                totals["on_devices"] += is_for_devices(schedule)
             effects.update(map(str, trial.struck))
             if trial.problem:
                 progress("Reducing the plan", None)
@@ -103,6 +108,7 @@ def chaos(
 def _describe_failure(
     schedule: "Schedule", problem: str, instance_path: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
+    from fairmesh.chaos.devices.play import is_for_devices
     from fairmesh.planning.fault_plans import to_toml
 
     words = ["fairmesh", "chaos", f"--seed={schedule.seed}", "--count=1"]
@@ -110,11 +116,12 @@ def _describe_failure(
     for name, value in options.items():
         if value is not None and value is not False:
             words.append(f"--{name}" if value is True else f"--{name}={value}")
+    on_devices = options["updates"] and is_for_devices(schedule)
+    where = "on serving devices with" if on_devices else f"in {schedule.mode} mode on"
     return {
         "seed": schedule.seed,
         "problem": problem,
-        "setting": f"{schedule.algorithm.label} in {schedule.mode} mode on "
-        f"{len(schedule.instance.agents):,} agents",
+        "setting": f"{schedule.algorithm.label} {where} {len(schedule.instance.agents):,} agents",
         "plan": to_toml(list(schedule.faults.values())),
         "replay": shlex.join([*words, "--", instance_path] if instance_path else words),
     }
@@ -129,6 +136,8 @@ def _show(totals: Counter[str], effects: Counter[str], failure: dict[str, Any] |
         "Loads checked": f"after each of {totals['value_changes']:,} changes of value",
         "Verdict": "passed: no overload, hang or leftover process",
     }
+    if "on_devices" in totals:
+        facts["Schedules"] += f" and {totals['on_devices']:,} ran on serving devices"
     if failure:
         facts["Verdict"] = f"FAILED at seed {failure['seed']}: {failure['problem']}"
         facts["Setting"] = printable(failure["setting"])

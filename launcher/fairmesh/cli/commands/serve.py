@@ -15,6 +15,7 @@ from fairmesh.cli.patch_input import read_patches
 from fairmesh.errors import InputError, service_log
 
 WATCH_SECONDS = 0.2
+WATCH_COST = 0.05  # The part of its time that the launcher may spend on results for the screen.
 
 
 @click.command()
@@ -59,19 +60,26 @@ def serve(
             service_log.warning("%s", error)
         screen.show(result)
 
+    # A whole result costs in proportion to the network, so a person is shown only some of them.
+    reader = on_result if as_json or out is not None or report is not None else None
     try:
         with (
             showing_results(as_json) as screen,
             redirect_stdout(sys.stderr),  # Users' code may print, and --json must stay clean.
             showing_log(service_log, "Warning"),
-            fairmesh.serve(instance, on_result=on_result, **options) as service,
+            fairmesh.serve(instance, on_result=reader, **options) as service,
         ):
             threading.Thread(
                 target=read_patches, args=(service, screen.erase_echo), daemon=True
             ).start()
-            while service.result:  # It raises if the service has failed.
+            shown = None
+            while True:
+                asked = time.monotonic()
+                result = service.result  # It raises if the service has failed.
+                if not reader and result is not shown:
+                    screen.show(shown := result)
                 screen.require_open()
-                time.sleep(WATCH_SECONDS)
+                time.sleep(max(WATCH_SECONDS, (time.monotonic() - asked) / WATCH_COST))
     except Stopped as stopped:
         if latest and report is not None:
             fairmesh.report(*latest, report, title=Path(instance_path).stem)

@@ -14,8 +14,8 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
-from fairmesh.chaos.devices_checks import Line
-from fairmesh.chaos.devices_fleet import CuttableStream, Fleet
+from fairmesh.chaos.devices.checks import Line
+from fairmesh.chaos.devices.fleet import CuttableStream, Fleet
 from fairmesh.devices.formats import DeviceFile, Listing
 from fairmesh.devices.split import write_private
 from fairmesh.devices.state_folder import state_path

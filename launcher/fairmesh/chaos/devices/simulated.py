@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 import trio
 
-from fairmesh.chaos.devices_checks import Line
-from fairmesh.chaos.devices_fleet import CuttableStream, Fleet, Paths
+from fairmesh.chaos.devices.checks import Line
+from fairmesh.chaos.devices.fleet import CuttableStream, Fleet, Paths
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.service import DeviceService, DeviceState, Observers, Platform, serve_device
 from fairmesh.devices.state_folder import Storage

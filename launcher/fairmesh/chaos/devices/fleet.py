@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from fairmesh.chaos.devices_checks import Line
+from fairmesh.chaos.devices.checks import Line
 from fairmesh.devices.formats import DeviceFile
 
 Path = tuple[int, int]  # From one device to another.

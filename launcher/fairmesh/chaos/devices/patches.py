@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from random import Random
 from typing import Any
 
-from fairmesh.chaos.devices_checks import Line, rows_in
+from fairmesh.chaos.devices.checks import Line, rows_in
 
 SCALES = {"resources": "capacity", "parties": "demand"}
 

@@ -12,17 +12,17 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh.algorithms import for_other_processes
-from fairmesh.chaos.devices_checks import (
+from fairmesh.chaos.devices.checks import (
     DeviceMeter,
     Line,
     PatchLedger,
     agreed_rows,
     require_nothing_stranded,
 )
-from fairmesh.chaos.devices_fleet import Fleet
-from fairmesh.chaos.devices_patches import draw_device_patch
-from fairmesh.chaos.devices_real import RealFleet
-from fairmesh.chaos.devices_simulated import SimulatedFleet
+from fairmesh.chaos.devices.fleet import Fleet
+from fairmesh.chaos.devices.patches import draw_device_patch
+from fairmesh.chaos.devices.real import RealFleet
+from fairmesh.chaos.devices.simulated import SimulatedFleet
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
 from fairmesh.chaos.trials import Trial, explain
 from fairmesh.devices.formats import DeviceFile
@@ -34,11 +34,16 @@ from fairmesh_runtime.faults.kinds import Kind
 from fairmesh_runtime.faults.simulator import Hung, Simulation
 from fairmesh_runtime.transport.network import LOOPBACK
 
+SCHEDULES = 0.4  # The part of all schedules with patches that are played on devices.
 DEVICES_MAX = 4  # And in some schedules one more, which is added with no agent.
 BURSTS_MAX = 5  # In each, up to three devices take a patch at once.
 KINDS = (Kind.RESTART, Kind.PAUSE, Kind.PARTITION, Kind.RESET)  # Others are drawn again from these.
 QUIET_PATIENCES = 0.5
 LIMIT_PATIENCES = 150
+
+
+def is_for_devices(schedule: Schedule) -> bool:
+    return Random(f"kind {schedule.seed}").random() < SCHEDULES
 
 
 def play_devices(schedule: Schedule, real: bool) -> Trial:

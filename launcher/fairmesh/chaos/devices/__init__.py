@@ -1,0 +1,1 @@
+"""Schedules played against serving devices, which have no launcher."""
