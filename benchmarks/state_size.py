@@ -9,7 +9,6 @@ import tempfile
 import fairmesh
 from fairmesh.algorithms import choose_algorithm
 from fairmesh.planning.deployment import plan_deployment
-from fairmesh.serving.patches import Revision, merge
 from fairmesh.serving.resume import open_store, resume
 
 REPLACE_EVERY = 100
@@ -24,13 +23,6 @@ def patch_for(number):
     return {"resources": {"wire": wire}}
 
 
-def patched(revision, patch):
-    """The store reads no capacity from the instance, so a new one need not wait for a rebuild."""
-    if "parties" in patch:
-        return revision.patched(patch)
-    return Revision(revision.number + 1, revision.instance, merge(revision.document, patch), patch)
-
-
 def largest_store(state, patches):
     instance = fairmesh.Instance.from_dict(
         {
@@ -43,22 +35,26 @@ def largest_store(state, patches):
     options = ("processes", None, None, None, None, None, "127.0.0.1", None)
     deployment, largest = plan_deployment(instance, balance, *options, serving=True), 0
     with open_store(state, remote=False) as (folder, store):
-        revision, inputs = resume(deployment, folder, store, False, False)
+        inputs = resume(deployment, folder, store, False, False)
         for number in range(1, patches + 1):
-            revision = patched(revision, patch_for(number))
-            store.accept(revision)
-            if number % REPLACE_EVERY == 0:
-                inputs.revise(revision.instance, number, ())
-                inputs.release()
+            store.accept(revision := inputs.revision.patched(patch_for(number)))
+            inputs.revise(revision, down=())
+            for agent in list(inputs.departures.pending):
+                inputs.end_departure(agent)
+            for block in inputs.take_deserted():
+                worker = inputs.workers[block]
+                inputs.remove_block(block)
+                inputs.remove_worker(worker)
+            if inputs.registry.changes:
                 store.keep(inputs.registry)
             largest = max(largest, sum(f.stat().st_size for f in store.path.parent.iterdir()))
     with open_store(state, remote=False) as (folder, store):
-        resumed, _ = resume(deployment, folder, store, False, False)
+        resumed = resume(deployment, folder, store, False, False).revision
     assert (resumed.number, resumed.whole) == (patches, revision.whole), "a patch was lost"
     return largest
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
+    count = int(sys.argv[1]) if sys.argv[1:] else 100_000
     with tempfile.TemporaryDirectory() as scratch:
         print(f"{count:,} patches: at most {largest_store(scratch, count):,} bytes")

@@ -2,18 +2,20 @@
 
 import json
 import shutil
-from io import BytesIO
 from pathlib import Path
 
 import pytest
 
 from fairmesh import Instance, Result, check, serve
-from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.formats import AuthorityFile, DeviceFile
 from fairmesh.devices.gather import read_result
+from fairmesh.devices.state_folder import open_storage
 from fairmesh.planning.fault_plans import read_plan
 from fairmesh.progress import silent
 from fairmesh.remote.hosts import Host, read_hosts
-from fairmesh_runtime.agent.journal import Entry, read_entry
+from fairmesh.serving.first_journals import migrate
+from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_runtime.agent.service_journal import read_journal
 from support.cases import OUTAGE, UPLINK
 
 STORED = Path(__file__).with_name("1")
@@ -48,6 +50,18 @@ def test_plan_and_host_file_open():
     )
 
 
+def test_serving_device_resumes_with_its_patch_and_its_share(tmp_path):
+    """The keys have been blanked."""
+    stored = shutil.copytree(STORED.with_name("2") / "device", tmp_path / "device")
+    file = DeviceFile.load(stored / "d0.json")
+    assert json.loads(file.to_json()) == json.loads((stored / "d0.json").read_text())
+    assert [d.device for d in AuthorityFile.load(stored / "authority.key").devices] == ["d0", "d1"]
+    with open_storage(file, stored / "d0.state") as storage:
+        (uplink,) = storage.snapshot.rows
+        assert uplink.settings["scale"] == 4 and not storage.first_start
+        assert storage.journal.recall().values == pytest.approx({"a": 4 / 3})
+
+
 def test_device_file_and_outputs_open():
     """The keys have been blanked."""
     file = DeviceFile.load(STORED / "device.json")
@@ -62,9 +76,13 @@ def test_output_says_what_a_missing_device_was_granted(version):
     assert result.reserved == pytest.approx({"uplink": 2 / 3})
 
 
-def test_journal_opens():
-    entry = read_entry(BytesIO((STORED / "block-0.journal").read_bytes()), Entry)
-    assert list(entry.holdings.values) == [pytest.approx(10 / 3)]
+def test_journal_opens_with_its_share_and_its_value(tmp_path):
+    journal = Path(shutil.copy(STORED / "block-0.journal", tmp_path))
+    assert migrate(journal, PAIR, b"this service")
+    saved = read_journal(journal.read_bytes()).saved
+    (stake,) = saved.stakes.values()
+    assert saved.values == pytest.approx({"a": 10 / 3})
+    assert stake.held["a"] / (stake.size * EVEN_SHARE) == pytest.approx(1 / 3)
 
 
 def test_state_folder_resumes_with_its_patch_and_its_shares(tmp_path):

@@ -3,22 +3,24 @@ import json
 import re
 import shlex
 import tomllib
-from contextlib import suppress
 
 import pytest
 from click.testing import CliRunner
 from msgspec.structs import replace
 
 from fairmesh import Instance
+from fairmesh.chaos.real_updates import play_real_updates
 from fairmesh.chaos.schedules import draw_schedule
 from fairmesh.chaos.trials import play
-from fairmesh.chaos.updates import play_with_updates
+from fairmesh.chaos.updates import draw_events, play_with_updates
 from fairmesh.cli import fairmesh
-from fairmesh.serving.callbacks import CallbackMonitor
-from fairmesh_protocol import epochs, escrow, holdings, recount, rounds
+from fairmesh_protocol import escrow, rounds
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.program import Publish
+from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_protocol.service import epoch, recount
+from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_protocol.shares import Shares
+from fairmesh_runtime.agent import service_loop
 from fairmesh_runtime.agent.journal import RunJournal
 from fairmesh_runtime.faults.kinds import Kind
 from fairmesh_runtime.transport.link import Link
@@ -143,30 +145,44 @@ def test_sweep_catches_a_planted_bug_and_its_replay_repeats_it(plant, symptom):
 
 
 def test_slice_of_schedules_with_updates_passes():
-    report = chaos("--updates", "--count", 25)
-    assert report["passed"] and set(report["faults"]) == set(Kind), report["failure"]
+    report = chaos("--updates", "--count", 40)
+    assert report["passed"] and 0 < report["on_devices"] < 40, report["failure"]
+    assert set(report["faults"]) == {*Kind, "launcher's death"}
+
+
+def test_real_service_outlives_its_launchers_death():
+    drawn = (draw_schedule(seed, 1.5, serving=True) for seed in range(99))
+    schedule = next(s for s in drawn if any(e.revision is None for e in draw_events(s)))
+    trial = play_real_updates(schedule)
+    assert trial.problem is None and "launcher's death" in trial.struck and trial.value_changes
+
+
+def test_filling_beside_a_resource_that_is_just_full():
+    assert chaos("--seed", 2883, "--count", 1)["failure"] is None
 
 
 @pytest.mark.parametrize(
-    "replay",
+    "seed",
     [
-        pytest.param(("--seed", 139, "--updates"), id="scrambled between need and grant"),
-        pytest.param(("--seed", 1948, "--updates"), id="crashed with a patch on its way"),
-        pytest.param(("--seed", 2883), id="filling beside a resource that is just full"),
+        pytest.param(139, id="scrambled during escrow"),
+        pytest.param(198, id="scrambled in the first epoch"),
+        pytest.param(1948, id="crashed with a patch on its way"),
     ],
 )
-def test_rare_schedule_passes(replay):
-    report = chaos(*replay, "--count", 1)
-    assert report["passed"], report["failure"]
+def test_rare_schedule_with_updates_passes(seed):
+    assert play_with_updates(draw_schedule(seed, 10, serving=True)).problem is None
 
 
 def welcome_newcomers_with_a_share(monkeypatch):
-    honest = holdings.carry_over
-    monkeypatch.setattr(
-        epochs,
-        "carry_over",
-        lambda before, local: honest(before, replace(local, founded=local.block.resources.ids)),
-    )
+    honest = Holdings._carry_over
+
+    def carry_over(holdings, key, founded):
+        before = holdings.stakes.get(key)
+        honest(holdings, key, founded)
+        if before and (stake := holdings.stakes.get(key)):
+            stake.held |= dict.fromkeys(stake.held.keys() - before.held.keys(), EVEN_SHARE)
+
+    monkeypatch.setattr(Holdings, "_carry_over", carry_over)
 
 
 def never_recount(monkeypatch):
@@ -175,17 +191,15 @@ def never_recount(monkeypatch):
         yield from recount.recount(shares, incarnations)
         shares.held = held
 
-    monkeypatch.setattr(epochs, "recount", count_in_vain)
+    monkeypatch.setattr(epoch, "recount", count_in_vain)
 
 
 def publish_only_after_granting(monkeypatch):
-    def run_escrow(shares, proposed):
-        program, heard = escrow.run_escrow(shares, proposed), None
-        with suppress(StopIteration):
-            while step := program.send(heard):
-                heard = None if isinstance(step, Publish) else (yield step)
+    async def carry_on(player):
+        pass
 
-    monkeypatch.setattr(rounds, "run_escrow", run_escrow)
+    monkeypatch.setattr(service_loop._EpochPlayer, "_publish", carry_on)
+    monkeypatch.setattr(service_loop._EpochPlayer, "_before_sending", carry_on)
 
 
 @pytest.mark.parametrize(
@@ -202,13 +216,18 @@ def test_sweep_with_updates_catches_a_planted_bug(plant, symptom, monkeypatch):
     assert re.search(symptom, next(trial.problem for trial in trials if trial.problem))
 
 
-def test_sweep_catches_the_share_of_a_dead_and_stopped_agent_being_given_away(monkeypatch):
+def test_sweep_catches_the_share_of_a_dead_agent_being_given_away(monkeypatch):
     rows = {"link": {"agents": {"a": 1, "b": 1}}, "spur": {"agents": {"a": 1}}}
     instance = Instance(rows, {name: {"agents": {name: 1}} for name in "ab"})
     crash = {1: {"kind": "crash", "agents": ["a"], "round": 4}}
     drawn = (draw_schedule(seed, 10, instance, Safe(), serving=True) for seed in range(40))
     schedules = (dataclasses.replace(schedule, faults=crash) for schedule in drawn)
+
+    def count_without_the_absent(shares, incarnations):
+        shares.held[:] = 2 * EVEN_SHARE if len(incarnations) == 1 else shares.held
+        yield from recount.recount(shares, incarnations)
+
     with monkeypatch.context() as planted:
-        planted.setattr(CallbackMonitor, "hold_for_stopped", lambda self, down: False)
+        planted.setattr(epoch, "recount", count_without_the_absent)
         caught = next(s for s in schedules if "overloaded" in (play_with_updates(s).problem or ""))
     assert play_with_updates(caught).problem is None

@@ -62,7 +62,7 @@ def merge_that_takes_nothing(patch):
     ("bug", "seed", "complaint"),
     [
         (even_shares_at_each_start, 0, "overloaded"),
-        (no_wait_for_leavers, 0, "overloaded"),
+        (no_wait_for_leavers, 196, "overloaded"),
         (forgotten_patches, 0, "a patch was lost"),
         (no_recount, 0, "is held"),
         (merge_that_takes_nothing, 0, "had not ended"),

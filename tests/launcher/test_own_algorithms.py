@@ -159,9 +159,9 @@ def test_module_in_the_current_folder_may_import_and_print(write, uplink_file, v
 @pytest.mark.parametrize(
     ("letters", "offence"),
     [
-        ([[3, None, 1]], Offence.BEYOND_HORIZON),
-        ([[2, None, 1], [2, None, 1]], Offence.REPEATED),
-        ([[2, 1, {"x": [float("inf")]}]], Offence.NON_FINITE),
+        ([["v003", None, 1]], Offence.BEYOND_HORIZON),
+        ([["v002", None, 1]] * 2, Offence.REPEATED),
+        ([["v002", "v001", {"x": [float("inf")]}]], Offence.NON_FINITE),
     ],
 )
 def test_peers_letters_are_held_to_the_rules(letters, offence):

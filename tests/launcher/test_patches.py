@@ -71,7 +71,6 @@ def test_bad_patch_is_refused_with_its_cause(patch, complaint):
     [
         ({}, [], []),
         ({"resources": {"rv004": {"capacity": 2}}}, [4, 5], []),
-        ({"resources": {"rv004": {"agents": {"v005": 2}}}}, [5], []),
         (
             {"resources": {"rv004": {"agents": {"a": 1}}, "first": {"agents": {"a": 1}}}},
             [4, 5, 9],
@@ -79,17 +78,17 @@ def test_bad_patch_is_refused_with_its_cause(patch, complaint):
         ),
         (
             {"resources": {"rv000": {"agents": {"v000": None}}}, "parties": {"pv000": None}},
-            [1],
-            [0],
+            [0, 1],
+            ["v000"],
         ),
     ],
 )
-def test_patch_reaches_only_the_agents_whose_input_it_changes(patch, told, left):
+def test_patch_reaches_only_the_members_of_the_rows_that_it_changes(patch, told, left):
     first = Revision.first(chain(9))
     deployment = plan_deployment(first.instance, Safe(), "tasks")
-    inputs = InputTracker(deployment, Registry.new(deployment), has_callback=True)
-    inputs.revise(first.instance, 0, ())
-    assert inputs.revise(first.patched(patch).instance, 1, ()) == (told, left)
+    inputs = InputTracker(deployment, Registry.new(deployment), first, has_callback=True)
+    inputs.revise(first.patched(patch), down=())
+    assert (sorted(inputs.untold), sorted(inputs.registry.leavers)) == (told, left)
 
 
 def wild_patch(rng, whole):

@@ -240,4 +240,4 @@ def test_slice_of_the_sweep_of_kills_passes(tmp_path):
 
 def test_sweep_of_kills_catches_a_service_that_forgets(tmp_path):
     with pytest.raises((AssertionError, fairmesh.RunError), match=r"lost|overloaded"):
-        restarts.sweep(tmp_path, 5, 1, lambda: shutil.rmtree(tmp_path / "state", True))
+        restarts.sweep(tmp_path, 5, 3, lambda: shutil.rmtree(tmp_path / "state", True))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import trio
 
 from fairmesh.planning.deployment import plan_deployment
 from fairmesh.progress import silent
@@ -8,6 +9,7 @@ from fairmesh.running.run import RunSupervisor
 from fairmesh_protocol.algorithms import Safe
 from fairmesh_protocol.errors import Violation
 from fairmesh_runtime.agent.loop import State
+from fairmesh_runtime.agent.report import Report
 from fairmesh_runtime.faults.kinds import Effect
 from fairmesh_runtime.processes.control import Change, Failed, States
 from support.cases import chain
@@ -20,23 +22,24 @@ class Echo(Pool):
         pass
 
     async def send(self, worker, order):
-        self.on_report(worker, States([State(worker, 0, np.ones(1))], [], []))
+        self.on_report(worker, States([], states=[State(worker)]))
 
 
 @pytest.mark.parametrize(
     "report",
     [
-        States([State(1, 0, np.ones(1))], [], []),
-        States([State(7, 0, np.ones(1))], [], []),
-        States([State(0, 0, np.ones(2))], [], []),
-        States([], [], [Change(0, 1, np.ones(1))]),
-        States([], [Effect(0, 1, 1)], []),
+        States([], states=[State(1)]),
+        States([], states=[State(7)]),
+        States([], reports=[Report(1)]),
+        States([], changes=[Change(0, 1, np.ones(1))]),
+        States([Effect(0, 1, 1)]),
         Failed(1, 1, ""),
     ],
 )
 async def test_worker_cannot_report_for_agents_that_are_not_its_own(report):
     supervisor = RunSupervisor(plan_deployment(chain(2), Safe(), "processes"), Echo(), silent)
-    await supervisor.send_inputs([0, 1])
-    assert supervisor.states.keys() == {0, 1}
+    async with trio.open_nursery() as supervisor.tasks:
+        supervisor.start_blocks([0, 1])
+    assert supervisor.up == {0, 1}
     with pytest.raises(Violation):
         supervisor.pool.on_report(0, report)

@@ -1,23 +1,27 @@
 """Shares across revisions, and the recount, on cases worked by hand."""
 
-import numpy as np
 import pytest
-from fairmesh_protocol.holdings import NOTHING, Holdings, LocalInput, carry_over
-from fairmesh_protocol.recount import call_roll, recount
 from msgspec.structs import replace
 
 from fairmesh import Instance
-from fairmesh_protocol.arrays import NO_INTS
-from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_protocol.service.holdings import Holdings
+from fairmesh_protocol.service.recount import OutOfStep, Present, call_roll, recount
+from fairmesh_protocol.service.rows import RESOURCE, Row, Update
+from fairmesh_protocol.shares import Shares
 from support.lockstep import lone_blocks
 
 
-def inputs(members, capacity=12, revision=0, since=0):
-    rows = {"agents": dict.fromkeys(members, 1)}
-    blocks = lone_blocks(Instance({"r": {"capacity": capacity, **rows}}, {"p": rows}))
-    founded = NO_INTS if revision else np.zeros(1, np.int64)
-    return [LocalInput(revision, block, np.full(len(members), since), founded) for block in blocks]
+def told(members, capacity=12, since=0, founded=False):
+    """What the first member is told of a resource, when each is a block by itself."""
+    others, homes = (0,) * (len(members) - 1), tuple(range(len(members)))
+    row = Row(RESOURCE, "r", capacity, tuple(members), homes, (1, *others), (since, *others))
+    return Update(0, 0, [row], founded)
+
+
+def even_shares():
+    rows = {"agents": dict.fromkeys("abc", 1)}
+    return [Shares(block) for block in lone_blocks(Instance({"r": rows}, {"p": rows}))]
 
 
 def play(programs, deaf=()):
@@ -35,22 +39,25 @@ def play(programs, deaf=()):
 @pytest.mark.parametrize(
     ("later", "value"),
     [
-        (inputs("ab", capacity=4, revision=1), 2),
-        (inputs("ab", capacity=40, revision=1), 6),
-        (inputs("abc", revision=1), 6),
-        (inputs("ab", revision=2, since=2), 0),
+        (told("ab", capacity=4), 2),
+        (told("ab", capacity=40), 6),
+        (told("abc"), 6),
+        (told("ab", since=2), 0),
     ],
     ids=["less capacity", "more capacity", "a newcomer", "left and came back"],
 )
 def test_member_keeps_its_fraction_and_never_rises_unasked(later, value):
-    first = inputs("ab")[0]
-    before = Holdings.of(first, carry_over(NOTHING, first))
-    assert before.values == [6]
-    assert carry_over(before, later[0]).values == pytest.approx([value], abs=1e-9)
+    holdings = Holdings(0, oblivious=False)
+    holdings.update(told("ab", founded=True))
+    assert holdings.values == {"a": 6}
+    holdings.update(later)
+    assert holdings.values["a"] == pytest.approx(value, abs=1e-9)
 
 
 def test_newcomer_has_no_share():
-    assert not carry_over(NOTHING, inputs("abc", revision=1)[2]).held.any()
+    holdings = Holdings(0, oblivious=False)
+    holdings.update(told("abc", since=1))
+    assert holdings.stakes[RESOURCE, "r"].held == holdings.values == {"a": 0}
 
 
 @pytest.mark.parametrize(
@@ -66,7 +73,7 @@ def test_newcomer_has_no_share():
 def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
     incarnations_of_b, deaf, gains
 ):
-    shares = [carry_over(NOTHING, local) for local in inputs("abc")]
+    shares = even_shares()
     shares[1].held[0] -= 3000
     before = [each.held.sum() for each in shares]
     incarnations = [{0: 1, 2: 2} | ({1: of_b} if of_b else {}) for of_b in incarnations_of_b]
@@ -77,8 +84,8 @@ def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
     assert sum(each.held.sum() for each in shares) <= 3 * EVEN_SHARE
 
 
-def test_peer_that_was_told_of_other_rows_is_turned_away():
-    a, b = inputs("ab")
-    play([call_roll(a, 1), call_roll(b, 2)])
-    with pytest.raises(Violation, match="other rows"):
-        play([call_roll(a, 1), call_roll(replace(b, joined=np.array([0, 3])), 2)])
+def test_blocks_that_were_told_of_different_rows_play_no_further():
+    ours = Present(1, rows=77, stopped=[])
+    play([call_roll({1: ours}), call_roll({0: ours})])
+    with pytest.raises(OutOfStep):
+        play([call_roll({1: ours}), call_roll({0: replace(ours, rows=78)})])

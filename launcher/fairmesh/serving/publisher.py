@@ -34,6 +34,7 @@ class Publisher:
         self._prover = Prover(deployment.algorithm)
         self._result: Result | None = None
         self._made_of: tuple[Standing | None, int] = None, 0  # With the reports' count of changes.
+        self._is_present = False  # Whether that made `_result`, or an earlier one still stands.
         self._changed, self._making = trio.Event(), trio.Lock()
 
     async def run(self) -> None:
@@ -43,14 +44,18 @@ class Publisher:
                 await self._follow()
 
     async def latest(self) -> Result:
-        """The one before, if the present values are of no one instant."""
+        """The one before, if for a while the present values are of no one instant."""
+        deadline = trio.current_time() + PROGRESS_SECONDS
         while True:
             changed = self._changed
             if self._presentable:
                 await self._make()
-            if self._result:
+            if self._result and (
+                (self._presentable and self._is_present) or trio.current_time() >= deadline
+            ):
                 return self._result
-            await changed.wait()
+            with trio.move_on_at(deadline if self._result else math.inf):
+                await changed.wait()
 
     @property
     def _presentable(self) -> bool:
@@ -86,6 +91,7 @@ class Publisher:
             make = partial(snapshot.to_result, deployment, self._prover, self._exact)
             result: Result | None = await self._offload(make)
             self._result, self._made_of = result or self._result, present
+            self._is_present = result is not None
             if result and self._outbox:
                 await self._outbox.put(result, present[0].revision)
 

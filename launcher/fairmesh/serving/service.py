@@ -55,6 +55,7 @@ class Service:
         self._ended: BaseException | None = None
         self._patching, self._changed = threading.RLock(), threading.Condition()
         self._closing, self._stopping, self._asking = False, trio.Event(), trio.Event()
+        self._calling_back = threading.local()
         self._offer: Callable[[Revision], None] | None = None
         self._token: trio.lowlevel.TrioToken | None = None
 
@@ -66,6 +67,8 @@ class Service:
     @property
     def result(self) -> Result:
         """The latest, which is feasible for its own revision."""
+        if self._result and getattr(self._calling_back, "now", False):
+            return self._result  # A newer one would wait for this very call.
         return self._latest_result(None)
 
     def update(self, patch: Mapping[str, Any]) -> int:
@@ -227,7 +230,15 @@ def serve(
             on_result(result, revision.instance)
             service._note(result)
 
-        settings = ServiceSettings(on_own_thread, here, beside, folder, store)
+        def call_back(agent: str, value: float) -> object:
+            assert here is not None
+            service._calling_back.now = True
+            try:
+                return here(agent, value)
+            finally:
+                service._calling_back.now = False
+
+        settings = ServiceSettings(on_own_thread, here and call_back, beside, folder, store)
         supervisor = ServiceSupervisor(deployment, ProcessPool(deployment), inputs, settings)
         reader = None if on_result is None else announce
         publisher = Publisher(supervisor, on_own_thread, bool(exact), reader, service._note_settled)

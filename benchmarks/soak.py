@@ -1,52 +1,23 @@
-"""How a service recovers from changes, and whether it stays the same size under many.
+"""Whether a service stays the same size under many patches and deaths.
 
-Usage: python benchmarks/serving.py recovery [INSTANCE ...]
-       python benchmarks/serving.py soak [UPDATES]
+Usage: python benchmarks/soak.py [UPDATES]
 """
 
-import statistics
 import sys
 import tempfile
 import time
 from contextlib import suppress
-from pathlib import Path
 from random import Random
 
 import psutil
+from harness import row
 
 import fairmesh
 from fairmesh.chaos.random_patches import draw_patch
 from fairmesh.serving.patches import Revision
 
-CHANGES = 20
 UPDATES_PER_KILL = 20
 SETTLE_SECONDS = 300
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def recovery(*paths):
-    """Each change is drawn as `chaos --updates` draws them, and comes on top of the last."""
-    instances = {
-        f"torus of {side**2:,}": fairmesh.generate.grid((side, side), torus=True)
-        for side in (10, 32, 100)
-    } | {Path(path).stem: fairmesh.Instance.load(path) for path in paths}
-    row("Network", "Cold start", "Median change", "Mean", "Most", "Worst ω of the optimum")
-    print("|---" * 6 + "|")
-    for name, instance in instances.items():
-        rng, revision, rounds, reached = Random(0), Revision.first(instance), [], []
-        with fairmesh.serve(instance, workers=2) as service:
-            cold = service.wait_settled(SETTLE_SECONDS).rounds
-            while len(rounds) < CHANGES:
-                revision = revision.patched(patch := draw_patch(rng, revision, sys.maxsize))
-                service.update(patch)
-                if (result := service.wait_settled(SETTLE_SECONDS)).rounds:
-                    rounds.append(result.rounds)
-                    reached.append(result.omega / fairmesh.solve(revision.instance, "exact").omega)
-        middles = (f"{middle(rounds):.0f}" for middle in (statistics.median, statistics.mean))
-        row(name, cold, *middles, max(rounds), f"{min(reached):.3f}")
 
 
 def soak(updates=1000):
@@ -110,6 +81,4 @@ def _neighbours(instance):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in ("recovery", "soak"):
-        sys.exit(__doc__)
-    globals()[sys.argv[1]](*sys.argv[2:])
+    soak(*sys.argv[1:])
