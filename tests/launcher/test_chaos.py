@@ -166,6 +166,7 @@ def test_filling_beside_a_resource_that_is_just_full():
     [
         pytest.param(139, id="scrambled during escrow"),
         pytest.param(198, id="scrambled in the first epoch"),
+        pytest.param(689, id="the ball with the best bound has stopped"),
         pytest.param(1948, id="crashed with a patch on its way"),
     ],
 )

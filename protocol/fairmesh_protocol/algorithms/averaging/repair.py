@@ -161,10 +161,11 @@ class AveragingRepairer(Repairer):
         candidates = filter(
             solved.__contains__, [*centres, best[0]] if best and standing else solved
         )
-        if (centre := min(candidates, key=lambda v: solved[v].bound, default=None)) is not None:
-            self._best = centre, solved[centre]
-            if not best or best[1] is not solved[centre]:
-                self.duals |= dict.fromkeys(best[1].duals if best else ()) | solved[centre].duals
+        centre = min(candidates, key=lambda v: solved[v].bound, default=None)
+        self._best = new = None if centre is None else (centre, solved[centre])
+        if not (best and new and best[1] is new[1]):
+            self.duals |= dict.fromkeys(best[1].duals if best else ())
+            self.duals |= new[1].duals if new else {}
 
 
 def _vet(peer: int, solutions: list[Solution]) -> None:
