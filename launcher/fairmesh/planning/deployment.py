@@ -51,7 +51,7 @@ def plan_deployment(
     layout = lay_out(instance, mode, workers, algorithm, plan, cluster)
     if isinstance(algorithm, Balance) and algorithm.gap is not None:
         algorithm = replace(algorithm, height=_height(layout.blocks))
-    patience = float(patience or layout.usual_patience)
+    patience = float(patience or layout.usual_patience(serving))
     return Deployment(instance, algorithm, plan, cluster, layout, patience)
 
 

@@ -40,12 +40,12 @@ class Layout:
     def site_of(self, block: Block) -> int:
         return int(self.sites[block.agents[0]])
 
-    @property
-    def usual_patience(self) -> float:
+    def usual_patience(self, serving: bool) -> float:
         """The default patience, in seconds. It grows with the load, which slows the machine."""
         link_ends = sum(len(block.peers) for block in self.blocks)
         slots = sum(len(block.resources.homes) + len(block.parties.homes) for block in self.blocks)
-        return 10 + 0.02 * len(self.workers) + 2e-3 * link_ends + 5e-6 * slots
+        per_slot = 5e-5 if serving else 5e-6  # A block that serves first takes in its rows by name.
+        return 10 + 0.02 * len(self.workers) + 2e-3 * link_ends + per_slot * slots
 
 
 def lay_out(
