@@ -20,6 +20,7 @@ import fairmesh
 from fairmesh.checking.fairness import fairness
 from fairmesh.checking.leximin import solve_leximin
 from fairmesh.problem.table import in_order
+from fairmesh.serving.service import thread_of
 
 FACTORS = (0.5, 0.8, 1.25, 2)
 SCALES = {"resources": "capacity", "parties": "demand"}
@@ -98,7 +99,7 @@ def serve_changes(instance, changes, algorithm):
         for *_, patch in changes:
             spent, started = cpu_seconds(), time.perf_counter()
             revision = service.update(patch)
-            while service._settled != revision:  # wait_settled would also make a whole result.
+            while thread_of(service).settled != revision:  # wait_settled makes a whole result.
                 time.sleep(0.005)
             seconds, spent = time.perf_counter() - started, cpu_seconds() - spent
             after = service.wait_settled(SETTLE_SECONDS)

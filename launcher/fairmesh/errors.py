@@ -25,6 +25,14 @@ class InputError(FairmeshError, ValueError):
     """A file or an argument cannot be used. Nothing was started."""
 
 
+class NotStored(InputError):
+    """A patch was refused for the disk's fault, and not for its own."""
+
+
+class Outdated(InputError):
+    """A patch was meant for a revision that is no longer the latest."""
+
+
 class RunError(FairmeshError):
     """A run failed, or its result did not pass the check. Nothing of it is left running."""
 

@@ -39,12 +39,12 @@ def read_patches(
 
 
 def _apply(service: Patchable, document: Any) -> None:
-    if not (isinstance(document, dict) and document.keys() == {"retire"}):
+    from fairmesh.serving.changes import names_to_retire
+
+    if (names := names_to_retire(document)) is None:
         service.update(document)
-    elif isinstance(names := document["retire"], list) and all(isinstance(n, str) for n in names):
-        service.retire(*names)
     else:
-        raise InputError('"retire" is not a list of names. Write it as ["a", "b"].')
+        service.retire(*names)
 
 
 def _input_lines() -> Iterator[bytes]:

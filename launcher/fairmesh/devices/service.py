@@ -1,7 +1,7 @@
 """A device that stays up and takes patches. Nothing here needs the instance, or scipy."""
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from random import Random
@@ -14,7 +14,8 @@ from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.origin import to_origin
 from fairmesh.devices.patches import KINDS, apply_patch, apply_retirement, describe_row, named_rows
 from fairmesh.devices.state_folder import Storage
-from fairmesh.errors import InputError, RunError, printable, quote, quote_some
+from fairmesh.errors import NotStored, RunError, printable, quote, quote_some
+from fairmesh.serving.changes import Accepted, require_revision
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.replication.origin import Origin
@@ -43,8 +44,9 @@ class DeviceState:
     settled: bool
     unreachable: list[str]  # Devices.
     stuck: list[str]  # Agents whose callbacks have not returned.
-    _origin: Origin = field(repr=False)
-    _rows: Mapping[Key, RowState] = field(repr=False)
+    origin: Origin = field(repr=False)
+    row_states: Mapping[Key, RowState] = field(repr=False)
+    unreachable_ids: frozenset[int] = field(repr=False)
 
     @property
     def status(self) -> str:
@@ -53,9 +55,9 @@ class DeviceState:
     def rows(self) -> dict[str, dict[str, Any]]:
         """The resources and parties that its agents are in, in the shape of an instance."""
         sections: dict[str, dict[str, Any]] = {kind.rows: {} for kind in KINDS.values()}
-        for (kind, name), row in sorted(self._rows.items()):
-            if row.has_member_on(self._origin.contact.id):
-                sections[KINDS[kind].rows][name] = describe_row(self._origin, row)
+        for (kind, name), row in sorted(self.row_states.items()):
+            if row.has_member_on(self.origin.contact.id):
+                sections[KINDS[kind].rows][name] = describe_row(self.origin, row)
         return sections
 
     def to_dict(self, rows: bool = False) -> dict[str, Any]:
@@ -111,24 +113,36 @@ class DeviceService:
         self._in_order, self._unsaved, self._serving = trio.StrictFIFOLock(), False, False
         self._unreachable, self._stuck = frozenset[int](), frozenset[str]()
 
-    async def update(self, patch: object) -> int:
-        """Returns the new revision once it is on the disk, or raises InputError with no change."""
+    @property
+    def messages(self) -> int:
+        """How many its agents have sent since the start."""
+        return self._device.messages
+
+    @property
+    def accepted(self) -> int:
+        """The latest revision. The values may not fit it yet."""
+        return self._replica.snapshot.revision
+
+    async def update(self, patch: object, expected: Container[int] | None = None) -> Accepted:
+        """Returns once the new revision is on the disk, or raises InputError with no change."""
         replica = self._replica
         async with self._in_order:
             self._require_serving()
             named = (key for key, agents in named_rows(patch).items() if agents)
             if unknown := [key for key in named if not replica.is_ours(replica.row(key))]:
                 await self._device.gossip.look_up(unknown)
+            require_revision(self.accepted, expected)
             rows, doubts = apply_patch(replica, patch)
             revision = self._accept(rows)
         for doubt in doubts:
             self._observers.warn(doubt)
-        return revision
+        return Accepted(revision, doubts)
 
-    async def retire(self, *agents: str) -> int:
+    async def retire(self, *agents: str, expected: Container[int] | None = None) -> Accepted:
         """Remove agents from all rows, and free their shares even if their device is dead."""
         async with self._in_order:
-            return self._accept(apply_retirement(self._replica, agents))
+            require_revision(self.accepted, expected)
+            return Accepted(self._accept(apply_retirement(self._replica, agents)), [])
 
     async def flush(self) -> None:
         """Returns once `state` and the values in force fit every patch so far."""
@@ -155,8 +169,8 @@ class DeviceService:
         try:
             self._replica.write(rows, patch=True)
         except NotSaved as error:
-            raise InputError(str(error)) from None
-        return self._replica.snapshot.revision
+            raise NotStored(str(error)) from None
+        return self.accepted
 
     def _save(self, snapshot: Snapshot) -> None:
         try:
@@ -180,7 +194,7 @@ class DeviceService:
         unreachable = sorted(contacts[device].device for device in now.unreachable)
         revision, patches, rows = now.given
         facts = (revision, patches, now.values, now.settled, unreachable, sorted(now.stuck))
-        self.state = DeviceState(origin.contact.device, *facts, origin, rows)
+        self.state = DeviceState(origin.contact.device, *facts, origin, rows, now.unreachable)
         if self._observers.on_state:
             await self._observers.on_state(self.state)
 

@@ -15,8 +15,10 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Raw, Struct, field
 
+from fairmesh.problem.network_map import NO_MAP, NetworkMap
 from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind
+from fairmesh.reading.syntax import parse_json
 from fairmesh_protocol.arrays import Ints
 
 Positions = dict[str, tuple[float, ...]]
@@ -43,6 +45,7 @@ class _Document(Struct, forbid_unknown_fields=True):
     resources: Raw
     parties: Raw
     positions: Raw = Raw()
+    topology: Raw = Raw()
 
 
 class FastDocument(NamedTuple):
@@ -50,6 +53,7 @@ class FastDocument(NamedTuple):
     gains: ParsedRows
     placed: Ints  # The numbers of the agents that have a position.
     positions: bytes  # As valid JSON, since a run has no use for them.
+    network_map: NetworkMap
 
 
 def read_fast_json(text: str) -> FastDocument | None:
@@ -61,10 +65,13 @@ def read_fast_json(text: str) -> FastDocument | None:
         placed = _read_placed(positions, numbers)
         gains, gain_keys = _read_rows(PARTIES, document.parties, numbers)
         uses, use_keys = _read_rows(RESOURCES, document.resources, numbers)
+        topology = bytes(document.topology).decode()
+        network_map = NetworkMap.from_dict(parse_json(topology)) if topology else NO_MAP
     except (msgspec.DecodeError, ValueError, RecursionError):
         return None
     # The decoder silently drops a repeated key. Each key has a colon, so counting those finds it.
     colons = 3 + bool(len(document.positions)) + use_keys + gain_keys + len(placed)
+    colons += bool(topology) + topology.count(":")
     colons += "".join(uses.names).count(":") + "".join(gains.names).count(":")
     if ":" in "".join(numbers):
         each = np.array([name.count(":") for name in numbers])
@@ -72,7 +79,7 @@ def read_fast_json(text: str) -> FastDocument | None:
     if colons != text.count(":") or ("\\" in text and ("\\u003a" in text or "\\u003A" in text)):
         return None
     nameless = "" in numbers or "" in uses.names[:1] + gains.names[:1]
-    return None if nameless else FastDocument(uses, gains, placed, positions)
+    return None if nameless else FastDocument(uses, gains, placed, positions, network_map)
 
 
 def _read_placed(section: bytes, numbers: AgentNumbers) -> Ints:

@@ -22,6 +22,8 @@ def to_graph(document: Mapping[str, Any]) -> "nx.Graph[tuple[str, str]]":
                 graph.add_edge(("agent", agent), (kind, name), coefficient=coefficient)
     for agent, position in document.get("positions", {}).items():
         graph.nodes["agent", agent]["pos"] = tuple(position)
+    if "topology" in document:
+        graph.graph["topology"] = document["topology"]
     return graph
 
 
@@ -51,4 +53,4 @@ def from_graph(graph: "nx.Graph[Any]") -> dict[str, Any]:
                 "and join an agent to a resource or a party."
             )
         members[agent] = attributes.get("coefficient", attributes.get("weight", 1))
-    return document
+    return document | {"topology": graph.graph.get("topology")}

@@ -14,6 +14,7 @@ from fairmesh.files import PathLike, write_text
 from fairmesh.problem import graphs, matrices, mps
 from fairmesh.problem.fast_json import Positions, read_fast_json
 from fairmesh.problem.long_form import read_long_form, write_long_form
+from fairmesh.problem.network_map import NO_MAP, NetworkMap
 from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.program import MaxMinProgram, is_plain
 from fairmesh.problem.splicing import splice
@@ -55,16 +56,24 @@ class Instance:
         resources: Mapping[str, Mapping[str, Any]],
         parties: Mapping[str, Mapping[str, Any]],
         positions: Mapping[str, Sequence[float]] | None = None,
+        topology: Mapping[str, Any] | None = None,
     ) -> None:
         numbers = AgentNumbers()
         uses = ParsedRows.read(RESOURCES, resources, numbers)
         gains = ParsedRows.read(PARTIES, parties, numbers)
         places = {} if positions is None else read_positions(positions)
-        self._build(uses, gains, numbers.of(places), places)
+        network_map = NO_MAP if topology is None else NetworkMap.from_dict(topology)
+        self._build(uses, gains, numbers.of(places), places, network_map)
 
     def _build(
-        self, uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions | bytes
+        self,
+        uses: ParsedRows,
+        gains: ParsedRows,
+        placed: Ints,
+        positions: Positions | bytes,
+        network_map: NetworkMap,
     ) -> None:
+        self.network_map = network_map  # For fairmesh's own use.
         require_coefficient_count(len(uses.agents) + len(gains.agents))
         names = list(uses.numbers)
         bounded = np.zeros(len(names), np.bool_)
@@ -100,8 +109,9 @@ class Instance:
         """Build one from all that an instance file holds, version included."""
         fields = tidy_keys(document, "the instance")
         require_version(fields, "instance", FORMAT_VERSION)
-        require_keys(fields, "the instance", ["version", "resources", "parties"], ["positions"])
-        return cls(fields["resources"], fields["parties"], fields.get("positions"))
+        drawing = ["positions", "topology"]
+        require_keys(fields, "the instance", ["version", "resources", "parties"], drawing)
+        return cls(fields["resources"], fields["parties"], *map(fields.get, drawing))
 
     @classmethod
     def from_matrices(
@@ -161,7 +171,7 @@ class Instance:
         if self.positions:
             positions = self.positions
             document["positions"] = {agent: list(positions[agent]) for agent in sorted(positions)}
-        return document
+        return document | self.network_map.to_entry()
 
     def loads(self, x: Mapping[str, float | None]) -> dict[str, float]:
         """The fraction of each resource's capacity that the allocation uses.
@@ -191,11 +201,11 @@ class Instance:
 
 
 def from_parsed(
-    uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions
+    uses: ParsedRows, gains: ParsedRows, placed: Ints, positions: Positions, network_map: NetworkMap
 ) -> Instance:
     """For an importer that has made the arrays itself."""
     instance = Instance.__new__(Instance)
-    instance._build(uses, gains, placed, positions)
+    instance._build(uses, gains, placed, positions, network_map)
     return instance
 
 
@@ -204,6 +214,7 @@ def with_rows(
     resources: Mapping[str, RowSpec | None],
     parties: Mapping[str, RowSpec | None],
     positions: Mapping[str, tuple[float, ...]],
+    network_map: NetworkMap,
     is_agent: Callable[[str], bool],
 ) -> Instance:
     """A copy with these rows put in, or taken out where None. The outcome must be valid."""
@@ -211,7 +222,7 @@ def with_rows(
     changed.agents, (changed.resources, changed.parties) = splice(
         instance.agents, [(instance.resources, resources), (instance.parties, parties)], is_agent
     )
-    changed._positions = positions
+    changed._positions, changed.network_map = positions, network_map
     changed._unused_capacities = {
         name: size for name, size in instance._unused_capacities.items() if name not in resources
     } | {name: row.scale for name, row in resources.items() if row and not row.agents}
@@ -251,7 +262,7 @@ def in_program_order(
 
 
 def rows_document(instance: Instance) -> dict[str, Any]:
-    """The document that patches apply to. It has no positions, and keeps unused resources."""
+    """The document that patches apply to. It has no drawing, and keeps unused resources."""
     unused = instance._unused_capacities.items()
     resources = {name: {"capacity": capacity, "agents": {}} for name, capacity in unused}
     plain = is_plain(instance.resources, instance.parties) and all(size for _, size in unused)

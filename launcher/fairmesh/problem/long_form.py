@@ -18,7 +18,7 @@ _COLUMNS = {
     "coefficient": "coefficient coeff? value weight",
 }
 _NUMBERS = {key: kind.row for kind in KINDS.values() for key in kind.numbers}
-_ALL_KINDS = (*KINDS, *_NUMBERS, "position", "version")
+_ALL_KINDS = (*KINDS, *_NUMBERS, "position", "node", "link", "version")
 
 
 def read_long_form(text: str) -> dict[str, Any]:
@@ -28,6 +28,8 @@ def read_long_form(text: str) -> dict[str, Any]:
     beside = {key: sheet.numbers(column) for key, column in _number_columns(sheet).items()}
     document: dict[str, Any] = {"resources": {}, "parties": {}}
     points: dict[str, dict[str, float]] = {}
+    nodes: dict[str, dict[str, float]] = {}
+    links: dict[str, dict[str, str]] = {}
     for index, (row, value) in enumerate(zip(sheet.rows, sheet.numbers(numbers), strict=True)):
         kind, name, agent = (row.cells[column] for column in labels)
         kind, at = kind.lower(), sheet.place(row)
@@ -39,8 +41,12 @@ def read_long_form(text: str) -> dict[str, Any]:
             raise InputError(f"{at} lacks a name or a coefficient. Fill it in.")
         if kind == "version":
             _set_once(document, "version", value, at)
-        elif kind == "position":
-            _set_once(points.setdefault(agent, {}), name.lower(), value, at)
+        elif kind in ("position", "node"):
+            placed = points if kind == "position" else nodes
+            _set_once(placed.setdefault(agent, {}), name.lower(), value, at)
+        elif kind == "link":
+            _set_once(links.setdefault(name, {}), f"end {value:g}", agent, at)
+            nodes.setdefault(agent, {})
         elif bool(agent) == (kind in _NUMBERS):
             raise InputError(
                 f"{at}: a {kind} row {'has no' if agent else 'needs an'} agent. "
@@ -56,8 +62,13 @@ def read_long_form(text: str) -> dict[str, Any]:
     _warn_of_case_clashes(document)
     unused = [name for name, row in document["resources"].items() if not row["agents"]]
     warn_left_out("resources that have a capacity and no agent", unused)
-    positions = {agent: [at.get(_axis(n)) for n in range(len(at))] for agent, at in points.items()}
-    return {"version": 1, **document, "positions": positions}
+    ends = {name: [given[end] for end in sorted(given)] for name, given in links.items()}
+    topology = {"nodes": _coordinates(nodes), "links": ends}
+    return {"version": 1, **document, "positions": _coordinates(points), "topology": topology}
+
+
+def _coordinates(points: Mapping[str, Mapping[str, float]]) -> dict[str, list[float | None]]:
+    return {name: [at.get(_axis(n)) for n in range(len(at))] for name, at in points.items()}
 
 
 def write_long_form(document: Mapping[str, Any]) -> str:
@@ -82,7 +93,7 @@ def _number_columns(sheet: Sheet) -> dict[str, int | None]:
     return columns | {"limit": None} if columns["limit"] == columns["demand"] else columns
 
 
-def _set_once(holder: dict[str, Any], key: str, value: float | None, at: str) -> None:
+def _set_once(holder: dict[str, Any], key: str, value: object, at: str) -> None:
     if key in holder:
         raise InputError(f"{at} gives {quote(key)} a second value. Remove one of the two.")
     holder[key] = value
@@ -109,6 +120,11 @@ def _rows(document: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
             yield from ((kind, name, *member) for member in row["agents"].items())
     for agent, position in document.get("positions", {}).items():
         yield from (("position", _axis(n), agent, at) for n, at in enumerate(position))
+    topology = document.get("topology", {"nodes": {}, "links": {}})
+    for node, position in topology["nodes"].items():
+        yield from (("node", _axis(n), node, at) for n, at in enumerate(position))
+    for link, ends in topology["links"].items():
+        yield from (("link", link, node, end) for end, node in enumerate(ends, 1))
 
 
 def _axis(number: int) -> str:

@@ -11,11 +11,12 @@ from fairmesh.checking.checker import find_ideal
 from fairmesh.checking.fairness import FOR_CHECKS
 from fairmesh.errors import InputError, printable, require_count
 from fairmesh.files import PathLike, write_text
+from fairmesh.geometry.backbone import Backbone, find_backbone
+from fairmesh.geometry.embedding import embed
 from fairmesh.problem.instance import Instance, require_instance
 from fairmesh.progress import Progress, silent
 from fairmesh.reporting import charts, maps
 from fairmesh.reporting.checked_result import CheckedResult
-from fairmesh.reporting.embedding import embed
 from fairmesh.result import Result
 from fairmesh.summary import describe_size, state_facts
 
@@ -42,7 +43,7 @@ def report(
     ideal = find_ideal(instance, exact, FOR_CHECKS, progress)
     progress("Drawing", None)
     runs = [CheckedResult(instance, name, result, ideal) for name, result in named.items()]
-    embedding = embed(instance)
+    embedding = find_backbone(instance) or embed(instance)
     jinja = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -59,6 +60,7 @@ def report(
         shortfalls=charts.shortfalls(runs),
         rows_shown=ROWS_SHOWN,
         by_position=embedding.by_position,
+        as_links=isinstance(embedding, Backbone),
         draw_map=partial(maps.draw, instance, embedding),
         draw_timeline=charts.timeline,
         colours=charts.COLOURS,

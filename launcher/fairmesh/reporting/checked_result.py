@@ -4,10 +4,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from fairmesh.checking.checker import Ideal, judge
+from fairmesh.checking.constraints import NEARLY_FULL, held_back_by
 from fairmesh.errors import InputError, quote
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import in_order
-from fairmesh.reporting.constraints import NEARLY_FULL, held_back_by
 from fairmesh.result import Certificate, Result
 from fairmesh.summary import fault_facts, run_facts
 
@@ -36,7 +36,7 @@ class CheckedResult:
         self.facts = {k: facts[k] for k in ("Algorithm", "Mode", "Placement", "Cost") if k in facts}
         self.fault_facts = fault_facts(result)
 
-        x = in_order(result.x, instance.agents)
+        self.x = x = in_order(result.x, instance.agents)
         self.loads = np.nan_to_num(instance.resources.times(x)).clip(0, 1e100)
         self.benefits = np.nan_to_num(instance.parties.times(x)).clip(0, 1e200)
         self.demanding = rows = np.flatnonzero(instance.parties.scales > 0)  # Those not idle.

@@ -11,11 +11,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
+from fairmesh.geometry.backbone import Backbone, link_levels
+from fairmesh.geometry.embedding import Embedding
+from fairmesh.geometry.ranges import benefit_range, lightest_load
 from fairmesh.problem.instance import Instance
 from fairmesh.reporting.checked_result import CheckedResult
-from fairmesh.reporting.embedding import Embedding
 from fairmesh.reporting.figures import ALARM, INK, figure, short_number, to_uri
-from fairmesh_protocol.arrays import Floats, group_minima, group_sums
+from fairmesh.reporting.link_maps import draw_links
+from fairmesh_protocol.arrays import Floats, Mask, group_minima, group_sums
 
 DOTS_MAX = 6_000  # More rows than this are drawn as cells.
 SPOKES_MAX = 8_000
@@ -29,59 +32,83 @@ _LOADS = ListedColormap(colormaps["YlOrRd"](np.linspace(0.08, 0.85, 64))).with_e
 _BENEFITS = ListedColormap(colormaps["YlGnBu_r"](np.linspace(0.08, 0.8, 64)))
 
 
-def draw(instance: Instance, embedding: Embedding, run: CheckedResult) -> str:
-    extent = np.nanmax(embedding.agents, axis=0) - np.nanmin(embedding.agents, axis=0)
+def draw(instance: Instance, places: Embedding | Backbone, run: CheckedResult) -> str:
+    at = places.at if isinstance(places, Backbone) else places.agents
+    extent = np.nanmax(at, axis=0) - np.nanmin(at, axis=0)
     height = float(np.clip(WIDTH / 2 * extent[1] / (extent[0] or extent[1] or 1), 0.9, 5))
-    demanded, down = run.benefits[run.demanding], instance.resources.scales == 0
-    served = demanded[demanded > 0]
-    least = float(served.min()) if len(served) else 1.0
-    most = max(float(np.quantile(served, 0.95)) if len(served) else 0, 1.25 * least)
+    least, most = benefit_range(run.benefits[run.demanding])
+    benefits = ScalarMappable(LogNorm(least, most), _BENEFITS.with_extremes(under=ALARM))
+    lost = np.array([run.result.x.get(agent) is None for agent in instance.agents])
     with figure(WIDTH, height + 0.7) as fig:
-        left, right = fig.subplots(1, 2, sharex=True, sharey=True)
-        for axes in (left, right):
-            _draw_spokes(axes, instance, embedding)
-        loads = _draw_rows(
-            left, embedding.resources[~down], run.loads[~down], _load_scale, lowest=False
-        )
-        left.scatter(
-            *embedding.resources[down].T, s=40, c=INK, marker="s", zorder=4, rasterized=True
-        )
-        shown = demanded.clip(least / 2)  # A logarithmic scale has no place for 0.
-        colours = ScalarMappable(LogNorm(least, most), _BENEFITS.with_extremes(under=ALARM))
-        places = embedding.parties[run.demanding]
-        benefits = _draw_rows(right, places, shown, lambda _: colours, lowest=True)
-        left.set_title("Resources, by load")
-        right.set_title("Parties, by benefit")
+        left, right = panels = fig.subplots(1, 2, sharex=True, sharey=True)
+        if isinstance(places, Backbone):
+            loads, middles = _draw_backbone(left, right, instance, places, run, benefits, lost)
+        else:
+            loads, middles = _draw_dots(left, right, instance, places, run, benefits, lost)
         bar: dict[str, Any] = {"location": "bottom", "shrink": 0.7, "aspect": 40, "pad": 0.02}
         fig.colorbar(loads, ax=left, format=PercentFormatter(1, 0), **bar)
         ticks = np.geomspace(least, most, 4)
         label = FuncFormatter(short_number)
         scale = fig.colorbar(benefits, ax=right, extend="max", ticks=ticks, format=label, **bar)
         scale.ax.xaxis.set_minor_locator(NullLocator())
-        numbered = run.bottlenecks[: min(run.bottleneck_count, NUMBERED)]
-        _number_bottlenecks(left, embedding.resources[numbered])
-        lost = embedding.agents[[run.result.x.get(agent) is None for agent in instance.agents]]
-        for axes in (left, right):
-            size = float(np.clip(4000 / max(len(lost), 1), 1, 36))
-            axes.scatter(
-                *lost.T,
-                s=size,
-                c=INK,
-                marker="x",
-                linewidths=size**0.5 / 4,
-                zorder=4,
-                rasterized=True,
-            )
+        _number_bottlenecks(left, middles[run.bottlenecks[: min(run.bottleneck_count, NUMBERED)]])
+        for axes in panels:
             axes.set_aspect("equal")
             axes.margins(0.05, 0.05 * max(WIDTH / 4 / height, 1))
             axes.set_axis_off()
         return to_uri(fig)
 
 
+def _draw_backbone(
+    left: Axes,
+    right: Axes,
+    instance: Instance,
+    backbone: Backbone,
+    run: CheckedResult,
+    benefits: ScalarMappable,
+    lost: Mask,
+) -> tuple[ScalarMappable, Floats]:
+    """Returns the scale of loads, and where each resource is."""
+    resources, loads = instance.resources, ScalarMappable(Normalize(0, 1 + 1e-9), _LOADS)
+    levels = link_levels(instance, np.nan_to_num(run.x), run.benefits)
+    crossed = resources.times(lost.astype(np.float64)) > 0
+    for axes, scale, figures in ((left, loads, run.loads), (right, benefits, levels)):
+        colours = scale.to_rgba(np.nan_to_num(figures).clip(1e-300))
+        colours[~np.isfinite(figures) | (run.loads < 1e-6), 3] = 0
+        draw_links(axes, backbone, colours, resources.scales, crossed)
+    left.set_title("Links, by load")
+    right.set_title("Links, by the best benefit that they carry")
+    middles, used = np.full((len(run.loads), 2), np.nan), backbone.rows >= 0
+    middles[backbone.rows[used]] = backbone.at[backbone.ends[used]].mean(axis=1)
+    return loads, middles
+
+
+def _draw_dots(
+    left: Axes,
+    right: Axes,
+    instance: Instance,
+    embedding: Embedding,
+    run: CheckedResult,
+    benefits: ScalarMappable,
+    lost: Mask,
+) -> tuple[ScalarMappable, Floats]:
+    down, size = instance.resources.scales == 0, float(np.clip(4000 / max(lost.sum(), 1), 1, 36))
+    marks: dict[str, Any] = {"c": INK, "zorder": 4, "rasterized": True}
+    for axes in (left, right):
+        _draw_spokes(axes, instance, embedding)
+        axes.scatter(*embedding.agents[lost].T, s=size, marker="x", lw=size**0.5 / 4, **marks)
+    loads = _draw_rows(left, embedding.resources[~down], run.loads[~down], _load_scale, False)
+    left.scatter(*embedding.resources[down].T, s=40, marker="s", **marks)
+    # A logarithmic scale has no place for 0.
+    shown = run.benefits[run.demanding].clip(benefits.get_clim()[0] / 2)
+    _draw_rows(right, embedding.parties[run.demanding], shown, lambda _: benefits, lowest=True)
+    left.set_title("Resources, by load")
+    right.set_title("Parties, by benefit")
+    return loads, embedding.resources
+
+
 def _load_scale(loads: Floats) -> ScalarMappable:
-    """A good allocation fills nearly everything, so the scale starts near the lightest loads."""
-    start = np.clip(np.floor(10 * np.quantile(loads, 0.01)) / 10, 0, 0.9) if len(loads) else 0
-    return ScalarMappable(Normalize(start, 1 + 1e-9), _LOADS)
+    return ScalarMappable(Normalize(lightest_load(loads), 1 + 1e-9), _LOADS)
 
 
 def _draw_spokes(axes: Axes, instance: Instance, embedding: Embedding) -> None:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from immutables import Map
 
+from fairmesh.problem.instance import Instance
+from fairmesh.problem.network_map import NetworkMap
 from fairmesh.problem.table import PARTIES, RESOURCES, RowSpec
 
 SECTIONS = {kind.rows: kind for kind in (RESOURCES, PARTIES)}
@@ -31,11 +33,10 @@ class Document:
     coefficient_count: int
     agent_count: int
     party_count: int  # Of those that are not idle.
+    network_map: NetworkMap
 
     @classmethod
-    def of(
-        cls, rows: Mapping[str, Any], positions: Mapping[str, Position], agent_count: int
-    ) -> "Document":
+    def of(cls, rows: Mapping[str, Any], instance: Instance) -> "Document":
         """`rows` has a version and both sections. Its rows are kept, not copied."""
         mentions: defaultdict[str, list[RowKey]] = defaultdict(list)
         for section in SECTIONS:
@@ -46,11 +47,12 @@ class Document:
         return cls(
             rows["version"],
             {section: Map(rows[section]) for section in SECTIONS},
-            Map(positions),
+            Map(instance.positions),
             Map(zip(mentions, map(tuple, mentions.values()), strict=True)),
             sum(map(len, mentions.values())),
-            agent_count,
+            len(instance.agents),
             sum(map(_has_demand, rows[PARTIES.rows].values())),
+            instance.network_map,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -59,7 +61,8 @@ class Document:
             for section, rows in self.sections.items()
         }
         positions = {agent: self.positions[agent] for agent in sorted(self.positions)}
-        return {"version": self.version, **sections, "positions": positions}
+        drawing = {"positions": positions, **self.network_map.to_entry()}
+        return {"version": self.version, **sections, **drawing}
 
     def get(self, key: RowKey) -> Row | None:
         return self.sections[key[0]].get(key[1])

@@ -49,7 +49,8 @@ def excerpt(document: Document, patch: Mapping[str, Any]) -> dict[str, Any]:
 
     placed = sorted(agent for agent in moved if agent in document.positions)
     positions = {agent: document.positions[agent] for agent in placed}
-    return {"version": document.version, **sections, "positions": positions}
+    topology = document.network_map.to_entry() if "topology" in patch else {}
+    return {"version": document.version, **sections, "positions": positions, **topology}
 
 
 def row_changes(patch: Mapping[str, Any]) -> Iterator[tuple[RowKey, Any]]:

@@ -71,4 +71,6 @@ def _build(link: _Link | None, document: Document) -> Instance:
         {key[1]: document.spec(key) for key in link.stale if key[0] == section}
         for section in SECTIONS
     )
-    return with_rows(base, resources, parties, document.positions, document.is_agent)
+    return with_rows(
+        base, resources, parties, document.positions, document.network_map, document.is_agent
+    )

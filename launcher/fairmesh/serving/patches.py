@@ -6,9 +6,10 @@ from typing import Any
 
 from fairmesh.errors import InputError, quote
 from fairmesh.problem.instance import Instance, require_coefficient_count, rows_document
+from fairmesh.problem.network_map import NetworkMap
 from fairmesh.problem.table import RESOURCES, RowSpec
 from fairmesh.reading.documents import collector_paused, tidy_keys
-from fairmesh.serving.document import SECTIONS, Document, Position, RowKey, plain_row
+from fairmesh.serving.document import SECTIONS, Document, Position, Row, RowKey, plain_row
 from fairmesh.serving.doubts import find_doubts
 from fairmesh.serving.excerpt import excerpt, row_changes
 from fairmesh.serving.lazy_instance import LazyInstance
@@ -51,7 +52,7 @@ class Revision:
 
     @classmethod
     def _of(cls, number: int, instance: Instance, rows: Mapping[str, Any]) -> "Revision":
-        document = Document.of(rows, instance.positions, len(instance.agents))
+        document = Document.of(rows, instance)
         return cls(number, document, LazyInstance(instance))
 
     @property
@@ -82,6 +83,9 @@ class Revision:
         row = self._document.spec((section, name))
         return row if row and row.agents else None
 
+    def as_in_file(self, key: RowKey) -> Row | None:
+        return self._document.get(key)
+
     def names(self, section: str) -> Iterator[str]:
         """Of the rows that have a member, in the instance's order."""
         rows = self._document.sections[section]
@@ -94,13 +98,17 @@ class Revision:
     def patched(self, patch: object) -> "Revision":
         changes, before = _tidy(patch), self._document
         merged = merge(excerpt(before, changes), changes)
-        placed = Instance.from_dict(merged).positions
+        part = Instance.from_dict(merged)
         rows = {
             (section, name): None if change is None else plain_row(merged[section][name])
             for (section, name), change in row_changes(changes)
             if change is not None or name in before.sections[section]
         }
         after = replace(before.with_rows(rows), version=int(merged["version"]))
+        if "topology" in changes:
+            after = replace(after, network_map=part.network_map)
+            # The patch that is kept must lead to this from the topology as `whole` spells it.
+            changes["topology"] = _difference(before.network_map, part.network_map)
         require_coefficient_count(after.coefficient_count)
 
         asked = changes.get("positions", {})
@@ -111,7 +119,7 @@ class Revision:
         moves: dict[str, Position | None] = {
             **{v: None for v in members if v in before.positions and v not in after.positions},
             **{v: None for v, at in asked.items() if at is None and isinstance(v, str)},
-            **placed,
+            **part.positions,
         }
         changes["positions"] = dict(sorted(moves.items()))
         after = after.with_positions(moves)
@@ -137,6 +145,14 @@ class Revision:
             served = any(value for agent, value in coefficients.items() if agent not in gone)
             patch[section][name] = {"agents": gone} if served or section == RESOURCES.rows else None
         return patch
+
+
+def _difference(old: NetworkMap, new: NetworkMap) -> dict[str, Any]:
+    return {
+        key: dict.fromkeys(before.keys() - after.keys())
+        | {name: list(value) for name, value in after.items() if before.get(name) != value}
+        for key, before, after in zip(NetworkMap._fields, old, new, strict=True)
+    }
 
 
 def _tidy(patch: object) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import trio
 
@@ -16,6 +17,11 @@ from fairmesh.serving.supervisor import ServiceSupervisor
 from fairmesh_runtime.agent.callbacks import Offload
 
 PROGRESS_SECONDS = 1.0  # While part of the network is held up, the rest's values show this often.
+
+
+class Published(NamedTuple):
+    result: Result
+    revision: Revision
 
 
 class Publisher:
@@ -32,7 +38,7 @@ class Publisher:
         deployment = supervisor.deployment
         self._outbox = reader and Outbox(reader, offload, deployment.patience)
         self._prover = Prover(deployment.algorithm)
-        self._result: Result | None = None
+        self._result: Published | None = None
         self._made_of: tuple[Standing | None, int] = None, 0  # With the reports' count of changes.
         self._is_present = False  # Whether that made `_result`, or an earlier one still stands.
         self._changed, self._making = trio.Event(), trio.Lock()
@@ -43,7 +49,7 @@ class Publisher:
                 nursery.start_soon(self._outbox.run)
                 await self._follow()
 
-    async def latest(self) -> Result:
+    async def latest(self) -> Published:
         """The one before, if for a while the present values are of no one instant."""
         deadline = trio.current_time() + PROGRESS_SECONDS
         while True:
@@ -90,8 +96,9 @@ class Publisher:
             snapshot, deployment = self._supervisor.snapshot(), self._supervisor.deployment
             make = partial(snapshot.to_result, deployment, self._prover, self._exact)
             result: Result | None = await self._offload(make)
-            self._result, self._made_of = result or self._result, present
-            self._is_present = result is not None
+            self._made_of, self._is_present = present, result is not None
+            if result:
+                self._result = Published(result, present[0].revision)
             if result and self._outbox:
                 await self._outbox.put(result, present[0].revision)
 

@@ -17,6 +17,7 @@ class Reports:
         self.spent: dict[int, Effort] = {}  # By block, since this was last cleared.
         self.awaited: dict[int, int] = {}  # The count of updates that a block has yet to reach.
         self.changes = 0  # It rises whenever a value changes or an epoch ends.
+        self.messages = 0  # That all blocks have sent.
         self._busy: set[int] = set()
         self._uneven: set[frozenset[int]] = set()  # Links whose ends state different things.
 
@@ -42,6 +43,7 @@ class Reports:
         self.spent[block] = (
             self.spent.get(block, Effort()).plus(report.effort).plus(before.effort, -1)
         )
+        self.messages += max(report.effort.messages - before.effort.messages, 0)
         if self.awaited.get(block) == report.updates:
             del self.awaited[block]
         (self._busy.add if report.busy else self._busy.discard)(block)

@@ -15,7 +15,7 @@ from typing import Any
 
 import msgspec
 
-from fairmesh.errors import InputError, printable
+from fairmesh.errors import InputError, NotStored, printable
 from fairmesh.serving.patches import Revision, merge
 from fairmesh.serving.registry import Registry
 from fairmesh_runtime.agent.service_journal import journal_path, journal_paths
@@ -32,7 +32,7 @@ SMALL_COEFFICIENTS = 10_000
 _LOCK = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = {}; BEGIN EXCLUSIVE; COMMIT"
 
 
-class Damaged(InputError):
+class Damaged(NotStored):
     pass
 
 
@@ -167,7 +167,7 @@ class Store:
                     f"another service uses {self._name}. Stop it, or name another --state."
                 ) from None
             cause = getattr(error, "strerror", None) or error
-            raise InputError(
+            raise NotStored(
                 f"{self._name} cannot be {verb}: {cause}. Make room on its disk, or mend it."
             ) from None
         except (sqlite3.Error, zlib.error, msgspec.ValidationError):

@@ -17,6 +17,7 @@ from fairmesh.planning.deployment import Deployment
 from fairmesh.running.pool import Pool
 from fairmesh.running.supervisor import Supervisor
 from fairmesh.serving.callbacks import CallbackMonitor
+from fairmesh.serving.change_feed import ChangeFeed
 from fairmesh.serving.departures import Departure
 from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision
@@ -59,6 +60,7 @@ class ServiceSupervisor(Supervisor):
         super().__init__(deployment, pool, inputs, setup)
         self.inputs, self.reports, self._settings = inputs, Reports(), settings
         self.on_change: Callable[[], None] = lambda: None
+        self.feed = ChangeFeed(inputs, self.reports)
         self.going = False  # Whether the first blocks have started.
         self._callbacks = CallbackMonitor(self, inputs.registry, own, settings.offload)
         self._offered: deque[Revision] = deque()
@@ -106,6 +108,7 @@ class ServiceSupervisor(Supervisor):
                 self._end_departures()
                 await self._store_registry()
                 self._dispatch()
+                self.feed.flush(self.standing, self.in_force, self.down)
                 self.on_change()
                 with trio.move_on_at(self._callbacks.deadline):
                     await news.wait()
@@ -124,6 +127,7 @@ class ServiceSupervisor(Supervisor):
 
     def _revise(self) -> None:
         while self._offered:
+            self.feed.note_patch(self.inputs.revision, self._offered[0])
             self.inputs.revise(self._offered.popleft(), self.down)
             self.reports.spent.clear()
             self._were_down = set()
@@ -144,6 +148,7 @@ class ServiceSupervisor(Supervisor):
             self.announce()
             if agent not in registry.homes:
                 self.reports.values.pop(agent, None)
+                self.feed.note_agents([agent])
         for block in inputs.take_deserted():
             callbacks.relieved.add(worker := inputs.workers[block])
             self.post(worker, control.Dismiss(block))
@@ -229,6 +234,7 @@ class ServiceSupervisor(Supervisor):
                 self._lose([report.block], None)
                 continue
             self.reports.note(report, self.inputs.registry.homes)
+            self.feed.note_agents(report.values)
             if report.block not in self.reports.awaited:
                 self.inputs.peers[report.block] = set(report.epochs)
             if report.block not in self.up:
@@ -236,6 +242,7 @@ class ServiceSupervisor(Supervisor):
                 self._arrived.add(report.block)
                 if self.down.pop(report.block, None) is not None:
                     self._were_down.add(report.block)
+                    self.feed.note_block(report.block)
                     self._losses += 1
 
     def _hear_of_exit(self, worker: int, cause: str) -> None:
@@ -247,6 +254,7 @@ class ServiceSupervisor(Supervisor):
         super()._lose(blocks, cause)
         for block in blocks:
             self.reports.forget(block)
+            self.feed.note_block(block)
             self._losses += 1
         self._tell_peers_of(blocks, self.inputs.peers_of(blocks))
 

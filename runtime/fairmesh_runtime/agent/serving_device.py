@@ -64,6 +64,10 @@ class ServingDevice:
         self.gossip = Gossip(replica, endpoint, patience, tasks, self._wake)
         replica.on_change = self._take_change
 
+    @property
+    def messages(self) -> int:
+        return self._report.effort.messages if self._report else 0
+
     async def start(self, journal: ServiceJournal, first_start: bool) -> None:
         """Returns once the first values are in force."""
         replica, origin = self._replica, self._replica.origin

@@ -29,6 +29,7 @@ from fairmesh.importers.topologies.paths import PATHS_MAX, Hop, PathFinder
 from fairmesh.importers.topologies.topology import Demand, NetworkLink, Topology
 from fairmesh.importers.topologies.units import read_rate
 from fairmesh.problem.instance import Instance, from_parsed
+from fairmesh.problem.network_map import NetworkMap
 from fairmesh.problem.parsed_rows import AgentNumbers, ParsedRows
 from fairmesh.problem.table import PARTIES, RESOURCES
 from fairmesh.progress import Progress, silent
@@ -83,7 +84,7 @@ def network(
         _drop_useless_links(topology)
         topology.demands = topology.demands or _default_demands(topology.links)
         finder = PathFinder(topology, paths, duplex)
-        instance = _assemble(topology.demands, finder, limit_to_demand, equal_weights, progress)
+        instance = _assemble(topology, finder, limit_to_demand, equal_weights, progress)
     measure = "rate for" if equal_weights else "multiple of"
     assume(f"ω is the {measure} every demand that the network can carry at once.")
     if limit_to_demand:
@@ -166,11 +167,11 @@ def _default_demands(links: Sequence[NetworkLink]) -> list[Demand]:
 
 
 def _assemble(
-    demands: Sequence[Demand], finder: PathFinder, limited: bool, equal: bool, progress: Progress
+    topology: Topology, finder: PathFinder, limited: bool, equal: bool, progress: Progress
 ) -> Instance:
     parties: dict[str, dict[str, Any]] = {}
     routes: dict[str, Sequence[int]] = {}  # By agent.
-    empty, unreachable = [], []
+    demands, empty, unreachable = topology.demands, [], []
     name_party, name_agent = Namer(), Namer()
     for done, demand in enumerate(demands):
         progress("Finding paths", done / len(demands))
@@ -196,7 +197,9 @@ def _assemble(
     numbers = AgentNumbers()
     uses = _uses(routes, finder.hops, numbers)
     gains, positions = ParsedRows.read(PARTIES, parties, numbers), _midpoints(routes, finder.hops)
-    return from_parsed(uses, gains, numbers.of(positions), positions)
+    links = {hop.resource: (min(hop.ends), max(hop.ends)) for hop in finder.hops}
+    nodes = {node: topology.nodes[node] or () for ends in links.values() for node in ends}
+    return from_parsed(uses, gains, numbers.of(positions), positions, NetworkMap(nodes, links))
 
 
 def _uses(routes: Routes, hops: Sequence[Hop], numbers: AgentNumbers) -> ParsedRows:

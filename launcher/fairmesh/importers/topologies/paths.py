@@ -29,6 +29,7 @@ class Hop(NamedTuple):
 
     resource: str
     capacity: float | None
+    ends: tuple[str, str]
     positions: list[Position]  # Of those of its ends that have one.
 
 
@@ -96,7 +97,7 @@ class PathFinder:
     def _hop(self, link: NetworkLink, to: str) -> int:
         resource = f"{link.name} to {to}" if self._duplex and not link.directed else link.name
         places = [at for end in link.ends if (at := self._nodes[end])]
-        self.hops.append(Hop(resource, link.capacity, places))
+        self.hops.append(Hop(resource, link.capacity, link.ends, places))
         return len(self.hops) - 1
 
     def _listed_path(self, demand: Demand, path: str) -> list[int]:

@@ -2,17 +2,13 @@
 
 from dataclasses import dataclass
 
-import networkx as nx
 import numpy as np
-from scipy.sparse import block_array, coo_array, csr_array, vstack
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse import block_array, csr_array, vstack
 
+from fairmesh.geometry.scaling import pivot_mds
 from fairmesh.problem.instance import Instance
 from fairmesh.problem.table import Table
 from fairmesh_protocol.arrays import Floats, group_sums
-
-PIVOTS = 24
-REFINED_VERTICES_MAX = 400
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ def embed(instance: Instance) -> Embedding:
         resources = _centroids(instance.resources, agents)
         return Embedding(agents, resources, _centroids(instance.parties, agents), by_position=True)
     edges = csr_array(vstack([_pattern(instance.resources), _pattern(instance.parties)]))
-    at = _pivot_mds(csr_array(block_array([[None, csr_array(edges.T)], [edges, None]])))
+    at = pivot_mds(csr_array(block_array([[None, csr_array(edges.T)], [edges, None]])))
     agents, resources, parties = np.split(
         at, np.cumsum([len(agents), len(instance.resources.names)])
     )
@@ -58,27 +54,3 @@ def _centroids(table: Table, agents: Floats) -> Floats:
     spans = np.fmax.reduceat(at, starts) - np.fmin.reduceat(at, starts)
     wraps = (spans >= extent).any(axis=1) & (members.sizes == 2) & (len(agents) > 100)
     return np.where(wraps[:, None], at[starts], centroids)
-
-
-def _pivot_mds(incidence: "csr_array[np.int32]") -> Floats:
-    """Pivot MDS (Brandes and Pich), which takes a few searches however large the graph is."""
-    count = incidence.shape[0]
-    firsts = np.unique(connected_components(incidence)[1], return_index=True)[1]
-    chain = coo_array((np.ones(len(firsts) - 1), (firsts[1:], firsts[:-1])), (count, count))
-    joined = csr_array(incidence + chain + chain.T)
-    hops, nearest = [], np.full(count, np.inf)
-    for _ in range(min(PIVOTS, count)):
-        hops.append(dijkstra(joined, indices=[int(nearest.argmax())], unweighted=True)[0])
-        nearest = np.minimum(nearest, hops[-1])
-    squares = np.array(hops) ** 2
-    squares -= squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares.mean()
-    at = (np.linalg.eigh(squares @ squares.T)[1][:, :-3:-1].T @ squares).T
-    # Vertices that are equally far from every pivot would hide each other.
-    jitter = np.random.default_rng(0).normal(0, 0.3 / count**0.5, at.shape)
-    at = at / (np.abs(at).max() or 1) + jitter
-    if count <= REFINED_VERTICES_MAX:
-        refined = nx.kamada_kawai_layout(
-            nx.from_scipy_sparse_array(joined), pos=dict(enumerate(at))
-        )
-        at = np.array([refined[vertex] for vertex in range(count)])
-    return np.asarray(at)

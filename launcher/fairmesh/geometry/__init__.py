@@ -1,0 +1,1 @@
+"""Where to draw an instance. The report and the live page share it."""
