@@ -6,6 +6,7 @@ from fairmesh.problem.instance import Instance
 from fairmesh_protocol.arrays import Floats, Ints, group_maxima, group_minima, group_sums
 
 NEARLY_FULL = 0.99
+HAS_ROOM = "nothing: it has room"
 
 
 def held_back_by(instance: Instance, x: Floats) -> list[str]:
@@ -17,7 +18,7 @@ def held_back_by(instance: Instance, x: Floats) -> list[str]:
     owners = dict(enumerate(program.limit_rows.tolist(), len(program.resource_rows)))
     for party, row in zip(program.party_rows.tolist(), binding.tolist(), strict=True):
         name = _limit(names, owners[row], party) if row in owners else program.resources.names[row]
-        reasons[party] = name if loads[row] >= NEARLY_FULL else "nothing: it has room"
+        reasons[party] = name if loads[row] >= NEARLY_FULL else HAS_ROOM
     for row, party in owners.items():
         if loads[row] >= NEARLY_FULL and reasons[party]:
             reasons[party] = _limit(names, party, party)

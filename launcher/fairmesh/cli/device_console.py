@@ -4,11 +4,13 @@ import json
 import os
 import signal
 import threading
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import trio
 
@@ -21,6 +23,9 @@ from fairmesh.devices.state_folder import open_storage
 from fairmesh.errors import InputError, RunError, printable, quote_some
 from fairmesh.files import write_text
 from fairmesh_runtime.agent.callbacks import STUCK_SECONDS, OnValue, on_own_thread
+
+if TYPE_CHECKING:
+    from fairmesh.web.listener import Listener
 
 
 class StateWriter:
@@ -97,8 +102,39 @@ class _FromThread:
             read_patches(self)
 
 
+class _Web:
+    """With no listener it does nothing, and imports nothing."""
+
+    def __init__(self, listener: "Listener | None") -> None:
+        self._listener = listener
+        self.note: Callable[[], None] = lambda: None
+        if listener:
+            import_module("fairmesh.web.server")  # It is slow, and peers will soon be waiting.
+
+    @asynccontextmanager
+    async def serving(self, service: DeviceService) -> AsyncIterator[None]:
+        if not self._listener:
+            yield
+            return
+        from fairmesh.web.device_source import DeviceSource
+        from fairmesh.web.server import Server
+
+        source = DeviceSource(service)
+        server, self.note = Server(self._listener, source), source.note
+        try:
+            yield
+        finally:
+            with trio.CancelScope(shield=True):
+                await on_own_thread(server.stop)
+
+
 async def serve_until_signal(
-    file: DeviceFile, folder: Path, fresh: bool, on_value: OnValue | None, writer: StateWriter
+    file: DeviceFile,
+    folder: Path,
+    fresh: bool,
+    on_value: OnValue | None,
+    writer: StateWriter,
+    listener: "Listener | None",
 ) -> None:
     """Ends by raising Stopped, or an error."""
     numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -108,10 +144,16 @@ async def serve_until_signal(
         open_storage(file, folder, fresh) as storage,
         explaining_failure(file),
     ):
-        observers = Observers(on_value, writer.show, _warn)
+        web = _Web(listener)
+
+        async def show(state: DeviceState) -> None:
+            web.note()
+            await writer.show(state)
+
+        observers = Observers(on_value, show, _warn)
         async with trio.open_nursery() as tasks:
             tasks.start_soon(writer.run)
-            async with serve_device(file, storage, observers) as service:
+            async with serve_device(file, storage, observers) as service, web.serving(service):
                 patches = _FromThread(service, trio.lowlevel.current_trio_token())
                 threading.Thread(target=patches.read, daemon=True).start()
                 number = await anext(signals)

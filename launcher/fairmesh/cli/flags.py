@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from fairmesh.errors import InputError
 from fairmesh.files import require_writable
+
+if TYPE_CHECKING:
+    from fairmesh.htb import Shaper
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -30,6 +34,19 @@ gap = click.option(
     help="Go on until ω is proven to be within this of the optimum. --rounds is then the cap, "
     "by default 20,000.",
 )
+htb = click.option(
+    "--htb", metavar="FILE", help="Limit the traffic that this file maps to each agent to its value."
+)
+
+
+def shaper(path: str, on_value: str | None, device: str | None = None) -> "Shaper":
+    from fairmesh.htb import Shaper
+
+    if on_value is not None:
+        raise InputError("--htb is a callback too. Call fairmesh.htb.Shaper from your --on-value.")
+    made = Shaper(path, device)
+    made.require_able()
+    return made
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -34,8 +34,9 @@ def find_doubts(before: Document, patch: Mapping[str, Any], after: Document) -> 
                     hint = _suggest(agent, known)
                     yield f"{place} has no agent {quote(agent)} to remove. {hint}"
     for word in _removed(patch):
-        hint = suggest(word, ["version", *SECTIONS, "positions", "topology"])
-        yield f"an instance has no {quote(word)} to remove. {hint}"
+        if word != "topology":
+            hint = suggest(word, ["version", *SECTIONS, "positions", "topology"])
+            yield f"an instance has no {quote(word)} to remove. {hint}"
     for agent in _removed(patch.get("positions", {})):
         if agent not in before.positions:
             hint = _suggest(agent, before.positions)

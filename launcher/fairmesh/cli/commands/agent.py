@@ -4,11 +4,11 @@ import warnings
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from fairmesh.cli import flags
+from fairmesh.cli import flags, http_flags
 from fairmesh.cli.exits import Stopped, finish
 from fairmesh.errors import InputError, errors_in, printable, quote
 from fairmesh.files import write_text
@@ -36,6 +36,8 @@ WAIT_SECONDS = 600.0
     help="With --serve: call this with each agent's name and value.",
 )
 @click.option("--rows", is_flag=True, help="With --serve: add its rows to each state in JSON.")
+@flags.htb
+@http_flags.options
 @flags.as_json
 def agent(
     path: str,
@@ -46,7 +48,9 @@ def agent(
     serve: bool,
     on_value: str | None,
     rows: bool,
+    htb: str | None,
     as_json: bool,
+    **options: Any,
 ) -> None:
     """Run one device from a file that split wrote.
 
@@ -54,14 +58,17 @@ def agent(
     devices. The line {"retire": ["NAME"]} removes an agent, dead or alive. SIGTERM stops it.
     """
     folder = Path(path).parent if state is None else Path(state)
+    http = http_flags.HttpFlags.take(options)
     if not serve:
+        if htb is not None or http.http is not None:
+            raise InputError("--http and --htb are for a device that serves. Add --serve.")
         if rows or on_value is not None:
             raise InputError("--on-value and --rows are for a device that serves. Add --serve.")
         _run_once(path, folder, out, fresh, WAIT_SECONDS if wait is None else wait, as_json)
     if wait is not None:
         raise InputError("a device that serves takes its peers whenever they come. Drop --wait.")
     try:
-        _serve(path, folder, out, fresh, on_value, rows, as_json)
+        _serve(path, folder, out, fresh, on_value, htb, http, rows, as_json)
     except Stopped as stopped:
         if stopped.number != signal.SIGTERM:
             raise
@@ -82,6 +89,8 @@ def _serve(
     out: str | None,
     fresh: bool,
     on_value: str | None,
+    htb: str | None,
+    http: http_flags.HttpFlags,
     rows: bool,
     as_json: bool,
 ) -> None:
@@ -95,11 +104,15 @@ def _serve(
     file = _load(path)
     with errors_in(path):
         require_servable(file)
-    flags.require_outputs([path], out)
-    with redirect_stdout(sys.stderr):  # Users' code may print, and --json must stay clean.
-        callback = None if on_value is None else find_function(on_value, "callback").function
+    flags.require_outputs([path, htb, *http.files], out)
+    # Users' code may print, and --json must stay clean.
+    with redirect_stdout(sys.stderr), http.listening() as listener:
+        if htb is not None:
+            callback: Any = flags.shaper(htb, on_value, file.device)
+        else:
+            callback = None if on_value is None else find_function(on_value, "callback").function
         writer, state = StateWriter(as_json, rows, out), state_path(Path(path).stem, folder)
-        trio.run(serve_until_signal, file, state, fresh, callback, writer)
+        trio.run(serve_until_signal, file, state, fresh, callback, writer, listener)
 
 
 def _run_once(

@@ -2,14 +2,14 @@ import signal
 import sys
 import threading
 import time
-from contextlib import redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import click
 
 import fairmesh
-from fairmesh.cli import flags
+from fairmesh.cli import flags, http_flags
 from fairmesh.cli.exits import Stopped
 from fairmesh.cli.patch_input import read_patches
 from fairmesh.errors import InputError, service_log
@@ -32,6 +32,8 @@ WATCH_COST = 0.05  # The part of its time that the launcher may spend on results
     metavar="FILE.py:NAME",
     help="Call this beside each agent, with its name and value.",
 )
+@flags.htb
+@http_flags.options
 @click.option("--exact/--no-exact", help="Compute the true optimum whenever the agents settle.")
 @click.option("--out", metavar="FILE", help="Keep the latest result here.")
 @click.option("--report", metavar="FILE", help="Draw the last result as a web page on stopping.")
@@ -45,9 +47,14 @@ def serve(
     """
     from fairmesh.cli.display import showing_log
     from fairmesh.cli.service_display import showing_results
+    from fairmesh.serving.service import thread_of
 
-    flags.require_outputs([instance_path, options["faults"], options["hosts"]], out, report)
+    http, htb = http_flags.HttpFlags.take(options), options.pop("htb")
+    inputs = [instance_path, options["faults"], options["hosts"], htb, *http.files]
+    flags.require_outputs(inputs, out, report)
     instance = fairmesh.Instance.load(instance_path)
+    if htb is not None:
+        options["on_value"] = flags.shaper(htb, options["on_value"])
     latest: tuple[fairmesh.Instance, fairmesh.Result] | None = None
 
     def on_result(result: fairmesh.Result, patched: fairmesh.Instance) -> None:
@@ -64,11 +71,19 @@ def serve(
     reader = on_result if as_json or out is not None or report is not None else None
     try:
         with (
+            http.listening() as listener,
             showing_results(as_json) as screen,
             redirect_stdout(sys.stderr),  # Users' code may print, and --json must stay clean.
             showing_log(service_log, "Warning"),
             fairmesh.serve(instance, on_result=reader, **options) as service,
+            ExitStack() as cleanup,
         ):
+            if listener:
+                from fairmesh.web.server import Server
+                from fairmesh.web.service_source import ServiceSource
+
+                source = ServiceSource(thread_of(service), Path(instance_path).stem)
+                cleanup.callback(Server(listener, source).stop)
             threading.Thread(
                 target=read_patches, args=(service, screen.erase_echo), daemon=True
             ).start()
