@@ -51,8 +51,12 @@ def make_private_folder(path: PathLike) -> Path:
 
 
 def write_text(path: PathLike, text: str, private: bool = False) -> None:
+    write_bytes(path, text.encode(), private)
+
+
+def write_bytes(path: PathLike, data: bytes, private: bool = False) -> None:
     """Atomic where the file can be replaced: even after a crash it is all old or all new."""
-    target, data = Path(path), text.encode()
+    target = Path(path)
     with errors_in(path):
         try:
             if link := _descriptor_link(target):

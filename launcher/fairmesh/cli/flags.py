@@ -35,17 +35,19 @@ gap = click.option(
     "by default 20,000.",
 )
 htb = click.option(
-    "--htb", metavar="FILE", help="Limit the traffic that this file maps to each agent to its value."
+    "--htb",
+    metavar="FILE",
+    help="Limit the traffic that this file maps to each agent to its value.",
 )
 
 
 def shaper(path: str, on_value: str | None, device: str | None = None) -> "Shaper":
-    from fairmesh.htb import Shaper
+    from fairmesh.htb.shaper import Shaper, require_able
 
     if on_value is not None:
         raise InputError("--htb is a callback too. Call fairmesh.htb.Shaper from your --on-value.")
     made = Shaper(path, device)
-    made.require_able()
+    require_able(made)
     return made
 
 

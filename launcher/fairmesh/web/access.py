@@ -35,4 +35,6 @@ def require_token(request: Request, token: str) -> None:
 
 def _names_loopback(host: str) -> bool:
     found = _HOST.fullmatch(host)
-    return bool(found and (found["name"] == "localhost" or is_loopback(found["six"] or found["name"])))
+    return bool(
+        found and (found["name"] == "localhost" or is_loopback(found["six"] or found["name"]))
+    )

@@ -82,7 +82,9 @@ def read_token(path: str) -> str:
                 f"a token is one word of {least} to {most:,} ASCII characters. {MAKE_TOKEN}"
             )
     if Path(path).is_file() and Path(path).stat().st_mode & 0o007:
-        warnings.warn(f"others can read the token in {printable(path)}. chmod 600 it.", stacklevel=1)
+        warnings.warn(
+            f"others can read the token in {printable(path)}. chmod 600 it.", stacklevel=1
+        )
     return token
 
 

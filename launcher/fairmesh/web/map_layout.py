@@ -51,7 +51,12 @@ class Layout:
             return None
         links = {key: pack(getattr(backbone, key)) for key in ("ends", "rows", "lanes")}
         at = {"nodes": _scaled(backbone.at)[0]}
-        return {"by_position": backbone.by_position, "nodes": backbone.nodes, "at": at, "links": links}
+        return {
+            "by_position": backbone.by_position,
+            "nodes": backbone.nodes,
+            "at": at,
+            "links": links,
+        }
 
     def _points(self) -> dict[str, Any]:
         instance, places = self._instance, embed(self._instance)

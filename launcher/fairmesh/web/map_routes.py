@@ -37,13 +37,17 @@ class MapRoutes:
     async def _get_layout(self, request: Request) -> Response:
         if not (layout := self._layout):
             raise HTTPException(404, "there is no layout yet. Ask for /map/state first.")
-        return answer(await self._layouts.get(layout, lambda: msgspec.json.encode(layout.to_dict())))
+        return answer(
+            await self._layouts.get(layout, lambda: msgspec.json.encode(layout.to_dict()))
+        )
 
     async def _get_details(self, request: Request) -> Response:
         section, name = (request.query_params.get(key, "") for key in ("section", "name"))
         state, _ = await self._state()
         if state and section in SECTIONS:
-            found = await self._details.get((state, section, name), lambda: state.details(section, name))
+            found = await self._details.get(
+                (state, section, name), lambda: state.details(section, name)
+            )
             if found:
                 return answer(found)
         raise HTTPException(404, f"{quote(name)} is not in the instance.")

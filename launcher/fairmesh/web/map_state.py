@@ -43,7 +43,9 @@ class MapState:
         return {
             "layout": self.layout.id,
             "loads": pack(np.where(instance.resources.scales > 0, self._loads, np.nan)),
-            "capacities": pack(instance.resources.scales / (instance.resources.scales.max(initial=0) or 1)),
+            "capacities": pack(
+                instance.resources.scales / (instance.resources.scales.max(initial=0) or 1)
+            ),
             "benefits": pack(benefits),
             "levels": pack(self._levels()),
             "ranges": {

@@ -52,7 +52,9 @@ def describe_api() -> Schema:
         (400, 412, 413, 415, 422, 507),
     )
     patch["requestBody"] = {"required": True, "content": {PATCH_TYPE: {"schema": _ref("Patch")}}}
-    instance = _operation("getInstance", "The instance, with every patch applied.", _json("Instance"))
+    instance = _operation(
+        "getInstance", "The instance, with every patch applied.", _json("Instance")
+    )
     for operation in (patch, instance):
         tag = {"description": "The revision, in quotes.", "required": True, "schema": TEXT}
         operation["responses"]["200"]["headers"] = {"ETag": tag}
@@ -68,7 +70,8 @@ def describe_api() -> Schema:
         ),
         "/events": _operation("getEvents", events, _text("text/event-stream")),
         "/metrics": _operation("getMetrics", "For Prometheus.", _text("text/plain")),
-        "/healthz": _operation("getHealth", "It needs no token.", _json("Health")) | {"security": []},
+        "/healthz": _operation("getHealth", "It needs no token.", _json("Health"))
+        | {"security": []},
         "/openapi.json": _operation("getOpenApi", "This.", {"application/json": {"schema": {}}}),
         "/": _operation("getPage", "The live page.", _text("text/html")),
     }
@@ -96,7 +99,9 @@ def _schemas() -> dict[str, Schema]:
     resources = _named(_object(capacity=AMOUNT, agents=members))
     figures = {"x": _named(MAYBE), "omega": MAYBE, "max_load": AMOUNT}
     return {
-        "Result": _object(version=COUNT, status={"enum": ["ok", "degraded"]}, **standing, **figures),
+        "Result": _object(
+            version=COUNT, status={"enum": ["ok", "degraded"]}, **standing, **figures
+        ),
         "Instance": _object(version=COUNT, resources=resources, parties=_named(party)),
         "Status": _object(**standing, **dict.fromkeys(counts, COUNT)),
         "Agent": _object(name=TEXT, value=MAYBE, **standing),

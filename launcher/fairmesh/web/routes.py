@@ -66,7 +66,9 @@ class Routes:
             raise HTTPException(404, f"there is no agent {quote(name)} here. /result names them.")
         value, status = self.mirror.agent(name)
         settled = status.settled and status.revision >= self._source.accepted
-        return answer({"name": name, "value": value, "revision": status.revision, "settled": settled})
+        return answer(
+            {"name": name, "value": value, "revision": status.revision, "settled": settled}
+        )
 
     async def _result(self, request: Request) -> Response:
         await self._wait(request)
@@ -86,7 +88,10 @@ class Routes:
             revision, body = await self._documents.get()
             return answer(body, headers=etag(revision))
         try:
-            seconds, (revision, warnings) = requests.wait_seconds(request), await self._apply(request)
+            seconds, (revision, warnings) = (
+                requests.wait_seconds(request),
+                await self._apply(request),
+            )
         except (HTTPException, FairmeshError):
             self._refused += 1
             raise

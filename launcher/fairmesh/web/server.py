@@ -23,7 +23,9 @@ class Server:
 
     def __init__(self, listener: Listener, source: Source) -> None:
         allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        raise_descriptor_limit(allowed + limits.CONNECTIONS_MAX)  # Clients take none of the agents'.
+        raise_descriptor_limit(
+            allowed + limits.CONNECTIONS_MAX
+        )  # Clients take none of the agents'.
         routes = Routes(source)
         source.watch(routes.mirror.take)
         self._scope, self._token = trio.CancelScope(), Future[trio.lowlevel.TrioToken]()

@@ -13,7 +13,9 @@ SCRIPTS = ("api.js", "map.js", "panels.js", "main.js")
 
 def page(status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
     html, policy = _assemble()
-    return Response(html, status, {**(headers or {}), "Content-Security-Policy": policy}, "text/html")
+    return Response(
+        html, status, {**(headers or {}), "Content-Security-Policy": policy}, "text/html"
+    )
 
 
 @cache

@@ -1,0 +1,1 @@
+"""`fairmesh demo`: real traffic through a network of namespaces, with fairmesh and without."""
