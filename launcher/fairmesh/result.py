@@ -158,13 +158,18 @@ class Result(Struct, frozen=True, kw_only=True):
         if Path(path).suffix.lower() == ".csv":
             write_text(path, write_sheet([("agent", "value"), *self.x.items()]))
         else:
-            write_text(path, to_json(self._fields()) + "\n")
+            write_text(path, encode(self) + "\n")
 
     def __repr__(self) -> str:
         return (
             f"<Result {self.status}: omega={self.omega:.6g}, max_load={self.max_load:.6g}, "
             f"{len(self.x):,} agents, {self.rounds} rounds>"
         )
+
+
+def encode(result: Result) -> str:
+    """As in its file."""
+    return to_json(result._fields())
 
 
 def _require_finite(value: object, place: str) -> None:

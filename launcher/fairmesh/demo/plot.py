@@ -46,6 +46,8 @@ def _mark_phases(axes: Axes, boundaries: list[float]) -> None:
     axes.set(xlabel="Seconds", xlim=(0, boundaries[-1]), xticks=boundaries)
     for phase, (start, end) in zip(PHASES, pairwise(boundaries), strict=True):
         capacities = ", ".join(f"{link} {rate:g}" for link, rate in phase.capacities.items())
-        place = {"ha": "center", "va": "top", "transform": axes.get_xaxis_transform()}
-        axes.text((start + end) / 2, 1, f"{phase.title}\n{capacities}", size=8, c=FAINT, **place)
+        label, place = f"{phase.title}\n{capacities}", axes.get_xaxis_transform()
+        axes.text(
+            (start + end) / 2, 1, label, size=8, c=FAINT, ha="center", va="top", transform=place
+        )
         axes.axvline(start, color=RULE, lw=0.8, zorder=0)

@@ -1,12 +1,13 @@
 """fairmesh's HTB qdisc on one interface: a class for each agent, and the filters that feed it."""
 
 import socket
+import struct
 from collections.abc import Collection, Iterator
 from itertools import count
 from typing import Any, NamedTuple
 
 from fairmesh.errors import InputError, quote
-from fairmesh.htb.matches import Match
+from fairmesh.htb.matches import HEADER_BYTES, Match
 
 HANDLE = 0xFA1E_0000  # It marks the qdisc as ours.
 ROOT = 0xFFFF_FFFF
@@ -46,7 +47,7 @@ class Qdisc:
         return False
 
     def take_over(self, wanted: list[list[Match]], kept: Collection[Match]) -> list[int]:
-        """A class for each list of matches. One that is there keeps its rate, and a new one is shut.
+        """A class for each list of matches. One that is there keeps its rate. A new one is shut.
 
         Filters for other traffic than `kept` are removed last, so none goes unlimited meanwhile.
         """
@@ -96,8 +97,9 @@ class Qdisc:
             options = found.get_attr("TCA_KIND") == "u32" and found.get_attr("TCA_OPTIONS")
             if options and (target := options.get_attr("TCA_U32_CLASSID")):
                 match = Match(socket.ntohs(found["info"] & 0xFFFF))
-                for key in options.get_attr("TCA_U32_SEL")["keys"]:
-                    match = match.with_field(key["key_off"], 4, key["key_val"], key["key_mask"])
+                for offset, value, mask in _keys(options.get_attr("TCA_U32_SEL")):
+                    # One that someone else has added may look anywhere. It will match no agent.
+                    match = match.with_field(min(offset, HEADER_BYTES - 4), 4, value, mask)
                 yield match, Filter(found["info"] >> 16, target)
 
     def _filter(self, command: str, match: Match, where: Filter) -> None:
@@ -106,3 +108,11 @@ class Qdisc:
 
     def _tc(self, command: str, kind: str, handle: int, **settings: object) -> None:
         self._netlink.tc(command, kind, self._index, handle, **settings)
+
+
+def _keys(selector: Any) -> Iterator[tuple[int, int, int]]:
+    """From the bytes of the kernel's tc_u32_sel, since pyroute2 reads each key 4 bytes early."""
+    for number in range(selector["nkeys"]):
+        start = selector.offset + 20 + 16 * number
+        mask, value, offset = struct.unpack_from("4s4sI", selector.data, start)
+        yield offset, int.from_bytes(value), int.from_bytes(mask)

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pyroute2 import IPRoute, NetlinkError
+from pyroute2 import IPRoute, NetlinkError  # type: ignore[import-untyped]
 
 from fairmesh.errors import NAMES_SHOWN, InputError, RunError, errors_in, printable, quote, suggest
 from fairmesh.files import PathLike
@@ -114,7 +114,7 @@ def _locked(path: PathLike) -> Iterator[None]:
     with ExitStack() as cleanup:
         deadline = time.monotonic() + LOCK_SECONDS
         with suppress(OSError):  # The file may have gone since it was read.
-            file = cleanup.enter_context(open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb"))
+            cleanup.callback(os.close, file := os.open(path, os.O_RDONLY | os.O_NONBLOCK))
             while time.monotonic() < deadline:
                 with suppress(BlockingIOError):
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

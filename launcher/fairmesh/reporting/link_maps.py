@@ -36,8 +36,10 @@ def draw_links(
         )
     )
     axes.add_collection(LineCollection(list(lines[down]), colors=INK, lw=1.2, linestyles="dashed"))
-    axes.scatter(*lines[used & lost[rows]].mean(axis=1).T, s=22, c=INK, marker="x", lw=1, zorder=4)
-    axes.scatter(*at.T, s=6 + 2 * widest**2, c="white", ec=INK, lw=0.7, zorder=3, rasterized=heavy)
+    x, y = lines[used & lost[rows]].mean(axis=1).T
+    axes.scatter(x, y, s=22, c=INK, marker="x", lw=1, zorder=4)
+    x, y = at.T
+    axes.scatter(x, y, s=6 + 2 * widest**2, c="white", ec=INK, lw=0.7, zorder=3, rasterized=heavy)
     _label_nodes(axes, backbone, size)
 
 

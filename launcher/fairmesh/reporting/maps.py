@@ -96,9 +96,17 @@ def _draw_dots(
     marks: dict[str, Any] = {"c": INK, "zorder": 4, "rasterized": True}
     for axes in (left, right):
         _draw_spokes(axes, instance, embedding)
-        axes.scatter(*embedding.agents[lost].T, s=size, marker="x", lw=size**0.5 / 4, **marks)
+        axes.scatter(
+            embedding.agents[lost, 0],
+            embedding.agents[lost, 1],
+            s=size,
+            marker="x",
+            lw=size**0.5 / 4,
+            **marks,
+        )
     loads = _draw_rows(left, embedding.resources[~down], run.loads[~down], _load_scale, False)
-    left.scatter(*embedding.resources[down].T, s=40, marker="s", **marks)
+    x, y = embedding.resources[down].T
+    left.scatter(x, y, s=40, marker="s", **marks)
     # A logarithmic scale has no place for 0.
     shown = run.benefits[run.demanding].clip(benefits.get_clim()[0] / 2)
     _draw_rows(right, embedding.parties[run.demanding], shown, lambda _: benefits, lowest=True)

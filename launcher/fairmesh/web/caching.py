@@ -50,4 +50,5 @@ class Derived(Generic[T]):
             if not (self._latest and self._latest[0] == key):
                 with trio.CancelScope(shield=True):
                     self._latest = key, await on_thread(make)
+            assert self._latest is not None
             return self._latest[1]

@@ -63,7 +63,8 @@ class Exchange:
     async def _send_in_pieces(self, message: Message) -> None:
         """So a stalled client holds a piece of a shared answer, and no copy of the whole."""
         if message["type"] == "http.response.start":
-            return await self._send_whole({**message, "headers": [*message["headers"], *HEADERS]})
+            await self._send_whole({**message, "headers": [*message["headers"], *HEADERS]})
+            return
         body, size = message.get("body", b""), limits.PIECE_BYTES
         for start in range(0, len(body) or 1, size):
             piece = body[start : start + size]

@@ -15,13 +15,13 @@ TEXT, FLAG = {"type": "string"}, {"type": "boolean"}
 WAIT = {
     "name": "wait",
     "in": "query",
-    "description": "Wait up to this many seconds for the agents to settle. `settled` tells if they did.",
+    "description": "Seconds to wait for the agents to settle. `settled` tells if they did.",
     "schema": {**AMOUNT, "maximum": limits.WAIT_SECONDS_MAX, "default": 0},
 }
 IF_MATCH = {
     "name": "If-Match",
     "in": "header",
-    "description": "Apply the patch only if this, the ETag of the instance, is the latest revision.",
+    "description": "Apply the patch only if this ETag is the latest revision.",
     "schema": TEXT,
 }
 NAME = {"name": "name", "in": "path", "required": True, "schema": TEXT}

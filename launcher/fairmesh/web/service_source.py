@@ -1,9 +1,10 @@
 """A whole service, as the server sees it."""
 
 from collections.abc import Callable, Container
+from functools import partial
 from typing import Any
 
-from fairmesh.result import Result
+from fairmesh.result import Result, encode
 from fairmesh.serving.changes import Accepted, Changes, names_to_retire
 from fairmesh.serving.service_thread import ServiceThread
 from fairmesh.web.source import View
@@ -37,6 +38,8 @@ class ServiceSource:
         result, revision = self._service.published()
         if not (self._last and self._last[0] is result):
             figures = (result.x, result.omega, result.upper_bound, result.max_load, result.lost)
-            view = View(revision.number, *figures, result.to_json, lambda: revision.instance)
+            view = View(
+                revision.number, *figures, partial(encode, result), lambda: revision.instance
+            )
             self._last = result, view
         return self._last[1]
