@@ -16,7 +16,7 @@ from fairmesh.serving.patches import Revision
 from fairmesh.serving.registry import Registry
 from fairmesh_protocol.algorithms import Safe
 from support.cases import chain, real_instance
-from support.command import wait_until
+from support.command import linked_agents, wait_until
 from support.optimum import highs_optimum
 
 
@@ -117,3 +117,28 @@ def test_result_says_what_a_dead_agent_still_holds(uplink_file):
     with fairmesh.serve(fairmesh.Instance.load(uplink_file), faults=faults, patience=1) as service:
         result = service.wait_settled(60)
     assert result.x["a"] is None and result.reserved == pytest.approx({"uplink": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("weight", "expected"),
+    [(1, {"long": 8, "short": 8, "small": 41}), (0.025, {"long": 8, "short": 8, "small": 80})],
+)
+def test_survivors_share_what_a_dead_agent_does_not_hold(weight, expected):
+    """By hand: west gives 8 each, and the other 82 of east go by weight, whoever then dies."""
+    resources = {
+        "west": {"capacity": 16, "agents": {"long": 1, "short": 1}},
+        "east": {"capacity": 90, "agents": {"long": 1, "small": 1, "victim": 1}},
+    }
+    parties = {name: {"agents": {name: 1}} for name in expected}
+    parties["victim"] = {"demand": weight, "agents": {"victim": 1}}
+    instance = fairmesh.Instance(resources, parties)
+    with fairmesh.serve(instance, mode="processes", patience=2) as service:
+        assert service.wait_settled(60).x == pytest.approx(
+            expected | {"victim": 82 * weight / (1 + weight)}, rel=0.01
+        )
+        linked_agents(psutil.Process(), 4)[-1].kill()
+        wait_until(lambda: service.result.lost)
+        service.update(capacity("west", 16.001))
+        after = service.wait_settled(60)
+    assert list(after.lost) == ["victim"]
+    assert {agent: after.x[agent] for agent in expected} == pytest.approx(expected, rel=0.01)

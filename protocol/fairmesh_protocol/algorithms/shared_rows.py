@@ -7,7 +7,7 @@ from collections.abc import Set
 
 import numpy as np
 
-from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints
+from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints, Mask
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.program import Program, exchange
@@ -34,6 +34,11 @@ class SharedRows:
             sizes = [uses.sizes[uses.of(peer)], gains.sizes[gains.of(peer)]]
             self._parts[peer] = np.concatenate(rows), np.concatenate(sizes)
         self._index()
+
+    @property
+    def has_lost_member(self) -> Mask:
+        lacking: Mask = self._live_sizes < self.sizes
+        return lacking
 
     def pool(self, lines: Floats, sum_count: int) -> Program[None]:
         """Play one round. Each line has a number for each row, and gets all blocks' parts.

@@ -32,6 +32,7 @@ WARM_EPOCHS_MAX = 8  # In a row. Each lets routes drift a little, which no gradi
 SLACK = 0.01  # A resource with this much to spare has no price.
 IDLE = 1e-3  # Of an even share. An agent with less has nothing to give up.
 ROOM_MIN = 1e-12
+HELD_MIN = 1e-3  # Survivors that hold less plan with this much, and the escrow limits them.
 
 
 class BalanceRepairer(Repairer):
@@ -58,7 +59,8 @@ class BalanceRepairer(Repairer):
 
     def repair(self, scope: Scope) -> Program[Repair]:
         block, count = scope.block, len(scope.block.resources.ids)
-        room = yield from _room(block, scope.proposals * ~scope.awake)
+        stakes = [self._holdings.stakes[key].fraction for key in scope.keys[:count]]
+        room, rim = yield from _room(block, scope.proposals * ~scope.awake, stakes)
         uses = block.resources
         shrunk = replace(uses, coefficients=uses.coefficients / room[uses.members.row_of])
         matrix = LocalMatrix(replace(block, resources=shrunk), block.serving & scope.awake)
@@ -74,7 +76,7 @@ class BalanceRepairer(Repairer):
         self.duals.update(zip(scope.keys, logs.tolist(), strict=True))
         if warm_start.net_levels is None:  # It had too few rounds to set any price.
             return Repair(values)
-        net, kept = self._keep_levels(scope.keys, warm_start, before, room)
+        net, kept = self._keep_levels(scope.keys, warm_start, before, room, rim)
         held = np.bincount(block.users, np.isin(uses.own_rows, kept), len(values)) > 0
         self._keep_gradients(scope, net, block.serving & scope.awake & ~held)
         at_rim = (scope.agents[v] for v in np.flatnonzero(~scope.awake | held).tolist())
@@ -96,7 +98,7 @@ class BalanceRepairer(Repairer):
         self._levels = {key: (random.uniform(-9, 9), random.uniform(-9, 9)) for key in self._levels}
 
     def _keep_levels(
-        self, keys: list[Key], ended: WarmStart, before: Floats, room: Floats
+        self, keys: list[Key], ended: WarmStart, before: Floats, room: Floats, at_rim: Mask
     ) -> tuple[Floats, Ints]:
         """Returns the levels as agents see them, and the resources that kept their last ones.
 
@@ -105,7 +107,7 @@ class BalanceRepairer(Repairer):
         """
         assert ended.levels is not None and ended.net_levels is not None and ended.loads is not None
         net, count = ended.net_levels, len(room)
-        at_rim, full = room < 1, room * (1 - ended.loads) < SLACK
+        full = room * (1 - ended.loads) < SLACK
         kept = np.flatnonzero(at_rim & full & (before[:count, 0] < ABSENT))
         resumed = np.append(ended.levels, net[count:])
         resumed[kept], net[kept] = before[kept].T
@@ -147,11 +149,16 @@ class BalanceRepairer(Repairer):
         return any(self._warm_epochs[agent] > WARM_EPOCHS_MAX for agent in awake)
 
 
-def _room(block: Block, sleepers: Floats) -> Program[Floats]:
-    """One round, which gives the part of each resource that the sleepers leave."""
-    uses, rows = block.resources, SharedRows(block)
+def _room(block: Block, sleepers: Floats, stakes: list[float]) -> Program[tuple[Floats, Mask]]:
+    """One round, which gives the room in each resource, and which of them have sleepers.
+
+    Lost members keep what they hold, so there the room is what the others hold.
+    """
+    uses, rows, count = block.resources, SharedRows(block), len(stakes)
     terms = uses.coefficients[uses.own_slots] * sleepers[block.users]
-    lines = group_sums(uses.own_rows, terms, len(rows.sizes))[np.newaxis]
-    yield from rows.pool(lines, 1)
-    room: Floats = (1 - lines[0, : len(uses.ids)]).clip(ROOM_MIN)
-    return room
+    lines = np.zeros((2, len(rows.sizes)))
+    lines[0], lines[1, :count] = group_sums(uses.own_rows, terms, len(rows.sizes)), stakes
+    yield from rows.pool(lines, 2)
+    asleep, held = lines[:, :count]
+    whole = np.where(rows.has_lost_member[:count], held.clip(HELD_MIN), 1)
+    return (whole - asleep).clip(ROOM_MIN), whole - asleep < whole
