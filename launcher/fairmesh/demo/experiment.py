@@ -10,8 +10,8 @@ import msgspec
 from fairmesh.demo.devices import Devices
 from fairmesh.demo.measurements import Measurements
 from fairmesh.demo.network import Network, run
-from fairmesh.demo.scenario import FLOWS, PHASES, Phase
-from fairmesh.demo.traffic import Transfer
+from fairmesh.demo.scenario import FLOWS, HEADROOM, PHASES, Phase
+from fairmesh.demo.traffic import SAMPLE_SECONDS, Transfer
 from fairmesh.errors import FairmeshError
 
 FOLDER = Path("/run")  # Where `ip netns` keeps its names.
@@ -24,15 +24,14 @@ def measure(phase_seconds: float) -> Measurements:
     networks = {name: Network(name) for name in ("shaped", "plain")}
     devices = Devices(networks["shaped"], FOLDER)
     transfers = {
-        name: {f.name: Transfer(network, f, FOLDER / f"{name}-{f.name}.iperf") for f in FLOWS}
-        for name, network in networks.items()
+        name: {f.name: Transfer(network, f) for f in FLOWS} for name, network in networks.items()
     }
     _enter(PHASES[0], Phase("", {}), list(networks.values()), None)
     devices.wait_settled()
     started, boundaries = time.monotonic(), [0.0]
     for flows in transfers.values():
         for transfer in flows.values():
-            transfer.start(phase_seconds * len(PHASES))
+            transfer.start()
     for number, phase in enumerate(PHASES):
         _say(f"{boundaries[-1]:3.0f} s: {phase.title}")
         if number:
@@ -40,12 +39,13 @@ def measure(phase_seconds: float) -> Measurements:
         boundaries.append(phase_seconds * (number + 1))
         time.sleep(max(started + boundaries[-1] - time.monotonic(), 0))
         devices.require_running()
+    time.sleep(2 * SAMPLE_SECONDS)  # For the last reports.
     values = {
         name: [(at - started, value) for at, value in steps if at - started < boundaries[-1]]
         for name, steps in devices.values.items()
     }
     shaped, plain = (
-        {n: each.samples() for n, each in flows.items()} for flows in transfers.values()
+        {n: each.samples(started) for n, each in flows.items()} for flows in transfers.values()
     )
     return Measurements(boundaries, values, shaped, plain)
 
@@ -53,7 +53,7 @@ def measure(phase_seconds: float) -> Measurements:
 def _enter(phase: Phase, last: Phase, networks: list[Network], devices: Devices | None) -> None:
     for link, megabits in phase.capacities.items() - last.capacities.items():
         for network in networks:
-            network.set_capacity(link, megabits)
+            network.set_capacity(link, megabits * HEADROOM)
         if devices:
             devices.set_capacity(link, megabits)
     if devices and last.dead:

@@ -48,7 +48,7 @@ class Network:
         return ["ip", "netns", "exec", f"{self._name}-{node}"]
 
     def set_capacity(self, link: str, megabits: float) -> None:
-        limiter = f"qdisc replace dev {link} root tbf rate {megabits}mbit burst 32kb latency 50ms"
+        limiter = f"qdisc replace dev {link} root tbf rate {megabits:g}mbit burst 32kb latency 50ms"
         run("tc", "-n", f"{self._name}-r{LINKS.index(link)}", *limiter.split())
 
     def _add_node(self, node: str) -> None:

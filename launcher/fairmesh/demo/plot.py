@@ -28,7 +28,7 @@ def draw(measured: Measurements, file_format: str) -> bytes:
             label = f"{flow.name}: {' and '.join(flow.links)}, {count}"
             keys.append(Line2D([], [], color=colour, lw=2, label=label))
         keys.append(Line2D([], [], color=FAINT, lw=1, ls="dashed", label="allocated"))
-        shaped.set(ylabel="Mbit/s received", ylim=(0, 1.12 * max(PHASES[0].capacities.values())))
+        shaped.set(ylabel="Mbit/s received", ylim=(0, 1.25 * max(PHASES[0].capacities.values())))
         for axes, title in ((shaped, "With fairmesh"), (plain, "Without")):
             axes.set_title(title, fontweight="bold")
             _mark_phases(axes, measured.boundaries)

@@ -10,6 +10,9 @@ long, short              small, greedy
 from typing import Any, NamedTuple
 
 LINKS = ("west", "east")  # Link i joins router i to router i + 1.
+# A link is this much faster than its capacity in the instance. On one that is exactly full a queue
+# never drains, and each of the agents' rounds would wait in it.
+HEADROOM = 1.05
 
 
 class Flow(NamedTuple):

@@ -1,56 +1,53 @@
 """A flow of TCP from iperf3, measured where it arrives."""
 
-import json
-import math
+import re
 import subprocess
+import threading
 import time
-from pathlib import Path
 
+from fairmesh.demo.measurements import Samples
 from fairmesh.demo.network import Network, receiver_address
 from fairmesh.demo.scenario import Flow
-from fairmesh.errors import RunError, printable
+from fairmesh.errors import RunError
 
 SAMPLE_SECONDS = 0.5
-PATIENCE_SECONDS = 20
-PORT = 5201
+START_SECONDS = 20
+_REPORT = re.compile(r"\[ *(\w+)\] +([\d.]+)-([\d.]+) +sec .* ([\d.]+) Kbits/sec")
 
 
 class Transfer:
     """Its receiver listens once it is made."""
 
-    def __init__(self, network: Network, flow: Flow, report: Path) -> None:
-        self._network, self._flow, self._report = network, flow, report
-        listen = f"iperf3 --server --one-off --json --port {PORT} --interval {SAMPLE_SECONDS}"
-        with report.open("w") as file:
-            command = [*network.inside(f"to-{flow.name}"), *listen.split()]
-            self._receiver = subprocess.Popen(command, stdout=file, stderr=subprocess.DEVNULL)
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while not self._is_listening():
-            if time.monotonic() > deadline or self._receiver.poll() is not None:
-                raise RunError("iperf3 did not start listening. Check that it runs.")
-            time.sleep(0.01)
+    def __init__(self, network: Network, flow: Flow) -> None:
+        self._network, self._flow = network, flow
+        self._listening = threading.Event()
+        self._reports: list[tuple[float, float, float, float]] = []
+        # Its JSON comes only at the end, and places the start to no better than a second.
+        listen = f"iperf3 --server --one-off --forceflush --format k --interval {SAMPLE_SECONDS}"
+        command = [*network.inside(f"to-{flow.name}"), *listen.split()]
+        self._receiver = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        threading.Thread(target=self._follow, daemon=True).start()
+        if not self._listening.wait(START_SECONDS):
+            raise RunError("iperf3 did not start listening. Check that it runs.")
 
-    def start(self, seconds: float) -> None:
+    def start(self) -> None:
+        """It goes on until the demo ends."""
         flow = self._flow
-        send = f"iperf3 --client {receiver_address(flow)} --port {PORT} --time {math.ceil(seconds)}"
-        command = [*self._network.inside(flow.name), *send.split(), "-P", str(flow.connections)]
-        subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        send = f"iperf3 --client {receiver_address(flow)} --time 0 --parallel {flow.connections}"
+        command = [*self._network.inside(flow.name), *send.split()]
+        subprocess.Popen(command, stdout=subprocess.DEVNULL)
 
-    def samples(self) -> list[tuple[float, float, float]]:
-        """From and to, in seconds since its start, and the Mbit/s of data that arrived."""
-        try:
-            self._receiver.wait(PATIENCE_SECONDS)
-        except subprocess.TimeoutExpired:
-            self._receiver.terminate()  # A starved flow may never say that it is done.
-            self._receiver.wait(PATIENCE_SECONDS)
-        report, _ = json.JSONDecoder().raw_decode(self._report.read_text() or "{}")
-        if not report.get("intervals"):
-            cause = printable(report.get("error", "it wrote nothing"))
-            raise RunError(f"iperf3 measured nothing of {self._flow.name}: {cause}.")
-        sums = (interval["sum"] for interval in report["intervals"])
-        return [(each["start"], each["end"], each["bits_per_second"] / 1e6) for each in sums]
+    def samples(self, since: float) -> Samples:
+        """In seconds from that reading of the monotonic clock."""
+        if not (reports := list(self._reports)):
+            raise RunError(f"iperf3 measured nothing of {self._flow.name}. Check that it runs.")
+        began = min(heard - end for heard, _, end, _ in reports) - since
+        return [(began + start, began + end, rate) for _, start, end, rate in reports]
 
-    def _is_listening(self) -> bool:
-        tables = Path(f"/proc/{self._receiver.pid}/net")
-        own = (tables.parent / "comm").read_text().strip() == "iperf3"  # No longer `ip`.
-        return own and any(f":{PORT:04X} " in table.read_text() for table in tables.glob("tcp*"))
+    def _follow(self) -> None:
+        for line in self._receiver.stdout or ():
+            self._listening.set()
+            found = _REPORT.match(line)
+            if found and (found[1] == "SUM" or self._flow.connections == 1):
+                start, end, kilobits = map(float, found.groups()[1:])
+                self._reports.append((time.monotonic(), start, end, kilobits / 1000))
