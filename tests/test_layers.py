@@ -7,12 +7,19 @@ import pytest
 
 from fairmesh import generate
 
+WEB = {"fairmesh.web", "hypercorn", "prometheus_client", "starlette"}
+
 
 @pytest.mark.parametrize(
     ("module", "forbidden"),
     [
-        ("fairmesh_runtime.processes.spawner", {"scipy", "networkx", "click", "rich", "highspy"}),
-        ("fairmesh.cli", {"numpy", "trio", "rich"}),
+        (
+            "fairmesh_runtime.processes.spawner",
+            {"scipy", "networkx", "click", "rich", "highspy", *WEB},
+        ),
+        ("fairmesh.cli", {"numpy", "trio", "rich", *WEB}),
+        ("fairmesh.cli.device_console", {"scipy", "pyroute2", *WEB}),
+        ("fairmesh.serving.service", {"pyroute2", *WEB}),
     ],
 )
 def test_entry_point_loads_only_what_it_needs(module, forbidden):

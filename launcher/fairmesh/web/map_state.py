@@ -21,6 +21,7 @@ from fairmesh_protocol.arrays import Floats, Ints
 
 LISTED = 8
 EDITS_LISTED = 3
+NEGLIGIBLE = 1e-3  # Of what a party's main agent gives it.
 
 
 class MapState:
@@ -84,10 +85,13 @@ class MapState:
         uses = table.coefficients[table.members.starts[index] :][: len(members)] * self._x[members]
         largest = members[(-uses).argsort(kind="stable")[:LISTED]].tolist()
         if section == "parties":
+            carrying = members[uses >= NEGLIGIBLE * uses.max()]
             limit = None if table.limits is None else float(table.limits[index])
-            facts = {**self._party(index), "limit": limit, "marks": self._marks(members[uses > 0])}
+            facts = {**self._party(index), "limit": limit, "marks": self._marks(carrying)}
         else:
-            facts = {"load": float(self._loads[index]), "marks": {"resources": pack([index])}}
+            ends = self._instance.network_map.links.get(table.names[index])
+            marks = {"resources": pack([index])}
+            facts = {"load": float(self._loads[index]), "ends": ends, "marks": marks}
         return {
             **facts,
             table.kind.scale: float(table.scales[index]),

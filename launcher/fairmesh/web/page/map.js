@@ -6,7 +6,7 @@ const RAMPS = {
 };
 const SHADES = 48;
 const INK = "#1f2933", FAINT = "#ccd1d9";
-const MARKS = { patched: "#b57bee", chosen: "#35c4f0", moved: "#52606d" };
+const MARKS = { patched: "#b57bee", chosen: "#111111", moved: "#52606d" };
 const MARGIN = 44;
 const SHAPES_MAX = 5000; // With more points in view, they are painted pixel by pixel.
 const LABELS_MAX = 80;
@@ -206,7 +206,7 @@ class NetworkMap {
       rows.forEach((row, link) => marked.has(row) && action(this.line(link)));
     };
     eachOf(this.marks.patched, (line) => this.stroke(line, MARKS.patched, widest + 12));
-    eachOf(this.chosen, (line) => this.stroke(line, MARKS.chosen, widest + 6));
+    eachOf(this.chosen, (line) => this.stroke(line, MARKS.chosen, widest + 4));
     rows.forEach((row, link) => {
       const isDown = row >= 0 && Number.isNaN(loads[row]), shade = row < 0 ? -1 : this.shade(row);
       pen.setLineDash(isDown ? [5, 6] : []);
@@ -240,7 +240,7 @@ class NetworkMap {
     this.eachInView({ agents: this.marks.moved }, (point) => this.disc(point, Math.max(radius * 0.35, 1.2), MARKS.moved));
     this.eachInView(this.marks.lost, (point) => this.cross(point, Math.min(Math.max(radius * 0.7, 2), 5)));
     this.eachInView(this.marks.patched, (point) => this.disc(point, Math.max(radius + 7, 12), null, MARKS.patched, 3.5));
-    this.eachInView(this.chosen, (point) => this.disc(point, Math.max(radius + 3, 7), null, MARKS.chosen, 3));
+    this.eachInView(this.chosen, (point) => this.disc(point, Math.max(radius + 3, 7), null, MARKS.chosen, 2));
     if (rows.length <= LABELS_MAX) this.label(rows.map((row) => [this.project(section, row), names[row]]), radius + 4);
   }
 

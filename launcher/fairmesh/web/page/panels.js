@@ -6,7 +6,7 @@ const MATCHES_MAX = 12;
 const NAME_LETTERS_MAX = 120;
 
 const byId = (id) => document.getElementById(id);
-const number = (value) => (value === null ? "–" : String(Number(value.toPrecision(4))));
+const number = (value) => (value === null ? "–" : value && value < 1e-4 ? value.toExponential(1) : String(Number(value.toPrecision(4))));
 const percent = (value) => `${(100 * value).toFixed(1)}%`;
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 const shortened = (text) => (text.length > NAME_LETTERS_MAX ? `${text.slice(0, NAME_LETTERS_MAX)}…` : text);
@@ -84,6 +84,7 @@ function showDetails(section, details, resourceNames) {
     ],
     resources: () => [
       [details.shared ? "This device's load" : "Load", details.capacity ? percent(details.load) : "it is down"],
+      ...(details.ends ? [["Between", details.ends.map(shortened).join(" and ")]] : []),
       ["Capacity", number(details.capacity)],
     ],
     parties: () => [
