@@ -1,4 +1,4 @@
-"""The demo, with real traffic. How near its rates come is a matter of speed, which it judges itself."""
+"""The demo, with real traffic. How near its rates come depends on speed, so it judges that."""
 
 import json
 import signal

@@ -1,4 +1,4 @@
-"""The callback against the kernel, in a network namespace of the test's own. `tc` is the witness."""
+"""The callback against the kernel, in a network namespace of the test's own, as `tc` sees it."""
 
 import ctypes
 import json
@@ -128,7 +128,7 @@ def test_removed_qdisc_is_made_again_and_a_strangers_is_not_touched(path):
     run("tc qdisc del dev v0 root")
     shaper("b", 20)
     assert sorted(rate for rate, *_ in classes().values()) == ["10Mbit", "20Mbit", "8Kbit"]
-    run("tc qdisc replace dev v0 root handle 1: htb")
+    run("tc qdisc replace dev v0 root handle 99: htb")
     before = run("tc qdisc show")
     with pytest.raises(InputError, match="a qdisc that fairmesh did not make"):
         shaper("b", 1)

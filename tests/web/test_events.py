@@ -21,7 +21,8 @@ async def test_client_that_lags_gets_a_new_snapshot_and_an_idle_one_a_heartbeat(
 
     nursery.start_soon(events.run)
     await change(0)
-    assert b'"x":{"a":0,"b":1}' in await anext(stream := Stream(events))
+    stream = Stream(events)
+    assert b'"x":{"a":0,"b":1}' in await anext(stream)
     await change(1, 2)
     assert b'"x":{"a":1}' in await anext(stream) and b'"x":{"a":2}' in await anext(stream)
     await change(*range(3, EVENTS_KEPT + 4))

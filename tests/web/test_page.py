@@ -18,10 +18,10 @@ HOSTILE = "<img src=x onerror=alert(1)></script>\"'&amp; __proto__"
 # How many of the canvas's pixels have this colour.
 COUNT_PIXELS = """([red, green, blue]) => {
     const map = document.getElementById("map");
-    const { data } = map.getContext("2d").getImageData(0, 0, map.width, map.height);
+    const { data } = map.getContext("2d").getImageData(0, 0, map.width || 1, map.height || 1);
     let count = 0;
     for (let i = 0; i < data.length; i += 4)
-        count += data[i] === red && data[i + 1] === green && data[i + 2] === blue && data[i + 3] > 0;
+        count += data[i] === red && data[i + 1] === green && data[i + 2] === blue;
     return count;
 }"""
 FULL, PATCHED = [189, 0, 38], [181, 123, 238]

@@ -50,6 +50,20 @@ def test_any_name_can_join_be_asked_for_and_retire(site):
     )
 
 
+def test_name_that_is_half_a_character_breaks_no_route(site):
+    with site.events() as events:
+        site.patch(json.dumps(JOIN).replace('"c"', r'"\ud800"').replace("east", r"\udc00").encode())
+        assert next(event for _, event in events if "\ud800" in event["x"])
+    assert site.settled()["x"]["\ud800"] == about(2.5)
+    for path in (
+        "/instance",
+        "/map/state",
+        "/map/layout",
+        "/map/details?section=resources&name=uplink",
+    ):
+        assert r"\ud800" in site.get(path).text
+
+
 def test_bad_patch_is_told_where_and_changes_nothing(site):
     before = site.get("/instance").json()
     for body, status, place in [
@@ -59,7 +73,6 @@ def test_bad_patch_is_told_where_and_changes_nothing(site):
         ({"resource": {}}, 422, 'Did you mean "resources"'),
         ({"parties": {"west": {"agents": {"ghost": 1}}}}, 422, '"ghost"'),
         ({"retire": ["ghost"]}, 422, '"ghost"'),
-        ({"resources": {"\ud800": {"agents": {"a": 1}}}}, 422, "Unicode"),
         ([], 422, "the patch"),
         (b'{"a":' * 20 + b"1" + b"}" * 20, 422, "nested"),
         (b"[" * 100_000, 400, "nested"),

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-import msgspec
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
 from fairmesh.errors import FairmeshError, InputError, NotStored, Outdated
+from fairmesh.reading.syntax import to_json
 
 _STATUSES = ((Outdated, 412), (NotStored, 507), (InputError, 422), (FairmeshError, 503))
 _ROUTING = {
@@ -16,11 +16,15 @@ _ROUTING = {
 }
 
 
+def encode(content: object) -> bytes:
+    return to_json(content).encode()
+
+
 def answer(
     content: object, status: int = 200, headers: Mapping[str, str] | None = None
 ) -> Response:
     """Bytes are JSON already."""
-    body = content if isinstance(content, bytes) else msgspec.json.encode(content) + b"\n"
+    body = content if isinstance(content, bytes) else encode(content) + b"\n"
     return Response(body, status, headers, "application/json")
 
 

@@ -3,13 +3,12 @@
 from collections import deque
 from collections.abc import AsyncIterator
 
-import msgspec
 import trio
 from starlette.responses import StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from fairmesh.web import limits
-from fairmesh.web.answers import too_busy
+from fairmesh.web.answers import encode, too_busy
 from fairmesh.web.mirror import Mirror
 
 GATHER_SECONDS = 0.1
@@ -33,7 +32,7 @@ class Events:
             seen, change = mirror.updates, mirror.unsent()
             before, standing = standing, (change["revision"], change["settled"])
             if change["x"] or change["left"] or standing != before:
-                self._recent.append(_encode("change", change) if self._listeners else b"")
+                self._recent.append(_event("change", change) if self._listeners else b"")
                 self._count += 1
                 self._news.set()
                 self._news = trio.Event()
@@ -59,7 +58,7 @@ class Events:
         if count is not None and self._count - count <= len(self._recent):
             return count + 1, self._recent[count - self._count]
         if self._snapshot[0] != self._count:
-            self._snapshot = self._count, _encode("snapshot", self._mirror.snapshot())
+            self._snapshot = self._count, _event("snapshot", self._mirror.snapshot())
         return self._snapshot
 
 
@@ -75,5 +74,5 @@ class Stream(AsyncIterator[bytes]):
         return event
 
 
-def _encode(kind: str, data: object) -> bytes:
-    return b"event: %s\ndata: %s\n\n" % (kind.encode(), msgspec.json.encode(data))
+def _event(kind: str, data: object) -> bytes:
+    return b"event: %s\ndata: %s\n\n" % (kind.encode(), encode(data))

@@ -1,13 +1,12 @@
 """The routes under /map. They are the live page's own, and may change with it."""
 
-import msgspec
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
 from fairmesh.errors import quote
-from fairmesh.web.answers import answer
+from fairmesh.web.answers import answer, encode
 from fairmesh.web.caching import Cache, Derived
 from fairmesh.web.map_layout import Layout
 from fairmesh.web.map_state import MapState, describe_losses, describe_patch
@@ -37,9 +36,7 @@ class MapRoutes:
     async def _get_layout(self, request: Request) -> Response:
         if not (layout := self._layout):
             raise HTTPException(404, "there is no layout yet. Ask for /map/state first.")
-        return answer(
-            await self._layouts.get(layout, lambda: msgspec.json.encode(layout.to_dict()))
-        )
+        return answer(await self._layouts.get(layout, lambda: encode(layout.to_dict())))
 
     async def _get_details(self, request: Request) -> Response:
         section, name = (request.query_params.get(key, "") for key in ("section", "name"))
@@ -71,4 +68,4 @@ class MapRoutes:
             "patches": [describe_patch(patch) for patch in reversed(patches)],
             "map": state and state.to_dict(patches, before),
         }
-        return state, msgspec.json.encode(content)
+        return state, encode(content)

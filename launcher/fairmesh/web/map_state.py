@@ -109,7 +109,7 @@ class MapState:
             used = resources.names_of(_rows_of(resources, parties.members[index]))
             if shared := [name for name in used if ("resources", name) in self._view.shared]:
                 reason = f"its share of {' or '.join(shared[:EDITS_LISTED])}"
-        benefit = float(self._benefits[index])
+        benefit = None if np.isnan(self._benefits[index]) else float(self._benefits[index])
         return {"name": parties.names[index], "benefit": benefit, "held_back_by": reason}
 
     def _levels(self) -> Floats:

@@ -11,10 +11,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from fairmesh.errors import FairmeshError, quote
-from fairmesh.reading.syntax import to_json
 from fairmesh.serving.changes import Accepted
 from fairmesh.web import metrics, requests
-from fairmesh.web.answers import answer, etag, handle_error
+from fairmesh.web.answers import answer, encode, etag, handle_error
 from fairmesh.web.caching import Cache, Derived
 from fairmesh.web.events import Events
 from fairmesh.web.map_routes import MapRoutes
@@ -136,4 +135,4 @@ class Routes:
 
     def _encode_instance(self) -> tuple[int, bytes]:
         revision, make = self._source.document()
-        return revision, (to_json(make()) + "\n").encode()
+        return revision, encode(make()) + b"\n"
