@@ -47,9 +47,9 @@ class Client:
             data += await self.receive()
         head, _, body = data.partition(b"\r\n\r\n")
         assert head.startswith(b"HTTP/1.1 200"), data
-        left = int(head.partition(b"content-length: ")[2].split()[0]) - len(body)
-        while left:
-            left -= len(await self.receive())
+        body, length = bytearray(body), int(head.partition(b"content-length: ")[2].split()[0])
+        while len(body) < length:
+            body += await self.receive()
         return body
 
     async def receive(self):

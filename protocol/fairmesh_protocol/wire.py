@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, cast
 
 import msgspec
 import numpy as np
+from msgspec.msgpack import Ext
 
+from fairmesh_protocol import odd_text
 from fairmesh_protocol.arrays import FEW, Floats, Ints
 from fairmesh_protocol.errors import LocalError, Offence, Violation
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 
 PREFIX_BYTES = 4
+ESCAPED = 85  # The extension type of a message whose text has been escaped.
 LARGE_BYTES = 2**16  # To avoid copying less takes longer than to copy it.
 
 Packed = bytes | bytearray | msgspec.Raw
+_UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError)
 _INT, _FLOAT = np.dtype("<i8"), np.dtype("<f8")
 _WIRE_TYPES: dict[object, np.dtype[Any]] = {Ints: _INT, Floats: _FLOAT}
 
@@ -39,7 +44,13 @@ def _unpack_array(kind: object, packed: object) -> Ints | Floats:
 
 
 _encoder = msgspec.msgpack.Encoder(enc_hook=_pack_array)
-encode: Callable[[object], bytes] = _encoder.encode
+
+
+def encode(message: object) -> bytes:
+    try:
+        return _encoder.encode(message)
+    except UnicodeEncodeError:
+        return _encoder.encode(Ext(ESCAPED, _encoder.encode(odd_text.escape(message))))
 
 
 @cache
@@ -53,7 +64,10 @@ def decoder(kind: Any) -> Callable[[Packed], Any]:
     def blaming_sender(data: Packed) -> Any:
         try:
             return unpack(data)
-        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        except _UNREADABLE as error:
+            with suppress(*_UNREADABLE):
+                if (wrapped := msgspec.msgpack.decode(data, type=Ext)).code == ESCAPED:
+                    return odd_text.unescape(unpack(wrapped.data))
             # The error may quote the sender, whose text must not reach a terminal as it is.
             raise Violation(Offence.MALFORMED, ascii(str(error)[:200])[1:-1]) from None
 
@@ -74,7 +88,10 @@ def frame(message: object, bytes_max: int = FRAME_BYTES_MAX) -> bytes:
 def large_frame(message: object, bytes_max: int) -> bytes:
     """The same frame, made in place."""
     framed = bytearray(PREFIX_BYTES)
-    _encoder.encode_into(message, framed, PREFIX_BYTES)
+    try:
+        _encoder.encode_into(message, framed, PREFIX_BYTES)
+    except UnicodeEncodeError:
+        return frame(message, bytes_max)
     if (length := len(framed) - PREFIX_BYTES) > bytes_max:
         raise _too_long(length, bytes_max)
     framed[:PREFIX_BYTES] = length.to_bytes(PREFIX_BYTES)

@@ -264,3 +264,17 @@ def test_command_shows_the_figures_of_each_revision(opened):
             assert command.wait(60) == 0
     left = len(Instance.load(VALLEY).agents) - 1
     assert all(fact in shown.decode() for fact in ("ω", "Bound", "load", f"{left} of {left}"))
+
+
+def test_names_that_are_not_unicode_are_served_and_kept(tmp_path):
+    """os.listdir gives such names."""
+    odd, calls = "é\udc80", {}
+    instance = fairmesh.Instance(
+        {odd: {"agents": {odd: 1, "b": 1}}}, {v: {"agents": {v: 1}} for v in (odd, "b")}
+    )
+    options = {"mode": "processes", "state": tmp_path, "on_value": calls.__setitem__}
+    with fairmesh.serve(instance, **options) as service:
+        service.update({"resources": {odd: {"capacity": 4}}})
+        service.wait_settled(60)
+    with fairmesh.serve(instance, **options) as service:
+        assert service.wait_settled(60).x == calls == pytest.approx({odd: 2, "b": 2})
