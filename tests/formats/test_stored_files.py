@@ -10,6 +10,7 @@ from fairmesh import Instance, Result, check, serve
 from fairmesh.devices.formats import AuthorityFile, DeviceFile
 from fairmesh.devices.gather import read_result
 from fairmesh.devices.state_folder import open_storage
+from fairmesh.htb.traffic_map import TrafficMap
 from fairmesh.planning.fault_plans import read_plan
 from fairmesh.progress import silent
 from fairmesh.remote.hosts import Host, read_hosts
@@ -92,3 +93,9 @@ def test_state_folder_resumes_with_its_patch_and_its_shares(tmp_path):
         assert again.result.revision == 1
         assert check(again.instance, last := Result.load(stored / "served-result.json")).passed
     assert dict(calls[:3]) == last.x == pytest.approx(dict.fromkeys("abc", 1), rel=0.01)
+
+
+def test_traffic_map_opens():
+    unit, entries = TrafficMap.load(STORED.with_name("2") / "traffic.toml")
+    places = [(each.agent, each.device, each.interface, len(each.matches)) for each in entries]
+    assert (unit, places) == (1e6, [("a", "west", "eth0", 1), ("b", "east", "eth1", 2)])
