@@ -59,10 +59,10 @@ def test_patches_keep_change_and_remove_the_map():
 
 def test_node_with_no_place_lies_between_its_neighbours_and_links_have_their_levels():
     backbone = find_backbone(MAPPED)
-    bergen, oslo, relay = backbone.at
+    (bergen, oslo, relay), x = backbone.at, np.array([10.0, 4])
     assert backbone.by_position and backbone.rows.tolist() == [0, 1, -1]
     assert bergen[0] < oslo[0] and relay == pytest.approx((bergen + oslo) / 2)
-    assert link_levels(MAPPED, x := np.array([10.0, 4]), x).tolist() == [10, 4]
+    assert link_levels(MAPPED, x, MAPPED.parties.times(x)).tolist() == [10, 4]
     assert find_backbone(Instance.from_dict(UPLINK)) is None
 
 
