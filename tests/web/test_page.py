@@ -96,6 +96,9 @@ def test_operator_logs_in_finds_a_link_cuts_it_and_sees_a_loss(tmp_path):
         page.mouse.click(box["width"] / 2 + box["height"] / 2 - 44, box["y"] + box["height"] / 2)
         expect(page.locator("#details")).to_contain_text("hub and end")
 
+        page.get_by_label("Find by name").fill("end hub")
+        expect(page.locator("#found .name")).to_have_text(["spur"])
+
         linked_agents(site.process, 2)[0].kill()
         expect(page.locator("#lost")).to_contain_text("1 agent lost")
         page.reload()

@@ -70,6 +70,7 @@ def test_bad_patch_is_told_where_and_changes_nothing(site):
         (capacity(-1), 422, 'resource "uplink"'),
         (capacity("ten"), 422, 'resource "uplink"'),
         (b'{"resources": {"uplink": {"capacity": NaN}}}', 422, 'resource "uplink"'),
+        (capacity(1, "uplnk"), 422, 'no resource "uplnk". Did you mean "uplink"'),
         ({"resource": {}}, 422, 'Did you mean "resources"'),
         ({"parties": {"west": {"agents": {"ghost": 1}}}}, 422, '"ghost"'),
         ({"retire": ["ghost"]}, 422, '"ghost"'),

@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fairmesh.errors import quote, suggest
+from fairmesh.errors import InputError, quote, suggest
 from fairmesh.problem.table import PARTIES
 from fairmesh.serving.document import SECTIONS, Document
 from fairmesh.serving.excerpt import row_changes
@@ -48,6 +48,18 @@ def find_doubts(before: Document, patch: Mapping[str, Any], after: Document) -> 
                 others = (name for name in before.mentions if name != agent)
                 hint = _suggest(agent, others, "Add it to a party.")
                 yield f"the new agent {quote(agent)} serves no party. {hint}"
+
+
+def require_known_rows(before: Document, patch: Mapping[str, Any]) -> None:
+    """A number for a row that is not there is more likely a typo than half of a new row."""
+    for (section, name), change in row_changes(patch):
+        is_new = isinstance(name, str) and name not in before.sections[section]
+        if is_new and isinstance(change, Mapping) and change.keys() <= {*SECTIONS[section].numbers}:
+            hint = _suggest(name, before.sections[section])
+            raise InputError(
+                f"there is no {SECTIONS[section].row} {quote(name)}. {hint} "
+                'A new one needs "agents".'
+            )
 
 
 def _removed(patch: Mapping[str, object]) -> list[str]:

@@ -10,7 +10,7 @@ from fairmesh.problem.network_map import NetworkMap
 from fairmesh.problem.table import RESOURCES, RowSpec
 from fairmesh.reading.documents import collector_paused, tidy_keys
 from fairmesh.serving.document import SECTIONS, Document, Position, Row, RowKey, plain_row
-from fairmesh.serving.doubts import find_doubts
+from fairmesh.serving.doubts import find_doubts, require_known_rows
 from fairmesh.serving.excerpt import excerpt, row_changes
 from fairmesh.serving.lazy_instance import LazyInstance
 
@@ -97,6 +97,7 @@ class Revision:
 
     def patched(self, patch: object) -> "Revision":
         changes, before = _tidy(patch), self._document
+        require_known_rows(before, changes)
         merged = merge(excerpt(before, changes), changes)
         part = Instance.from_dict(merged)
         rows = {

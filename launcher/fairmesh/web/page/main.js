@@ -16,7 +16,7 @@ async function refresh() {
       map.setLayout(layout);
       map.choose({});
       resourceNames = new Set(layout.names.resources);
-      showMatches(byId("search").value, layout.names);
+      showMatches(byId("search").value, map);
     }
     [state, shownStatus] = [latest, summary];
     show();
@@ -112,7 +112,7 @@ byId("close").onclick = () => {
 };
 
 byId("fit").onclick = () => map.showAll();
-byId("search").oninput = () => map.layout && showMatches(byId("search").value, map.layout.names);
+byId("search").oninput = () => map.layout && showMatches(byId("search").value, map);
 byId("search").onkeydown = (event) => {
   if (event.key === "Enter") byId("found").querySelector(".name")?.click();
 };

@@ -99,13 +99,17 @@ function showDetails(section, details, resourceNames) {
   fill("details", [table(facts), ...(members.length ? [table(members, [heading, "Value"])] : [])]);
 }
 
-function showMatches(text, names) {
-  const wanted = text.trim().toLowerCase(), exact = [], others = [];
+// A name matches if it has every word. A link is also found by its two ends.
+function showMatches(text, map) {
+  const wanted = text.trim().toLowerCase(), words = wanted.split(/\s+/), exact = [], others = [];
+  const { names, nodes } = map.layout, ends = new Map();
+  map.links?.rows.forEach((row, i) => ends.set(row, `${nodes[map.links.ends[2 * i]]} ${nodes[map.links.ends[2 * i + 1]]}`));
   for (const section of wanted ? Object.keys(KINDS) : []) {
-    for (const name of names[section]) {
-      const folded = name.toLowerCase();
-      if (folded.includes(wanted)) (folded === wanted ? exact : others).push([section, name]);
-    }
+    names[section].forEach((name, index) => {
+      const folded = `${name} ${(section === "resources" && ends.get(index)) || ""}`.toLowerCase();
+      if (!words.every((word) => folded.includes(word))) return;
+      (name.toLowerCase() === wanted ? exact : others).push([section, name]);
+    });
   }
   const count = exact.length + others.length, shown = exact.concat(others).slice(0, MATCHES_MAX);
   const note = count ? `and ${(count - shown.length).toLocaleString("en")} more` : "No name has that in it.";
