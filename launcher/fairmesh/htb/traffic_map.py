@@ -82,7 +82,7 @@ def _text(fields: Mapping[str, Any], key: str) -> str | None:
     if key not in fields:
         return None
     if not (isinstance(text := fields[key], str) and text.strip()):
-        raise InputError(f"the {key} is {describe(text)}. Write it as text, in quotation marks.")
+        raise InputError(f"the {key} is {describe(text)}. Give it a value, in quotation marks.")
     return text.strip()
 
 

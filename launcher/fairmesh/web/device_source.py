@@ -1,6 +1,7 @@
 """A serving device, as the server sees it: its own agents, in the rows that they are in."""
 
 from collections.abc import Callable, Container, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -50,18 +51,21 @@ class DeviceSource:
             self._watcher(Changes(self._status(state), state.x, left, patches))
 
     def apply(self, patch: object, expected: Container[int] | None) -> Accepted:
-        async def apply() -> Accepted:
+        accepted: Accepted | None = None
+
+        async def apply() -> None:
+            nonlocal accepted
             if (names := names_to_retire(patch)) is None:
                 accepted = await self._service.update(patch, expected)
             else:
                 accepted = await self._service.retire(*names, expected=expected)
             await self._service.flush()  # So that the next request sees it.
-            return accepted
 
-        try:
-            return trio.from_thread.run(apply, trio_token=self._token)
-        except (trio.RunFinishedError, trio.Cancelled):
-            raise RunError("the device has stopped.") from None
+        with suppress(trio.RunFinishedError, trio.Cancelled):
+            trio.from_thread.run(apply, trio_token=self._token)
+        if accepted is None:
+            raise RunError("the device has stopped.")
+        return accepted
 
     def view(self) -> View:
         """Its ω is over the parties that are wholly its own, and its loads are its own part."""
