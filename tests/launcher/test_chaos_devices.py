@@ -1,8 +1,10 @@
 """Random schedules against serving devices, and that their checks can fail."""
 
 import pytest
+import trio
 from msgspec.structs import replace
 
+from fairmesh.chaos.devices.checks import DeviceMeter
 from fairmesh.chaos.devices.play import KINDS, play_devices
 from fairmesh.chaos.devices.simulated import SimulatedFleet
 from fairmesh.chaos.schedules import draw_schedule
@@ -11,6 +13,8 @@ from fairmesh_protocol.replication.replica import Replica
 from fairmesh_protocol.replication.row_state import RowState
 from fairmesh_protocol.service import epoch
 from fairmesh_runtime.agent.gossip import Gossip
+from fairmesh_runtime.faults.simulator import Simulation
+from support.serving_devices import files_for
 
 
 def trials(seeds):
@@ -21,6 +25,46 @@ def test_simulated_devices_keep_their_promises():
     played = list(trials(range(12)))
     assert [trial.problem for trial in played] == [None] * 12
     assert set().union(*(trial.struck for trial in played)) == set(KINDS)
+
+
+def test_schedules_that_refill_an_empty_resource_or_leave_one_while_down():
+    assert [trial.problem for trial in trials([5812, 15912, 18038])] == [None] * 3
+
+
+@pytest.mark.parametrize("delay", [0, 0.01, 0.03, 0.1, 1])
+def test_two_devices_never_each_take_an_empty_resource(delay):
+    resources = {name: {"agents": {name: 1}} for name in "abc"}
+    files = files_for(
+        {
+            "version": 1,
+            "resources": resources,
+            "parties": {"all": {"agents": dict.fromkeys("abc", 1)}},
+        },
+        [0, 1, 2],
+    )
+    meter, simulation = DeviceMeter(), Simulation(0, 10)
+    fleet = SimulatedFleet(files, meter.read, simulation)
+
+    def enter(device):
+        return fleet.send(device, {"resources": {"c": {"agents": {"ab"[device]: 1}}}})
+
+    async def play():
+        async with trio.open_nursery() as tasks:
+            await fleet.open(tasks)
+            for device in range(3):
+                await fleet.start(device)
+            await fleet.send(2, {"retire": ["c"]})
+            await trio.sleep(5)
+            tasks.start_soon(enter, 0)
+            await trio.sleep(delay)
+            await enter(1)
+            await trio.sleep(5)
+            assert await enter(0) and await enter(1)
+            await trio.sleep(5)
+            tasks.cancel_scope.cancel()
+
+    simulation.run(play, 100)
+    assert [meter.lines[0]["x"], meter.lines[1]["x"]] == [{"a": 0.5}, {"b": 0.5}]
 
 
 def test_real_devices_keep_their_promises():

@@ -71,7 +71,8 @@ class SimulatedPool(Pool):
             self._background.start_soon(self._run_worker, worker, orders)
 
     async def send(self, worker: int, order: control.Order) -> None:
-        self._orders[worker].send_nowait(order)
+        if worker in self._orders:  # As the real pool does, it drops an order for no worker.
+            self._orders[worker].send_nowait(order)
 
     async def _run_worker(
         self, index: int, orders: trio.MemoryReceiveChannel[control.Order]

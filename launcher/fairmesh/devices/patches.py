@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 from uuid import uuid4
 
-from fairmesh.errors import InputError, quote, suggest
+from fairmesh.errors import InputError, quote, quote_some, suggest
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind, RowSpec
 from fairmesh.reading.documents import tidy_keys
 from fairmesh.serving.excerpt import row_changes
@@ -54,8 +54,13 @@ def named_rows(patch: object) -> dict[Key, Collection[str]]:
     return named
 
 
-def apply_patch(replica: Replica, patch: object) -> tuple[list[RowState], list[str]]:
-    """The rows as it leaves them, and what in it looks like a typo. The replica is not changed."""
+def apply_patch(
+    replica: Replica, patch: object, unsure: Collection[int] = ()
+) -> tuple[list[RowState], list[str]]:
+    """The rows as it leaves them, and what in it looks like a typo. The replica is not changed.
+
+    `unsure` are the devices that may be in a row of the patch without our knowing.
+    """
     named = named_rows(patch)
     rows = {key: replica.row(key) for key in named}
     for key, agents in named.items():
@@ -71,6 +76,8 @@ def apply_patch(replica: Replica, patch: object) -> tuple[list[RowState], list[s
         new = row.written(_writes(replica, rows, row, change, spec, stamp))
         if not (row.has_member_on(replica.id) or new.has_member_on(replica.id)):
             raise _not_ours(replica, row.key)
+        if unsure and row.kind == RESOURCE and not row.entries and "capacity" not in (change or ()):
+            raise _may_be_taken(replica, row.key, unsure)
         written.append(new)
     return written, list(before.doubts(after))
 
@@ -123,6 +130,16 @@ def _writes(
         yield Setting(stamp, "scale", spec.scale)
     if is_new or "limit" in change:
         yield Setting(stamp, "limit", spec.limit)
+
+
+def _may_be_taken(replica: Replica, key: Key, unsure: Collection[int]) -> InputError:
+    """Two devices that each entered an empty resource alone would each take all of it."""
+    contacts = replica.contacts
+    names = sorted(contacts[each].device if each in contacts else str(each) for each in unsure)
+    return InputError(
+        f"{_place(key)} has no agent that this device knows of, but {quote_some(names)} may have "
+        "joined it. Send the patch again, or state the capacity if you are sure that it is unused."
+    )
 
 
 def _exists(row: RowState) -> bool:

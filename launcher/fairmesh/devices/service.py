@@ -129,10 +129,10 @@ class DeviceService:
         async with self._in_order:
             self._require_serving()
             named = (key for key, agents in named_rows(patch).items() if agents)
-            if unknown := [key for key in named if not replica.is_ours(replica.row(key))]:
-                await self._device.gossip.look_up(unknown)
+            unknown = [key for key in named if not replica.is_ours(replica.row(key))]
+            unsure = await self._device.gossip.look_up(unknown) if unknown else set()
             require_revision(self.accepted, expected)
-            rows, doubts = apply_patch(replica, patch)
+            rows, doubts = apply_patch(replica, patch, unsure)
             revision = self._accept(rows)
         for doubt in doubts:
             self._observers.warn(doubt)

@@ -72,6 +72,7 @@ class Holdings:
                 if key[0] != PARTY:
                     self._carry_over(key, founded if isinstance(founded, bool) else key in founded)
         if self._first:
+            self._unsaved[0].update(self.stakes.keys() - self.rows.keys())
             self.stakes = {key: stake for key, stake in self.stakes.items() if key in self.rows}
         moved = [agent for agent in touched if self._revalue(agent, founded is True)]
         self._first = False

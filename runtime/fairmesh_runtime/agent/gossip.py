@@ -67,6 +67,7 @@ class Gossip:
         self._peers: dict[int, _Peer] = {}
         self._callers: dict[int, trio.CancelScope] = {}  # Around the present call of each.
         self._neighbours: set[int] = set()
+        self._sought, self._rivals = set[Key](), set[int]()  # Of the look-up that is under way.
         endpoint.on_hello = self._note_hello
         replica.undelivered = lambda key: any(key in peer.due for peer in self._peers.values())
         self.spread(replica.rows)
@@ -106,17 +107,24 @@ class Gossip:
         """Wait briefly for what we have missed, from the peers that can be reached."""
         await self._wait_while(lambda: not all(map(self.obstacle, self.behind)))
 
-    async def look_up(self, keys: Collection[Key]) -> None:
-        """Ask every device that we know for these rows, and wait briefly for the answers."""
+    async def look_up(self, keys: Collection[Key]) -> set[int]:
+        """Ask every device that we know for these rows, and wait briefly. One call at a time.
+
+        Returns those that may be in them unseen: the silent, and any that asks for them meanwhile.
+        Of two devices that look at once, at least one is asked by the other before it is done.
+        """
         others = sorted(self._replica.contacts.keys() - {self._replica.id})
-        peers = [self._wake(device) for device in others]
-        for peer in peers:
-            peer.wanted.update(keys)
+        peers = {device: self._wake(device) for device in others}
+        self._sought, self._rivals = set(keys), set()
+        for peer in peers.values():
+            peer.wanted = set(keys)
         try:
-            await self._wait_while(lambda: any(peer.wanted and not peer.down for peer in peers))
+            await self._wait_while(lambda: any(p.wanted and not p.down for p in peers.values()))
+            return self._rivals | {device for device, peer in peers.items() if peer.wanted}
         finally:
-            for peer in peers:
-                peer.wanted.difference_update(keys)
+            self._sought = set()
+            for peer in peers.values():
+                peer.wanted = set()
 
     async def _wait_while(self, waiting: Callable[[], bool]) -> None:
         for _ in range(POLLS):
@@ -176,13 +184,13 @@ class Gossip:
             if writes < OFFER_WRITES:
                 rows.append(replica.rows[key])
                 writes += len(rows[-1].writes)
-        wanted, birth = sorted(peer.wanted), replica.snapshot.birth
-        await connection.send(frame(Offer(rows, self._contacts_in(rows), wanted, birth)))
+        wanted, birth = peer.wanted, replica.snapshot.birth
+        await connection.send(frame(Offer(rows, self._contacts_in(rows), sorted(wanted), birth)))
         receipt: Receipt = await connection.receive(Receipt, FRAME_BYTES_MAX)
         self.reborn |= receipt.birth != birth
         replica.merge(receipt.rows, receipt.contacts, {})
         self._confirm(peer, [*rows, *receipt.rows])
-        peer.wanted.difference_update(wanted)
+        wanted.clear()  # A later look-up has a set of its own, and needs a later answer.
         peer.silent_ticks, peer.obstacle = 0, ""
         self._on_news()
 
@@ -228,6 +236,8 @@ class Gossip:
         replica = self._replica
         offer: Offer = await connection.receive(Offer, FRAME_BYTES_MAX)
         replica.merge(offer.rows, offer.contacts, {caller: offer.birth})
+        if self._sought.intersection(offer.wanted):
+            self._rivals.add(caller)
         if peer := self._peers.get(caller):
             self._confirm(peer, offer.rows)
             self._on_news()
