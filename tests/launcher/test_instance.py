@@ -145,7 +145,7 @@ def test_bad_matrices_are_refused(A, C, names, complaint):
 
 def test_quick_reader_agrees_with_the_careful_one_and_leaves_repeats_to_it():
     text = edited('"north"', '"n:o\\"rth"')
-    uses, gains, placed, _ = read_fast_json(text)
+    uses, gains, placed, *_ = read_fast_json(text)
     assert gains.names == ['n:o"rth', "south"] and uses.numbers["b"] in placed
     assert uses.agents.tolist() == [uses.numbers["a"], uses.numbers["b"]]
     for old, new in [
