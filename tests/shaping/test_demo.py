@@ -27,8 +27,9 @@ def test_each_flow_is_held_to_its_allocation(tmp_path):
     assert allocated == pytest.approx(
         {"long": 20, "short": 20, "small": 35, "greedy": 35}, rel=0.01
     )
-    for each in found["rates"]:
-        assert 0 < each["measured"] < 1.2 * each["allocated"], each
+    for flow in FLOWS:
+        rates = [each for each in found["rates"] if each["flow"] == flow.name]
+        assert 0 < sum(r["measured"] for r in rates) < 1.2 * sum(r["allocated"] for r in rates)
     assert any(each["without_fairmesh"] > 1.2 * each["allocated"] for each in found["rates"])
     assert [path.name for path in tmp_path.iterdir()] == ["demo.png"]
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

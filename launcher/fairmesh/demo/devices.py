@@ -14,7 +14,7 @@ from fairmesh.errors import RunError, printable
 
 FAIRMESH = (sys.executable, "-P", "-m", "fairmesh")
 SETTLE_SECONDS = 60
-PATIENCE_SECONDS = 2
+SETTINGS = ("--patience", "2", "--rounds", "200")  # Four agents need no more, and repair sooner.
 
 
 class Devices:
@@ -86,4 +86,4 @@ class Devices:
         (folder / "hosts.toml").write_text("\n".join(hosts))
         (folder / "traffic.toml").write_text("\n".join(traffic))
         split = ("split", f"{folder}/demo.json", "--hosts", f"{folder}/hosts.toml")
-        run(*FAIRMESH, *split, "--patience", str(PATIENCE_SECONDS), "--out", f"{folder}/devices")
+        run(*FAIRMESH, *split, *SETTINGS, "--out", f"{folder}/devices")

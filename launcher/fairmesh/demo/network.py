@@ -6,6 +6,7 @@ from fairmesh.demo.scenario import FLOWS, LINKS, Flow
 from fairmesh.errors import RunError, printable
 
 COMMAND_SECONDS = 30
+BURST_SECONDS = 0.04  # A link takes its senders' bursts without a queue.
 INTERFACE = "eth0"  # Of each sender and receiver.
 
 
@@ -48,7 +49,10 @@ class Network:
         return ["ip", "netns", "exec", f"{self._name}-{node}"]
 
     def set_capacity(self, link: str, megabits: float) -> None:
-        limiter = f"qdisc replace dev {link} root tbf rate {megabits:g}mbit burst 32kb latency 50ms"
+        bucket = (
+            f"rate {megabits:g}mbit burst {megabits * 1e6 / 8 * BURST_SECONDS:.0f} latency 50ms"
+        )
+        limiter = f"qdisc replace dev {link} root tbf {bucket}"
         run("tc", "-n", f"{self._name}-r{LINKS.index(link)}", *limiter.split())
 
     def _add_node(self, node: str) -> None:

@@ -12,7 +12,7 @@ from fairmesh.htb.matches import HEADER_BYTES, Match
 HANDLE = 0xFA1E_0000  # It marks the qdisc as ours.
 ROOT = 0xFFFF_FFFF
 PACKET_BYTES = 1514
-BURST_SECONDS = 0.005  # Enough to make up for a late timer.
+BURST_SECONDS = 0.02  # Enough to make up for a virtual machine's late timers.
 QUEUE_SECONDS = 0.05
 QUEUE_PACKETS = 16, 10_000
 RATE_MIN = 1000  # Bytes per second. HTB has no rate of 0, so below this the queue takes nothing.
