@@ -6,10 +6,11 @@ import re
 import shutil
 import stat
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from fairmesh.errors import InputError, errors_in
+from fairmesh.errors import InputError, errors_in, printable
 
 PathLike = str | os.PathLike[str]
 
@@ -48,6 +49,12 @@ def make_private_folder(path: PathLike) -> Path:
         if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
             raise InputError("is not yours to write in. Name another folder.")
     return Path(path)
+
+
+def warn_if_exposed(path: str, secret: str) -> None:
+    if Path(path).stat().st_mode & 0o007:
+        text = f"others can read the {secret} in {printable(path)}. chmod 600 it."
+        warnings.warn(text, stacklevel=1)
 
 
 def write_text(path: PathLike, text: str, private: bool = False) -> None:

@@ -6,7 +6,7 @@ from hmac import compare_digest
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from fairmesh.web.listener import is_loopback
+from fairmesh_runtime.transport.network import is_loopback
 
 _HOST = re.compile(r"(?:\[(?P<six>[^\]]+)\]|(?P<name>[^:]+))(?::[0-9]*)?")
 
@@ -36,5 +36,5 @@ def require_token(request: Request, token: str) -> None:
 def _names_loopback(host: str) -> bool:
     found = _HOST.fullmatch(host)
     return bool(
-        found and (found["name"] == "localhost" or is_loopback(found["six"] or found["name"]))
+        found and found["six"] != "localhost" and is_loopback(found["six"] or found["name"])
     )

@@ -1,12 +1,10 @@
 """From --http and its companions to a listening socket, before anything else has started."""
 
 import errno
-import ipaddress
 import os
 import re
 import socket
 import ssl
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,7 +12,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from fairmesh.errors import InputError, errors_in, printable, quote
+from fairmesh.files import warn_if_exposed
 from fairmesh.reading.text import read_text
+from fairmesh_runtime.transport.network import is_loopback
 
 TOKEN_CHARACTERS = 16, 1024
 MAKE_TOKEN = "Make one with: (umask 077; openssl rand -hex 32 > token)"
@@ -35,13 +35,6 @@ class Listener:
     def url(self) -> str:
         host, port = self.socket.getsockname()[:2]
         return f"http{'s' * bool(self.tls)}://{f'[{host}]' if ':' in host else host}:{port}/"
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 @contextmanager
@@ -81,10 +74,8 @@ def read_token(path: str) -> str:
             raise InputError(
                 f"a token is one word of {least} to {most:,} ASCII characters. {MAKE_TOKEN}"
             )
-    if Path(path).is_file() and Path(path).stat().st_mode & 0o007:
-        warnings.warn(
-            f"others can read the token in {printable(path)}. chmod 600 it.", stacklevel=1
-        )
+    if Path(path).is_file():
+        warn_if_exposed(path, "token")
     return token
 
 

@@ -20,10 +20,6 @@ class Stake(Struct, array_like=True):
     held: dict[str, int]
     joined: dict[str, int]  # Where it is not 0.
 
-    @property
-    def fraction(self) -> float:
-        return sum(self.held.values()) / (self.size * EVEN_SHARE)
-
 
 class Saved(Struct, frozen=True, array_like=True):
     """All that must survive a restart, or else what has changed of it."""

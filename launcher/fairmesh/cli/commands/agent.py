@@ -1,6 +1,5 @@
 import signal
 import sys
-import warnings
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import click
 from fairmesh.cli import flags, http_flags
 from fairmesh.cli.exits import Stopped, finish
 from fairmesh.errors import InputError, errors_in, printable, quote
-from fairmesh.files import write_text
+from fairmesh.files import warn_if_exposed, write_text
 
 if TYPE_CHECKING:
     from fairmesh.devices.formats import DeviceFile
@@ -78,8 +77,7 @@ def _load(path: str) -> "DeviceFile":
     from fairmesh.devices.formats import DeviceFile
 
     file = DeviceFile.load(path)
-    if Path(path).stat().st_mode & 0o007:
-        warnings.warn(f"others can read the key in {printable(path)}. chmod 600 it.", stacklevel=1)
+    warn_if_exposed(path, "key")
     return file
 
 

@@ -59,7 +59,7 @@ class BalanceRepairer(Repairer):
 
     def repair(self, scope: Scope) -> Program[Repair]:
         block, count = scope.block, len(scope.block.resources.ids)
-        stakes = [self._holdings.stakes[key].fraction for key in scope.keys[:count]]
+        stakes = list(self._holdings.held_parts(scope.keys[:count]).values())
         room, rim = yield from _room(block, scope.proposals * ~scope.awake, stakes)
         uses = block.resources
         shrunk = replace(uses, coefficients=uses.coefficients / room[uses.members.row_of])
