@@ -1,6 +1,7 @@
 import copy
 import gc
 import json
+import re
 import sys
 import tracemalloc
 import weakref
@@ -138,6 +139,16 @@ def in_odd_case(patch):
     return spelled(patch | sections)
 
 
+def unknown_row_error(whole, patch, refusal):
+    """The refusal, if it rightly names a row that is not there and is given only numbers."""
+    found = re.fullmatch(r'there is no (\w+) "(.*?)"\. .* A new one needs "agents"\.', str(refusal))
+    if found:
+        section = {"resource": "resources", "party": "parties"}[found[1]]
+        assert found[2] not in whole[section]
+        assert patch[section][found[2]].keys() <= {"capacity", "demand", "limit"}
+    return found and found[0]
+
+
 def slowly_patched(whole, patch):
     """Merge all, and validate all. The position of an agent that leaves goes with it."""
     merged = merge(whole, patch)
@@ -190,7 +201,9 @@ def test_patches_do_what_merging_and_validating_everything_does(seed):
         except InputError as error:
             with pytest.raises(InputError) as refusal:
                 revision.patched(given)
-            assert str(refusal.value) == str(error) or "A new one needs" in str(refusal.value)
+            assert str(refusal.value) == (
+                unknown_row_error(whole, patch, refusal.value) or str(error)
+            )
             refused += 1
             continue
         after = revision.patched(given)
