@@ -1,10 +1,11 @@
 """Handing values to an application's callback, which may be slow, or never return."""
 
+import inspect
 import math
 import threading
-import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import trio
@@ -30,28 +31,44 @@ async def on_own_thread(function: Callable[[], Any]) -> Any:
     return await trio.to_thread.run_sync(function, abandon_on_cancel=True, limiter=limiter)
 
 
+@contextmanager
+def _blaming(agent: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise AgentError(
+            f'the callback of agent "{agent}" failed: {describe_exception(error)}'
+        ) from error
+
+
 class _CallBatch:
     """Calls that one thread makes in turn, since a switch of thread for each would be slow."""
 
     def __init__(self, callback: OnValue, calls: deque[tuple[str, float]]) -> None:
         self._callback, self._calls, self._lock = callback, calls, threading.Lock()
+        self._now = trio.lowlevel.current_clock().current_time  # Any thread may read it.
         self.agent: str | None = None  # Whose call is under way,
-        self.since = time.monotonic()  # and since when.
+        self.since = self._now()  # and since when.
         self.abandoned, self.done = False, trio.Event()
 
-    def run(self) -> None:
+    async def run(self, offload: Offload) -> None:
+        """A coroutine function is awaited here, so that the simulator's callbacks can take time."""
+        if not inspect.iscoroutinefunction(self._callback):
+            await offload(self._run_on_thread)
+            return
         while call := self._next():
-            try:
+            with _blaming(call[0]):
+                await self._callback(*call)
+
+    def _run_on_thread(self) -> None:
+        while call := self._next():
+            with _blaming(call[0]):
                 self._callback(*call)
-            except (Exception, SystemExit) as error:
-                raise AgentError(
-                    f'the callback of agent "{call[0]}" failed: {describe_exception(error)}'
-                ) from error
 
     def abandon_after(self, seconds: float) -> bool:
         """If the present call has lasted this long, leave the other calls to another thread."""
         with self._lock:
-            self.abandoned = self.agent is not None and time.monotonic() >= self.since + seconds
+            self.abandoned = self.agent is not None and self._now() >= self.since + seconds
         return self.abandoned
 
     def _next(self) -> tuple[str, float] | None:
@@ -59,7 +76,7 @@ class _CallBatch:
             if self.abandoned:
                 return None
             call = self._calls.popleft() if self._calls else None
-            self.agent, self.since = call and call[0], time.monotonic()
+            self.agent, self.since = call and call[0], self._now()
             return call
 
 
@@ -111,18 +128,18 @@ class CallbackRunner:
         count = len(self.stuck)
         seconds = STUCK_SECONDS / (1 + count) if count < STUCK_MAX else math.inf
         while not (batch.done.is_set() or batch.abandon_after(seconds)):
-            with trio.move_on_after(max(batch.since + seconds - time.monotonic(), 0.001)):
+            with trio.move_on_after(max(batch.since + seconds - trio.current_time(), 0.001)):
                 await batch.done.wait()
         if batch.abandoned and batch.agent:
             self.stuck.add(batch.agent)
             self._on_news()
 
     async def _run_batch(self, batch: _CallBatch) -> None:
-        await self._offload(batch.run)
+        await batch.run(self._offload)
         batch.done.set()
         if agent := batch.agent:
             while agent in self._due:
                 newest = deque([(agent, self._due.pop(agent))])
-                await self._offload(_CallBatch(self._callback, newest).run)
+                await _CallBatch(self._callback, newest).run(self._offload)
             self.stuck.remove(agent)
             self._on_news()
