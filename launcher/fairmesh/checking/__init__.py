@@ -1,1 +1,1 @@
-"""Judging a result by the instance alone: loads, bounds, guarantees and the exact optimum."""
+"""Judging a result or a trace by the instance alone: loads, bounds, guarantees and the optimum."""

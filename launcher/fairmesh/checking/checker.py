@@ -1,7 +1,7 @@
 """The checker: it judges a result by the instance alone, and trusts nothing that it says."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,9 @@ from fairmesh.checking.fairness import (
     measure_fairness,
 )
 from fairmesh.checking.leximin import Leximin
-from fairmesh.errors import quote, quote_some
+from fairmesh.checking.trace_checker import check_trace
+from fairmesh.errors import InputError, quote, quote_some
+from fairmesh.files import PathLike
 from fairmesh.problem.hypergraph import Hypergraph
 from fairmesh.problem.instance import Instance, in_program_order
 from fairmesh.problem.program import MaxMinProgram
@@ -64,10 +66,28 @@ class Ideal(NamedTuple):
 
 
 def check(
-    instance: Instance, result: Result, *, exact: bool | None = None, progress: Progress = silent
+    instance: Instance,
+    result: Result | None = None,
+    *,
+    trace: PathLike | None = None,
+    exact: bool | None = None,
+    progress: Progress = silent,
 ) -> Verdict:
-    """Check a result. The optimum and the fair shares get seconds, unless `exact` is given."""
-    return judge(instance, result, find_ideal(instance, exact, FOR_CHECKS, progress))
+    """Check a result, the file of a trace, or both.
+
+    The optimum and the fair shares get seconds, unless `exact` is given. With no result, the
+    figures are the trace's: ω at its end, and the highest load at any moment.
+    """
+    if trace is None:
+        if result is None:
+            raise InputError("there is nothing to check. Give a result, a trace or both.")
+        return judge(instance, result, find_ideal(instance, exact, FOR_CHECKS, progress))
+    finding, replayed = check_trace(instance, trace)
+    if result is None:
+        omega = min(replayed.benefits().values(), default=0.0)
+        return Verdict((finding,), omega, replayed.max_load, None)
+    verdict = check(instance, result, exact=exact, progress=progress)
+    return replace(verdict, findings=(*verdict.findings, finding))
 
 
 def find_ideal(
