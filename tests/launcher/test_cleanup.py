@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 from contextlib import ExitStack
+from pathlib import Path
 
 import psutil
 import pytest
@@ -24,7 +25,16 @@ def instance(tmp_path):
 
 
 def listeners(processes):
-    return [found.laddr for p in processes for found in sockets(p, psutil.CONN_LISTEN)]
+    """Their addresses by inode, since another test may take a port as soon as it is free."""
+    return {
+        str(Path(f"/proc/{process.pid}/fd/{found.fd}").stat().st_ino): found.laddr
+        for process in processes
+        for found in sockets(process, psutil.CONN_LISTEN)
+    }
+
+
+def open_inodes():
+    return {line.split()[9] for line in Path("/proc/net/tcp").read_text().splitlines()}
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -33,6 +43,7 @@ def test_signal_to_the_launcher_leaves_no_process_or_port(instance, number):
         agents = linked_agents(launcher, AGENTS)
         family = launcher.children(recursive=True)
         addresses = listeners([launcher, *family])
+        assert addresses.keys() & open_inodes()
         agents[0].suspend()  # Even an agent that cannot notice must go.
         launcher.send_signal(number)
         launcher.wait(60)
@@ -42,8 +53,8 @@ def test_signal_to_the_launcher_leaves_no_process_or_port(instance, number):
             assert launcher.returncode == 128 + number
         assert not alive(family)
         assert "Traceback" not in launcher.stderr.read()
-    assert {address.ip for address in addresses} == {"127.0.0.1"}
-    assert not set(addresses) & {c.laddr for c in psutil.net_connections() if c.status == "LISTEN"}
+    assert {address.ip for address in addresses.values()} == {"127.0.0.1"}
+    assert not addresses.keys() & open_inodes()
 
 
 @pytest.mark.parametrize(

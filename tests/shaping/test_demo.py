@@ -12,9 +12,21 @@ from support.command import alive, fairmesh, started, wait_until
 from support.remote import require
 
 
-def machines_network():
+@pytest.fixture
+def on_own_machine(tmp_path):
+    """A prefix for commands, which share a network and a /run that no other test can change."""
+    require("unshare", "nsenter", "mount", root=True)
+    # Mounts are shared, as systemd has them, so that one of the demo's could leak.
+    script = "mount -t tmpfs run /run; mount --make-rshared /; echo ready; exec cat"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(["unshare", "--net", "--mount", "sh", "-ec", script], **pipes) as holder:
+        assert holder.stdout.readline() == b"ready\n"
+        yield ["nsenter", f"--target={holder.pid}", "--net", "--mount", "env", "-C", tmp_path]
+
+
+def machines_network(prefix):
     commands = ("ip -brief link", "ip netns", "tc qdisc show")
-    return [subprocess.check_output(command.split()) for command in commands]
+    return [subprocess.check_output([*prefix, *command.split()]) for command in commands]
 
 
 def test_each_flow_is_held_to_its_allocation(tmp_path):
@@ -36,16 +48,16 @@ def test_each_flow_is_held_to_its_allocation(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_nothing_is_left_however_it_ends(tmp_path, number):
+def test_nothing_is_left_however_it_ends(tmp_path, on_own_machine, number):
     require("ip", "tc", "iperf3", "unshare", "setpriv", root=True)
-    before = machines_network()
-    with started("demo", cwd=tmp_path) as demo:
+    before = machines_network(on_own_machine)
+    with started("demo", prefix=on_own_machine) as demo:
         wait_until(lambda: len(demo.children(recursive=True)) > 8)
         family = demo.children(recursive=True)
-        assert machines_network() == before
+        assert machines_network(on_own_machine) == before
         demo.send_signal(number)
         wait_until(lambda: not alive(family))
-    assert machines_network() == before and not list(tmp_path.iterdir())
+    assert machines_network(on_own_machine) == before and not list(tmp_path.iterdir())
 
 
 def test_second_half_of_each_phase_is_compared():

@@ -34,10 +34,11 @@ def hear_hangups():
 
 
 @contextmanager
-def started(*arguments, **options):
+def started(*arguments, prefix=(), **options):
     """A launcher in the background. Whatever a failed test leaves of it is killed."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen([*COMMAND, *map(str, arguments)], **pipes | options) as launcher:
+    command = list(map(str, [*prefix, *COMMAND, *arguments]))
+    with psutil.Popen(command, **pipes | options) as launcher:
         try:
             yield launcher
         finally:
