@@ -9,6 +9,13 @@ groups:
         annotations:
           summary: It does not answer. Limiters keep their last rates until it is started again.
 
+      - alert: FairmeshCannotAct
+        expr: fairmesh_healthy == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: It cannot act on patches. GET /status says why.
+
       - alert: FairmeshAgentsLost
         expr: fairmesh_lost_agents > 0
         for: 2m

@@ -43,12 +43,30 @@ def require_writable(path: PathLike, *inputs: PathLike) -> None:
 def make_private_folder(path: PathLike) -> Path:
     with errors_in(path):
         try:
-            Path(path).mkdir(0o700, parents=True, exist_ok=True)
+            make_durable_folder(Path(path))
         except OSError as error:
             raise InputError(f"cannot be made: {error.strerror}. Name another folder.") from None
         if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
             raise InputError("is not yours to write in. Name another folder.")
     return Path(path)
+
+
+def make_durable_folder(path: Path) -> None:
+    """A power cut must not take a new folder away, with all that was synced inside it."""
+    new = [folder for folder in (path, *path.parents) if not folder.exists()]
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    for folder in new:
+        sync_folder(folder.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Make its names durable, if the file system can."""
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def warn_if_exposed(path: str, secret: str) -> None:
@@ -136,9 +154,4 @@ def _replace(target: Path, data: bytes, private: bool) -> None:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
-    with suppress(OSError):  # Not every file system can make a new name durable.
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    sync_folder(target.parent)

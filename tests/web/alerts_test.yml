@@ -13,6 +13,8 @@ tests:
       - {series: 'fairmesh_settled{instance="healthy"}', values: 0x30}
       - {series: 'fairmesh_settle_seconds_count{instance="healthy"}', values: 0+9x30}
       - {series: 'fairmesh_refused_patches_total{instance="healthy"}', values: 50x30}
+      - {series: 'fairmesh_healthy{instance="healthy"}', values: 1x30}
+      - {series: 'fairmesh_healthy{instance="halted"}', values: 1x10 0x20}
       - {series: 'up{job="fairmesh", instance="down"}', values: 1x10 0x20}
       - {series: 'fairmesh_lost_agents{instance="lost"}', values: 0x10 3x20}
       - {series: 'fairmesh_omega{instance="lost"}', values: 0x30}
@@ -29,6 +31,7 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="FairmeshDown", instance="down"}', value: 1}
+          - {labels: '{alertname="FairmeshCannotAct", instance="halted"}', value: 1}
           - {labels: '{alertname="FairmeshAgentsLost", instance="lost"}', value: 1}
           - {labels: '{alertname="FairmeshCallbackStuck", instance="stuck"}', value: 1}
           - {labels: '{alertname="FairmeshNotSettling", instance="stalled"}', value: 1}

@@ -29,6 +29,11 @@ class Status:
     messages: int  # Since the start.
     lost_agents: int
     stuck_agents: int
+    trouble: str | None = None  # Why it cannot act on patches, as a sentence.
+
+    @property
+    def degraded(self) -> bool:
+        return bool(self.trouble or self.lost_agents or self.stuck_agents)
 
 
 @dataclass(frozen=True)

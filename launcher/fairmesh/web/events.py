@@ -30,7 +30,7 @@ class Events:
         while True:
             await mirror.wait_until(lambda seen=seen: mirror.updates != seen)  # type: ignore[misc]
             seen, change = mirror.updates, mirror.unsent()
-            before, standing = standing, (change["revision"], change["settled"])
+            before, standing = standing, (change["revision"], change["settled"], change["status"])
             if change["x"] or change["left"] or standing != before:
                 self._recent.append(_event("change", change) if self._listeners else b"")
                 self._count += 1

@@ -42,6 +42,7 @@ class Scrape(Collector):
             ("max_load", view.max_load, "The used fraction of the fullest resource."),
             ("revision", self.revision, "The latest accepted revision."),
             ("settled", self.settled, "1 if the agents have finished with that revision."),
+            ("healthy", not status.trouble, "1 if it can act on patches."),
             ("agents", mirror.agent_count, "Agents, lost ones included."),
             ("lost_agents", status.lost_agents, "Agents that are dead or do not answer."),
             ("stuck_agents", status.stuck_agents, "Agents whose callbacks have not returned."),

@@ -64,22 +64,24 @@ class Mirror:
 
     def snapshot(self) -> dict[str, Any]:
         with self._lock:
-            return {**self._standing(), "x": dict(self._x)}
+            return {**self.standing(), "x": dict(self._x)}
 
     def unsent(self) -> dict[str, Any]:
         """What has changed since the last call."""
         with self._lock:
             agents, self._unsent = self._unsent, set()
             x = {agent: self._x[agent] for agent in agents if agent in self._x}
-            return {**self._standing(), "x": x, "left": list(agents - x.keys())}
+            return {**self.standing(), "x": x, "left": list(agents - x.keys())}
 
     def history(self) -> tuple[list[Patch], dict[str, float | None]]:
         """The last patches, and the values from before them of the agents that they changed."""
         with self._lock:
             return list(self._patches), dict(self._before)
 
-    def _standing(self) -> dict[str, Any]:
-        return {"revision": self.status.revision, "settled": self.status.settled}
+    def standing(self) -> dict[str, Any]:
+        status = self.status
+        word = "degraded" if status.degraded else "ok"
+        return {"revision": status.revision, "settled": status.settled, "status": word}
 
     def _take_values(self, changes: Changes) -> None:
         x = self._x

@@ -36,7 +36,7 @@ ERRORS = {
     415: f"The Content-Type is not {PATCH_TYPE}.",
     422: "The patch would not leave a valid instance.",
     429: "There are too many requests or streams.",
-    503: "The service is stopping.",
+    503: "The service is stopping. From /healthz: it cannot act on patches.",
     507: "The patch could not be written to the state folder.",
 }
 ANYWHERE = (401, 403, 408, 429, 503)
@@ -59,8 +59,8 @@ def describe_api() -> Schema:
         tag = {"description": "The revision, in quotes.", "required": True, "schema": TEXT}
         operation["responses"]["200"]["headers"] = {"ETag": tag}
     events = (
-        "A `snapshot` event with `revision`, `settled` and `x`. Then `change` events, with the "
-        "values that changed in `x`, and `left`. A client that lags gets a new snapshot."
+        "A `snapshot` event with `revision`, `settled`, `status` and `x`. Then `change` events, "
+        "with the values that changed in `x`, and `left`. A client that lags gets a new snapshot."
     )
     reads = {
         "/result": _operation("getResult", "The latest result.", _json("Result"), [WAIT], (400,)),
@@ -93,17 +93,20 @@ def describe_api() -> Schema:
 def _schemas() -> dict[str, Schema]:
     standing = {"revision": COUNT, "settled": FLAG}
     counts = ("accepted", "agents", "lost_agents", "stuck_agents", "messages", "value_changes")
-    members = _named(AMOUNT)
+    members, status = _named(AMOUNT), {"enum": ["ok", "degraded"]}
     party = _object(demand=AMOUNT, agents=members)
     party["properties"] |= {"limit": AMOUNT}
     resources = _named(_object(capacity=AMOUNT, agents=members))
     figures = {"x": _named(MAYBE), "omega": MAYBE, "max_load": AMOUNT}
     return {
-        "Result": _object(
-            version=COUNT, status={"enum": ["ok", "degraded"]}, **standing, **figures
-        ),
+        "Result": _object(version=COUNT, status=status, **standing, **figures),
         "Instance": _object(version=COUNT, resources=resources, parties=_named(party)),
-        "Status": _object(**standing, **dict.fromkeys(counts, COUNT)),
+        "Status": _object(
+            **standing,
+            status=status,
+            trouble={"type": ["string", "null"]},
+            **dict.fromkeys(counts, COUNT),
+        ),
         "Agent": _object(name=TEXT, value=MAYBE, **standing),
         "Accepted": _object(**standing, warnings={"type": "array", "items": TEXT}),
         "Health": _object(status=TEXT),

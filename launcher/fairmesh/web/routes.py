@@ -11,7 +11,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from fairmesh.errors import FairmeshError, quote
-from fairmesh.serving.changes import Accepted
+from fairmesh.serving.changes import Accepted, Status
 from fairmesh.web import metrics, requests
 from fairmesh.web.answers import answer, encode, etag, handle_error
 from fairmesh.web.caching import Cache, Derived
@@ -79,8 +79,8 @@ class Routes:
         await self._wait(request)
         mirror, accepted = self.mirror, self._source.accepted
         counts = {"agents": mirror.agent_count, "value_changes": mirror.value_changes}
-        settled = self._has_settled(accepted)
-        return answer({**asdict(mirror.status), "accepted": accepted, "settled": settled, **counts})
+        standing = mirror.standing() | {"settled": self._has_settled(accepted)}
+        return answer({**asdict(mirror.status), "accepted": accepted, **standing, **counts})
 
     async def _instance(self, request: Request) -> Response:
         if request.method != "PATCH":
@@ -95,6 +95,7 @@ class Routes:
             self._refused += 1
             raise
         settled = await self._settle(revision, seconds)
+        warnings = [*warnings, *_obstacles(self.mirror.status)]
         content = {"revision": revision, "settled": settled, "warnings": warnings}
         return answer(content, headers=etag(revision))
 
@@ -105,6 +106,9 @@ class Routes:
         return Response(text, media_type=metrics.CONTENT_TYPE)
 
     async def _health(self, request: Request) -> Response:
+        if self.mirror.status.trouble:  # This route needs no token, so it gives no name or path.
+            detail = "it cannot act on patches. GET /status says why."
+            return answer({"status": "degraded", "detail": detail}, 503)
         return answer({"status": "serving"})
 
     async def _openapi(self, request: Request) -> Response:
@@ -136,3 +140,15 @@ class Routes:
     def _encode_instance(self) -> tuple[int, bytes]:
         revision, make = self._source.document()
         return revision, encode(make()) + b"\n"
+
+
+def _obstacles(status: Status) -> list[str]:
+    """What may keep an accepted patch from being enforced."""
+    if status.trouble:
+        return [status.trouble]
+    counts = {"lost": status.lost_agents, "stuck": status.stuck_agents}
+    return [
+        f"{kind} agents ({count:,}) may go on using their old values. GET /result says more."
+        for kind, count in counts.items()
+        if count
+    ]
