@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from itertools import islice
@@ -71,9 +71,16 @@ def warn_left_out(what: str, names: Sequence[str]) -> None:
 
 def require_count(name: str, value: object, least: int, greatest: int) -> None:
     if type(value) is bool or not hasattr(value, "__index__"):
-        raise InputError(f"{name} must be a whole number, not {printable(repr(value))}.")
+        raise InputError(f"{name} must be a whole number, not {_spelled(value, repr)}.")
     if not least <= value.__index__() <= greatest:
-        raise InputError(f"{name} must be from {least:,} to {greatest:,}, not {value}.")
+        raise InputError(f"{name} must be from {least:,} to {greatest:,}, not {_spelled(value)}.")
+
+
+def _spelled(value: object, spell: Callable[[object], str] = str) -> str:
+    try:
+        return printable(spell(value))
+    except ValueError:  # Python refuses, since it would take quadratic time.
+        return "one with thousands of digits"
 
 
 def require_linux() -> None:

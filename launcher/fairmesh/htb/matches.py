@@ -33,10 +33,6 @@ class Match(NamedTuple):
             self.ethertype, self.value | (value & mask) << shift, self.mask | mask << shift
         )
 
-    def overlaps(self, other: "Match") -> bool:
-        differing = (self.value ^ other.value) & self.mask & other.mask
-        return self.ethertype == other.ethertype and not differing
-
     def to_keys(self) -> list[str]:
         """For pyroute2, a byte at a time, since it misplaces a wider mask that has a gap."""
         pairs = zip(

@@ -1,15 +1,15 @@
 """The file that says which traffic is each agent's. docs/enforcing.md describes it."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from ipaddress import ip_network
-from itertools import combinations, product
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 from fairmesh.errors import InputError, errors_in, quote, suggest
 from fairmesh.files import PathLike
-from fairmesh.htb.matches import PROTOCOLS, Match, Network, Traffic
+from fairmesh.htb.matches import HEADER_BYTES, PROTOCOLS, Match, Network, Traffic
 from fairmesh.reading.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.reading.syntax import parse_toml
 from fairmesh.reading.text import read_text
@@ -106,19 +106,39 @@ def _port(fields: Mapping[str, Any], key: str) -> int | None:
 
 def _require_apart(entries: list[Entry]) -> None:
     """A packet that two agents match would be charged to whichever filter came first."""
-    devices, together = {entry.device for entry in entries} - {None}, defaultdict(list)
+    by_interface = defaultdict(list)
     for entry in entries:
-        for device in devices if entry.device is None and devices else [entry.device]:
-            together[device, entry.interface].append(entry)
-    for (_, interface), group in together.items():
-        if len(group) > AGENTS_MAX:
+        by_interface[entry.interface].append(entry)
+    for interface, group in by_interface.items():
+        counts = Counter(entry.device for entry in group)
+        if (count := counts.pop(None, 0) + max(counts.values(), default=0)) > AGENTS_MAX:
             raise InputError(
-                f"{quote(interface)} has {len(group):,} agents, and takes {AGENTS_MAX:,}. "
+                f"{quote(interface)} has {count:,} agents, and takes {AGENTS_MAX:,}. "
                 "Spread them over more interfaces."
             )
-        for one, other in combinations(group, 2):
-            if any(a.overlaps(b) for a, b in product(one.matches, other.matches)):
-                raise InputError(
-                    f"some packets on {quote(interface)} would count for both {quote(one.agent)} "
-                    f"and {quote(other.agent)}. Tell them apart by an address or a port."
-                )
+        if pair := _find_overlap(group):
+            one, other = (quote(group[number].agent) for number in sorted(pair))
+            raise InputError(
+                f"some packets on {quote(interface)} would count for both {one} and {other}. "
+                "Tell them apart by an address or a port."
+            )
+
+
+def _find_overlap(entries: list[Entry]) -> tuple[int, int] | None:
+    """Two entries whose matches agree on every bit that both masks have. The device adds bits."""
+    devices: dict[str | None, int] = {}
+    by_mask = defaultdict(list)
+    for number, entry in enumerate(entries):
+        device = devices.setdefault(entry.device, len(devices))
+        device_mask = 0 if entry.device is None else -1
+        for match in entry.matches:
+            value = (device << 16 | match.ethertype) << 8 * HEADER_BYTES | match.value
+            mask = (device_mask << 16 | 0xFFFF) << 8 * HEADER_BYTES | match.mask
+            by_mask[mask].append((value, number))
+    for mask, other_mask in combinations_with_replacement(by_mask, 2):
+        shared = mask & other_mask
+        first = {value & shared: number for value, number in reversed(by_mask[mask])}
+        for value, number in by_mask[other_mask]:
+            if (twin := first.get(value & shared, number)) != number:
+                return twin, number
+    return None

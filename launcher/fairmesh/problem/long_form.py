@@ -1,12 +1,12 @@
 """An instance as one long table, with a row for each coefficient."""
 
-import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fairmesh.errors import InputError, quote, warn_left_out
 from fairmesh.problem.table import KINDS
+from fairmesh.reading.names import normalize
 from fairmesh.reading.sheet_reader import read_sheet
 from fairmesh.reading.sheets import Sheet, write_sheet
 
@@ -133,6 +133,6 @@ def _axis(number: int) -> str:
 
 def _require_csv_safe(row: tuple[Any, ...]) -> tuple[Any, ...]:
     for name in row[1:3]:
-        if name != unicodedata.normalize("NFC", name).strip() or not name.isprintable():
+        if name != normalize("NFC", name).strip() or not name.isprintable():
             raise InputError(f"a table cannot keep the name {quote(name)} as it is. Save as JSON.")
     return row

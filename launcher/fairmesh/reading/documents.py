@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -83,6 +83,15 @@ def require_version(document: Mapping[str, Any], kind: str, newest: int) -> None
             f"the version is {describe(version)}, and this fairmesh reads "
             f"{'up to ' * (newest > 1)}version {newest}. Correct it, or upgrade fairmesh."
         )
+
+
+def require_shallow(root: Any, children: Callable[[Any], Iterable[Any]], depth_max: int) -> None:
+    """For a reader that searches below each level, and so takes the size times the depth."""
+    level = [root]
+    for _ in range(depth_max):
+        level = [child for parent in level for child in children(parent)]
+    if level:
+        raise InputError("it is nested absurdly deep. Check that it is the right file.")
 
 
 def require_positive(name: str, value: float) -> None:

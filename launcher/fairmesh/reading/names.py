@@ -3,8 +3,11 @@
 import unicodedata
 import warnings
 from collections.abc import Iterable
+from typing import Literal
 
 from fairmesh.errors import NAMES_SHOWN, quote
+
+LETTERS_AT_ONCE = 256
 
 
 class Namer:
@@ -22,9 +25,17 @@ class Namer:
         return name
 
 
+def normalize(form: Literal["NFC", "NFKC"], text: str) -> str:
+    """A piece at a time, since Python takes quadratic time to sort a run of accents."""
+    if len(text) <= LETTERS_AT_ONCE:
+        return unicodedata.normalize(form, text)
+    starts = range(0, len(text), LETTERS_AT_ONCE)
+    return "".join(normalize(form, text[start : start + LETTERS_AT_ONCE]) for start in starts)
+
+
 def skeleton(name: str) -> str:
     """The name without case, width, invisible characters, extra spaces or a final full stop."""
-    plain = unicodedata.normalize("NFKC", name).casefold()
+    plain = normalize("NFKC", name).casefold()
     visible = "".join(letter for letter in plain if unicodedata.category(letter) != "Cf")
     return " ".join(visible.split()).rstrip(".。 ")
 

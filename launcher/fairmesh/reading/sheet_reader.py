@@ -2,8 +2,8 @@
 
 import csv
 import io
+import math
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -11,15 +11,16 @@ from itertools import islice
 from statistics import median_high
 
 from fairmesh.errors import InputError, assume, quote_some
+from fairmesh.reading.names import normalize
 from fairmesh.reading.numbers import readings
-from fairmesh.reading.sheets import SAMPLE_LINES, Sheet, SheetRow, is_formula, snake_case
+from fairmesh.reading.sheets import SAMPLE_LINES, Sheet, SheetRow, is_formula, snake_case, width_max
 
 TITLE_LINES_MAX = 30
 SPACES, WIDE_SPACES = " ", "  "  # Stand for any white space, and for two spaces or more.
 DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 Vocabulary = Mapping[str, str]  # For each expected column, a pattern as for `Sheet.find`.
 _COMMENT = re.compile(r"\s*(#|%|//|```)")
-_DIGITS_AND_DELIMITERS = re.compile(r"[-+\d.,;|\s]*\d[-+\d.,;|\s]*")
+_DIGITS_AND_DELIMITERS = re.compile(r"[-+.,;|\s]*+\d[-+\d.,;|\s]*+")
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
@@ -39,7 +40,9 @@ def read_sheet(text: str, vocabulary: Vocabulary) -> Sheet:
         if (retyped := _split(line.lstrip("#%/ "), other, strict=False))
     ]
     width = _usual_width(rows[: SAMPLE_LINES + TITLE_LINES_MAX])
-    headers = [row for row in candidates if _could_be_header(row, width, head)]
+    numeric = (row.line for row in head if len(row.cells) == width and _number_count(row) > 1)
+    last_line = next(numeric, math.inf)  # No row of numbers comes before a header.
+    headers = [row for row in candidates if row.line <= last_line and _fits(row, width, head)]
     line, header = max(
         headers, key=lambda row: _matches(row.cells, vocabulary), default=SheetRow(0, [])
     )
@@ -61,11 +64,12 @@ def _split(text: str, delimiter: str, strict: bool = True) -> list[SheetRow]:
         lines = (gap.sub(lambda found: found[1] or "\t", line.strip()) for line in lines)
         delimiter = "\t"
     reader, rows, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 1
+    has_odd_quote = strict and text.count('"') % 2
     try:
         for cells in reader:
             if any(cleaned := [_clean(cell) for cell in cells]):
                 rows.append(SheetRow(start, cleaned))
-            if strict and reader.line_num > start and text.count('"') % 2:
+            if has_odd_quote and reader.line_num > start:
                 raise csv.Error
             start = reader.line_num + 1
     except csv.Error:
@@ -85,7 +89,7 @@ def _is_comment(cells: Sequence[str], width: int) -> bool:
 
 def _clean(cell: str) -> str:
     if not cell.isascii():  # What looks the same must be the same name.
-        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\u200b\ufeff")
+        cell = normalize("NFC", cell).replace("\xa0", " ").strip("\u200b\ufeff")
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):  # How Excel is told to keep leading zeros.
         return cell[2:-1]
@@ -131,11 +135,8 @@ def _matches(cells: Sequence[str], vocabulary: Vocabulary) -> int:
     return 0 if any(map(readings, cells)) else named
 
 
-def _could_be_header(candidate: SheetRow, width: int, head: Sequence[SheetRow]) -> bool:
-    """A header has the table's width or its delimiter, and no row of numbers comes before it."""
-    above = [row for row in head if row.line < candidate.line and len(row.cells) == width]
-    if any(_number_count(row) > 1 for row in above):
-        return False
+def _fits(candidate: SheetRow, width: int, head: Sequence[SheetRow]) -> bool:
+    """A header has the table's width or its delimiter."""
     return len(candidate.cells) == width or any(row.cells == candidate.cells for row in head)
 
 
@@ -157,6 +158,12 @@ def _header_by_position(head: Sequence[SheetRow], width: int) -> SheetRow:
 
 
 def _pad_rows(rows: Sequence[SheetRow], header: list[str], width: int) -> list[SheetRow]:
+    if rows and width > width_max([len(row.cells) for row in rows]):
+        line, cells = min(rows, key=lambda row: len(row.cells))
+        raise InputError(
+            f"line {line} has {len(cells)} cells, where {width:,} are expected, and most lines "
+            "lack as many. Remove the columns that are not used."
+        )
     padded = []
     for line, cells in rows:
         if any(cells[width:]):

@@ -13,6 +13,11 @@ from fairmesh.errors import InputError, quote
 from fairmesh.reading.numbers import DecimalMark, decimal_mark, is_blank, read_number, readings
 
 SAMPLE_LINES = 200
+# Filling in the gaps of a table may multiply its cells by so much, or bring them to so many.
+FILL_FACTOR_MAX, FILLED_CELLS_FREE = 16, 100_000
+
+# A bracket that is never closed matches too, or the search would start over at each later one.
+_BRACKETED = re.compile(r"(?<=\w)\s*+[(\[][^)\]\n]*+([)\]])?")
 
 
 class SheetRow(NamedTuple):
@@ -91,9 +96,15 @@ class Sheet:
         return decimal_mark({row.cells[c] for row in self.rows for c in numeric}, self.delimiter)
 
 
+def width_max(row_sizes: Sequence[int]) -> int:
+    """How wide a table of such rows may be made, and still cost in proportion to its file."""
+    return max(FILL_FACTOR_MAX * sum(row_sizes), FILLED_CELLS_FREE) // max(len(row_sizes), 1)
+
+
 def snake_case(name: str) -> str:
     """Each of Sensor ID, sensorId and sensor_id (int) becomes sensor_id."""
-    bare = re.sub(r"(?<=\w)\s*[(\[].*?[)\]]", "", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    bare = _BRACKETED.sub(lambda found: "" if found[1] else found[0], spaced)
     return "_".join(re.findall(r"[^\W_]+", bare.lower()))
 
 

@@ -12,11 +12,19 @@ import msgspec
 from fairmesh.errors import InputError, printable, quote
 from fairmesh.files import PathLike
 from fairmesh.reading.documents import collector_paused
-from fairmesh.reading.text import read_text
+from fairmesh.reading.text import line_of, read_text
 
+KEYS_SHOWN = 8
+KEY_PARTS_MAX = 16  # tomllib takes time and memory quadratic in the parts of a dotted key.
+
+# A string that is never closed matches too, or the search would start over at each \" in it.
+_STRING = r""""(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'"""
 # Text pasted from a web page may be indented with Unicode spaces. Those in strings must stay.
-_STRING_OR_ODD_SPACE = re.compile(
-    r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|([\xa0\u2000-\u200b\u202f\ufeff])"""
+_STRING_OR_ODD_SPACE = re.compile(rf"{_STRING}|([\xa0\u2000-\u200b\u202f\ufeff])")
+_LONG_STRING = r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}' + r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+_KEY_PART = rf"\.[ \t]*+(?>[\w-]++|{_STRING})[ \t]*+"
+_TEXT_OR_LONG_KEY = re.compile(
+    rf"{_LONG_STRING}|{_STRING}|#.*|((?:{_KEY_PART}){{{KEY_PARTS_MAX}}})"
 )
 
 _JSON_ESCAPES = "fairmesh.json"
@@ -36,8 +44,15 @@ def _with_plain_spaces(text: str) -> str:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    text = _with_plain_spaces(text)
+    for found in _TEXT_OR_LONG_KEY.finditer(text):
+        if found[1]:
+            raise InputError(
+                f"line {line_of(text, found.start())} has a key of over {KEY_PARTS_MAX} parts. "
+                "Put a name that holds dots in quotation marks."
+            )
     try:
-        return tomllib.loads(_with_plain_spaces(text))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"this is not TOML: {printable(str(error))}. Correct it.") from None
 
@@ -110,7 +125,7 @@ def _path_to(holder: object, document: object) -> str:
     while True:
         value, keys = pending.pop()
         if value is holder:
-            return "in " + " > ".join(map(quote, keys[:8])) if keys else "at the top level"
+            return "in " + " > ".join(map(quote, keys)) if keys else "at the top level"
         if isinstance(value, dict | list):
             children = value.items() if isinstance(value, dict) else enumerate(value)
-            pending.extend((child, (*keys, str(key))) for key, child in children)
+            pending.extend((child, (*keys, str(key))[:KEYS_SHOWN]) for key, child in children)

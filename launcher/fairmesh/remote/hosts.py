@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,9 +13,11 @@ from fairmesh.files import PathLike
 from fairmesh.reading.documents import describe, require_keys, require_version, tidy_keys
 from fairmesh.reading.syntax import parse_toml
 from fairmesh.reading.text import read_text
+from fairmesh.reading.words import split_words
 
 FORMAT_VERSION = 1
 HOSTS_MAX = SLOTS_MAX = 100_000
+BRACKETS_MAX = 100  # In a pattern. fnmatch searches to the end from each that is not closed.
 
 HostSource = PathLike | Sequence[str | Mapping[str, Any]]
 
@@ -24,7 +25,7 @@ _SHARED_KEYS = ("slots", "python", "ports", "ssh_config")  # These may stand abo
 _OWN_KEYS = ("address", "agents", "resources")
 _NAME = re.compile(r"(ssh://)?[\w\[:][\w.@:%+\[\]-]*")  # Nothing that ssh could take for an option.
 _ADDRESS = re.compile(r"\w[\w.-]*|[\da-fA-F.]*:[\da-fA-F.]*:[\da-fA-F:.]*(%[\w.-]+)?")
-_TOML_LINE = re.compile(r"^\s*(\[\[|\[\w+\]\s*$|\w+\s*=)", re.MULTILINE)
+_TOML_LINE = re.compile(r"^[^\S\n]*+(\[\[|\[\w+\]\s*$|\w++\s*+=)", re.MULTILINE)
 
 
 class Login(NamedTuple):
@@ -100,10 +101,7 @@ def _from_list(text: str, folder: Path) -> list[Host]:
 
 
 def _parse_line(line: str) -> dict[str, Any]:
-    try:
-        words = shlex.split(re.sub(r" ?= ?", "=", " ".join(line.split())), comments=True)
-    except ValueError:
-        raise InputError("a quotation mark is left open. Close it.") from None
+    words = split_words(re.sub(r" ?= ?", "=", " ".join(line.split())))
     entry: dict[str, Any] = {"name": words[0]} if words else {}
     for word in words[1:]:
         key, equals, value = word.partition("=")
@@ -155,7 +153,7 @@ def _text(entry: Mapping[str, Any], key: str) -> str | None:
 
 def _ports(given: object) -> range:
     words = given if isinstance(given, list | tuple) else [given]
-    text = "-".join(str(word) if type(word) in (int, str) else "?" for word in words)
+    text = "-".join(str(word) if _could_be_port(word) else "?" for word in words)
     found = re.fullmatch(r"\s*(\d{1,5})(?:\s*[-–:]\s*(\d{1,5}))?\s*", text)
     ports = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
     if not ports or ports[0] < 1 or ports[-1] > 65535:
@@ -163,10 +161,19 @@ def _ports(given: object) -> range:
     return ports
 
 
+def _could_be_port(word: object) -> bool:
+    return type(word) is str or (type(word) is int and abs(word) <= 65535)
+
+
 def _patterns(entry: Mapping[str, Any], key: str) -> tuple[str, ...]:
     patterns = entry.get(key, ())
     if not isinstance(patterns, list | tuple) or not all(isinstance(p, str) for p in patterns):
         raise InputError(f'{quote(key)} is not a list of names. Write it as ["a", "north-*"].')
+    for pattern in patterns:
+        if pattern.count("[") > BRACKETS_MAX:
+            raise InputError(
+                f"{quote(pattern)} has over {BRACKETS_MAX} brackets. Shorten it with *."
+            )
     return tuple(patterns)
 
 

@@ -24,10 +24,10 @@ _KEYWORD_WITH_A_BOUND = re.compile(
     r"(?im)^ *((?:bin|gen|int|bound|semi|sos|st|end|max|min)[a-z]*) +(?:[<>=]|free *$)"
 )
 _RANGE = re.compile(
-    rf"(?m)^ *([^\s:]+) *: *([-+]? *(?:{_NUMBER}|(?i:inf(?:inity)?))) *([<>])=?(?=.*\3)"
+    rf"(?m)^ *([^\s:]+) *: *+([-+]? *+(?:{_NUMBER}|(?i:inf(?:inity)?))) *([<>])=?(?=.*\3)"
 )
 _LEFT_CONSTANT = re.compile(
-    rf"[<>=^/]\s*[-+]?\s*{_NUMBER}|(?<![^\s:+-])({_NUMBER})(?=\s*[-+<>=])|(?ims:^ *bounds? *$.*)"
+    rf"[<>=^/]\s*+[-+]?\s*+{_NUMBER}|(?<![^\s:+-])({_NUMBER})(?=\s*[-+<>=])|(?ims:^ *bounds? *$.*)"
 )
 
 
@@ -98,7 +98,7 @@ def _reword_mps(source: Source) -> Source:
 
 def _take_section(source: Source, keyword: str) -> str | None:
     """The one word of a section, which is on the keyword's line or the next."""
-    found = re.search(rf"(?im)^ *{keyword}(?:\s|^\*.*)+?(\S+) *$", source.text)
+    found = re.search(rf"(?im)^ *{keyword}(?>(?:\s|^\*.*)+)(\S+) *$", source.text)
     if not found:
         return None
     source.text = source.text.replace(found[0], "\n" * found[0].count("\n"), 1)

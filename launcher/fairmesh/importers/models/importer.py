@@ -59,7 +59,8 @@ def lp(path: PathLike) -> Instance:
         assume("This is a packing LP: its objective is the one party.")
     else:
         assume(f"This is a max-min LP: each row that holds {quote(level)} down is a party.")
-    if model.offset or any(model.gains[model.columns.index(c)] * v for c, v in constants.items()):
+    terms = zip(model.columns, model.gains.tolist(), strict=True)
+    if model.offset or any(gain * constants.get(name, 0) for name, gain in terms):
         assume("ω leaves out the objective's constant.")
     return instance
 
@@ -79,12 +80,13 @@ def _absorb_slacks(model: Model, gains: Terms) -> Terms:
     by_column, slacks = model.matrix.tocsc(), []
     lone = (np.diff(by_column.indptr) == 1) & (model.gains == 0) & (model.lower < model.upper)
     level = model.columns.index(next(iter(gains))) if len(gains) == 1 else None
+    of_level = None if level is None else by_column[:, [level]].toarray().ravel()
     for column in np.flatnonzero(lone)[::-1]:
         entry = by_column.indptr[column]
         row, factor = by_column.indices[entry], by_column.data[entry]
         if model.row_lower[row] != model.row_upper[row]:
             continue
-        if level is not None and factor * model.matrix[row, level] < 0 and not model.row_upper[row]:
+        if of_level is not None and factor * of_level[row] < 0 and not model.row_upper[row]:
             continue  # It serves a party.
         least, most = sorted((factor * model.lower[column], factor * model.upper[column]))
         model.row_lower[row] -= most

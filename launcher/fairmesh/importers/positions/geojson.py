@@ -33,7 +33,7 @@ def read_geojson(objects: list[Any], latitude_first: bool) -> list[dict[str, Any
     planar = any(abs(value) > 360 for parts in geometries for p, _ in parts for value in p[:2])
     for system in {json.dumps(lowered(value).get("crs")) for value in objects} - {"null"}:
         if planar or not _DEGREES.search(system):
-            planar, name = True, re.findall(r'"([^"]*\d[^"]*)"', system) or [system]
+            planar, name = True, re.findall(r'"([^"\d]*+\d[^"]*+)"', system) or [system]
             assume(f"The crs {quote(name[0])} is taken as a flat map, in units of its own.")
     swap = slice(1, None, -1) if latitude_first and not planar else slice(None)
     axes = ("x", "y", "z") if planar else ("longitude", "latitude")

@@ -2,14 +2,18 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fairmesh.errors import InputError, assume, errors_in, quote_some
+from fairmesh.errors import InputError, assume, errors_in, quote_some, warn_left_out
 from fairmesh.importers.positions.geojson import coordinate, is_geojson, lowered, read_geojson
+from fairmesh.reading.documents import require_shallow
 from fairmesh.reading.names import Namer
-from fairmesh.reading.sheets import Sheet, SheetRow
+from fairmesh.reading.sheets import Sheet, SheetRow, width_max
 from fairmesh.reading.syntax import parse_json
+
+DEPTH_MAX = 24
 
 Item = Mapping[str, Any] | list[Any]
 Path = tuple[str, ...]
@@ -26,13 +30,12 @@ def read_json_points(text: str, latitude_first: bool) -> tuple[Sheet, list[str]]
     items: list[Item] = []
     sites: list[str] = []
     namer = Namer()
-    try:
-        for path, group in _groups(_parse(text), ()):
-            is_map = group and is_geojson(group[0])
-            items += read_geojson(group, latitude_first) if is_map else group
-            sites += [namer("/".join(path))] * (len(items) - len(sites))
-    except RecursionError:
-        raise InputError("it is nested absurdly deep. Check that it is the right file.") from None
+    document = _parse(text)
+    require_shallow(document, lambda value: _children(value).values(), DEPTH_MAX)
+    for path, group in _groups(document, ()):
+        is_map = group and is_geojson(group[0])
+        items += read_geojson(group, latitude_first) if is_map else group
+        sites += [namer("/".join(path))] * (len(items) - len(sites))
     if not items:
         raise InputError("it lists no positions. Give a list of [x, y], of objects, or GeoJSON.")
     if all(isinstance(item, list) for item in items):
@@ -43,11 +46,19 @@ def read_json_points(text: str, latitude_first: bool) -> tuple[Sheet, list[str]]
         header = table.pop(0) if named and not all(isinstance(v, str) for v in items[1]) else None
     else:
         records = [_record(item) for item in items]
-        header = list({key: None for record in records for key in record})
+        header = _header(records)
         table = [[_cell(record.get(key)) for key in header] for record in records]
     return Sheet(
         header, [SheetRow(n, cells) for n, cells in enumerate(table, 1)], None, "item"
     ), sites
+
+
+def _header(records: list[dict[str, Any]]) -> list[str]:
+    """Every key, unless the table would then be nearly all gaps."""
+    uses = Counter(key for record in records for key in record)
+    kept = dict(uses.most_common(width_max(list(map(len, records)))))
+    warn_left_out("keys that few items have", [key for key in uses if key not in kept])
+    return [key for key in uses if key in kept]
 
 
 def _parse(text: str) -> Any:
@@ -85,7 +96,7 @@ def _groups_in_object(value: dict[str, Any], path: Path) -> Iterator[tuple[Path,
     named = [k for name in _POINT_LISTS for k in tables + sites if k.strip().lower() == name]
     sites = [key for key in sites if key.lower() not in _NOT_SITES] or sites
     if any(isinstance(inner[key], dict) for key in sites):  # A site may have just one node.
-        sites += [k for k, v in inner.items() if k not in sites and _is_lone_node(v)]
+        sites = list(dict.fromkeys(sites + [k for k, v in inner.items() if _is_lone_node(v)]))
     if len(sites) > 1 and not named:
         for key in sites:
             yield from _groups(inner[key], (*path, key))
@@ -155,16 +166,16 @@ def _rows_of(columns: Mapping[str, list[Any]]) -> Iterator[tuple[Any, ...]]:
 
 def _record(item: Item) -> dict[str, Any]:
     """An object's own values, and those of the objects and pairs in it."""
-    record: dict[str, Any] = {}
+    own, nested = {}, []
     for key, value in lowered(item).items():
         if isinstance(value, dict):
-            record = lowered(value) | record
+            nested.append(lowered(value))
         elif isinstance(value, list) and len(value) in (2, 3) and not _children(value):
             axes = ("lat", "lon") if key.startswith("lat") else ("x", "y", "z")
-            record = dict(zip(axes, value, strict=False)) | record
+            nested.append(dict(zip(axes, value, strict=False)))
         else:
-            record[key] = value
-    return record
+            own[key] = value
+    return {key: value for part in (*reversed(nested), own) for key, value in part.items()}
 
 
 def _flat(item: Item) -> list[Any]:

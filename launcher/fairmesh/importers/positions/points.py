@@ -1,6 +1,7 @@
 """Named points from a table, whichever of its columns hold them."""
 
 import re
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, zip_longest
@@ -111,7 +112,7 @@ def read_points(
 
 
 def _read_degrees(cell: str, mark: DecimalMark | None) -> float:
-    found = re.fullmatch(r"(.*?\d)\s*[°º]?\s*([NESW]?)", cell, re.IGNORECASE)
+    found = re.fullmatch(r"(.*?\d)\s*+[°º]?\s*+([NESW]?)", cell, re.IGNORECASE)
     number = read_number(found[1] if found else cell, mark)
     return -abs(number) if found and found[2].upper() in ("S", "W") else number
 
@@ -122,19 +123,20 @@ def _axes(sheet: Sheet) -> tuple[list[int], str | None]:
         return [lat, lon], "latlon"
     if x is not None and y is not None and x != y:
         return [x, y] if z is None else [x, y, z], None
-    numeric = [column for column in range(sheet.width) if sheet.is_numeric(column)]
-    named_first = numeric[:1] != [0]
+    numeric = deque(column for column in range(sheet.width) if sheet.is_numeric(column))
+    named_first = 0 not in numeric
     while len(numeric) > 2 and _could_be_ids(sheet, numeric[0]):
         if named_first and len(numeric) == 3 and _is_whole(sheet, numeric[1]):
             break
-        named_first, numeric = True, numeric[1:]
+        named_first = True
+        numeric.popleft()
     if len(numeric) not in (2, 3):
         titles = quote_some(sheet.header or sheet.rows[0].cells)
         raise InputError(
             f"cannot tell which columns are coordinates, among {titles}. "
             "Call them x and y, or lat and lon, or name them with --columns."
         )
-    return numeric, None
+    return list(numeric), None
 
 
 def _is_whole(sheet: Sheet, column: int) -> bool:

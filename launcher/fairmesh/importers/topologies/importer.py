@@ -95,16 +95,16 @@ def network(
 
 def _resolve_ends(items: Sequence[NetworkLink | Demand], topology: Topology) -> None:
     """Point each end at a node, forgiving differences of case and of look-alike characters."""
-    alike = defaultdict(list)
+    alike, in_any_case = defaultdict(list), defaultdict(list)
     for node in topology.nodes:
         alike[skeleton(node.casefold())].append(node)
+        in_any_case[node.casefold()].append(node)
 
     @cache
     def resolve(node: str) -> str:
         if node in topology.nodes:
             return node
-        found = alike[skeleton(node.casefold())]
-        found = [other for other in found if other.casefold() == node.casefold()] or found
+        found = in_any_case[node.casefold()] or alike[skeleton(node.casefold())]
         if len(found) != 1:
             remedy = suggest(node, topology.nodes)
             raise InputError(f"the network has no node {quote(node)}. {remedy}")

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import lru_cache
 from typing import NamedTuple
 
 from fairmesh.errors import InputError, quote
@@ -18,6 +19,7 @@ _FACTOR = r"(?:(?<=[(\[])[x×]?\s*(?:10\^(?P<power>\d\d?)|(?P<factor>[1-9]\d{0,1
 _WORD_END = r"(?![^\W_])(?(time)|(?!\s*/|[\s_]+per(?![a-z])))"
 _UNIT_ALONE = re.compile(_UNIT, re.IGNORECASE)
 _IN_HEADING = re.compile(f"{_WORD_START}{_FACTOR}(?P<unit>{_UNIT}){_WORD_END}", re.IGNORECASE)
+_LONG_GAP = re.compile(r"[\s_·-]{9,}")  # _IN_HEADING would cross it from each place in it.
 _SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400}
 
 
@@ -31,6 +33,7 @@ BITS = Unit("bit/s", 1.0)
 Rate = tuple[float, Unit | None]
 
 
+@lru_cache(maxsize=1024)
 def read_unit(text: str, in_heading: bool = True) -> Unit | None:
     """None if the text is not a unit of data rate."""
     found = _UNIT_ALONE.fullmatch(text)
@@ -49,15 +52,18 @@ def read_unit(text: str, in_heading: bool = True) -> Unit | None:
 
 def split_heading(heading: str) -> tuple[str, Unit | None]:
     """Each of "bw (Gbps)", "bw_gbps" and "bwGbps" gives what is left of the name, and the unit."""
-    for found in _IN_HEADING.finditer(heading):
-        before, after = heading[: found.start()], heading[found.end() :]
+    short = _LONG_GAP.sub(lambda gap: gap[0][:4] + gap[0][-4:], heading)
+    for found in _IN_HEADING.finditer(short):
+        start, end = found.span()
         base = (found["base"] or "").lower()
         # Outside brackets, a word as in "capacity_b" or "demand_to" is part of the name.
         is_clear = (base and found["time"]) or len(base) > 2 or (found["prefix"] and "b" in base)
-        is_bracketed = before.endswith(("(", "[")) and after.startswith((")", "]"))
+        is_bracketed = short.endswith(("(", "["), 0, start) and short.startswith((")", "]"), end)
         if (is_clear or is_bracketed) and (unit := read_unit(found["unit"])):
             factor = int(found["factor"] or 10 ** int(found["power"] or 0))
-            return f"{before} {after}", Unit(found[0].strip(), factor * unit.bits, True)
+            return f"{short[:start]} {short[end:]}", Unit(
+                found[0].strip(), factor * unit.bits, True
+            )
     return heading, None
 
 

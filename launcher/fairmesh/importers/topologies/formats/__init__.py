@@ -6,6 +6,11 @@ from xml.etree import ElementTree
 from fairmesh.errors import InputError, assume, printable
 from fairmesh.importers.topologies.formats import graphs, repetita, sndlib, tables
 from fairmesh.importers.topologies.topology import Demand, Topology
+from fairmesh.reading.documents import require_shallow
+
+XML_DEPTH_MAX = 64
+# The parser copies a namespace into the tag of every element.
+_LONG_NAMESPACE = re.compile(r"""\sxmlns[^\s=]*+\s*+=\s*+(?:"[^"]{500}|'[^']{500})""")
 
 
 def read_topology(text: str) -> Topology:
@@ -47,10 +52,13 @@ def _parse_xml(text: str) -> ElementTree.Element:
     """With tags in lower case and without their namespaces."""
     if "<!ENTITY" in text:
         raise InputError("it defines XML entities, which can be made to fill memory. Remove them.")
+    if _LONG_NAMESPACE.search(text):
+        raise InputError("an XML namespace has a name of hundreds of characters. Shorten it.")
     try:
         root = ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError as error:
         raise InputError(f"this is not valid XML ({printable(str(error))}). Correct it.") from None
+    require_shallow(root, iter, XML_DEPTH_MAX)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
     return root

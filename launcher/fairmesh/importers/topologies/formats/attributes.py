@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
+from itertools import chain
 
 from fairmesh.errors import InputError, assume, errors_in, quote, quote_some
 from fairmesh.importers.topologies.topology import NetworkLink, Position, Topology
@@ -23,6 +24,8 @@ Attributes = Mapping[str, str]
 
 _CAPACITY_NAMES = ("speedraw", "capacity", "bandwidth", "bw", "speed", "cap", "rate", "")
 _IDS = ("id", "source", "target")
+_AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
+_PLAIN_KEYS = {*_IDS, *chain(*_AXES), "pos", "directed", "label", "linklabel", "name"}
 _NUMBER = r"\d+(?:[.,]\d+)*"
 _SPEED = re.compile(rf"(?<![\w.,])(?:(\d+)\s*[x×*]\s*)?({_NUMBER})\s*([a-z]+(?:/s\w*)?)?", re.I)
 # Telephone carriers' names for speeds. An OC or STM level multiplies a base speed.
@@ -43,6 +46,12 @@ def normalise(pairs: Iterable[tuple[object, object]]) -> Attributes:
     return attributes
 
 
+def is_understood(key: str) -> bool:
+    """Whether `build_topology` has any use for the attribute of this normalised key."""
+    name = _parse_key(key)[0]
+    return key in _PLAIN_KEYS or name.removesuffix("s").removesuffix("unit") in _CAPACITY_NAMES
+
+
 def build_topology(
     nodes: Iterable[tuple[str, Attributes]], edges: Iterable[Attributes], graph: Attributes
 ) -> Topology:
@@ -54,7 +63,7 @@ def build_topology(
         topology.add_node(
             node_id, node.get("label") or node.get("name") or node_id, _position(node)
         )
-    used = set()
+    used, graph_units = set(), _by_plain_name(graph)
     for edge in edges:
         source, target = edge.get("source", ""), edge.get("target", "")
         ends = topology.ids.get(source, source), topology.ids.get(target, target)
@@ -65,7 +74,7 @@ def build_topology(
                 raise InputError('it lacks its "source" or its "target". Add it.')
             if key := _capacity_key(edge):
                 used.add(key)
-                link.capacity, link.unit = read_rate(edge[key], _unit(key, edge, graph))
+                link.capacity, link.unit = read_rate(edge[key], _unit(key, edge, graph_units))
             else:
                 _read_label(link, edge)
     if used:
@@ -94,13 +103,16 @@ def _capacity_key(edge: Attributes) -> str | None:
     return next((keys[name] for name in _CAPACITY_NAMES if name in keys), None)
 
 
-def _unit(key: str, edge: Attributes, graph: Attributes) -> Unit | None:
+def _by_plain_name(attributes: Attributes) -> Attributes:
+    return {_parse_key(key)[0].removesuffix("s"): text for key, text in attributes.items()}
+
+
+def _unit(key: str, edge: Attributes, graph_units: Attributes) -> Unit | None:
     """The unit in the key itself, or else in an attribute of the edge or of the graph."""
     name, unit = _parse_key(key)
     if unit or name == "speedraw":
         return unit or BITS
-    for holder in (edge, graph):
-        stated = {_parse_key(other)[0].removesuffix("s"): text for other, text in holder.items()}
+    for stated in (_by_plain_name(edge), graph_units):
         if text := stated.get(f"{name}unit") or stated.get("unit"):
             if not (unit := read_unit(text, in_heading=key != "linkspeed")):
                 warn_of_unit(text)
@@ -136,8 +148,7 @@ def _speeds(label: str) -> Iterable[float]:
 
 
 def _position(node: Attributes) -> Position | None:
-    pairs = [("longitude", "latitude"), ("lon", "lat"), ("x", "y")]
-    places = [[node.get(x, ""), node.get(y, "")] for x, y in pairs]
+    places = [[node.get(x, ""), node.get(y, "")] for x, y in _AXES]
     for place in [*places, node.get("pos", "").split(", ")]:
         with suppress(InputError, IndexError):  # Positions serve only the picture.
             return read_number(place[0]), read_number(place[1])

@@ -3,16 +3,24 @@
 import html
 import re
 from collections.abc import Mapping
+from functools import cache
 from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from fairmesh.errors import InputError, assume, quote, warn_left_out
-from fairmesh.importers.topologies.formats.attributes import Attributes, build_topology, normalise
+from fairmesh.importers.topologies.formats.attributes import (
+    Attributes,
+    build_topology,
+    is_understood,
+    normalise,
+)
 from fairmesh.importers.topologies.topology import Topology
 from fairmesh.reading.documents import describe
 from fairmesh.reading.syntax import fields_of, parse_json
 from fairmesh.reading.text import line_of
+
+DEFAULTS_CHARACTERS_MAX = 1000  # Of those that we use, which every node or edge gets a copy of.
 
 # A key and its value, or a closing bracket, or the end of the text.
 _GML_ITEM = re.compile(
@@ -61,14 +69,22 @@ def read_graphml(root: Element) -> Topology:
     keys = root.findall("key")
     names = {key.get("id"): key.get("attr.name", key.get("id")) for key in keys}
 
+    @cache
+    def defaults_for(tag: str) -> Attributes:
+        applying = (key for key in keys if key.get("for", "all").strip().lower() in (tag, "all"))
+        stated = normalise((names[key.get("id")], key.findtext("default")) for key in applying)
+        used = {name: text for name, text in stated.items() if is_understood(name)}
+        if sum(map(len, chain(used, used.values()))) > DEFAULTS_CHARACTERS_MAX:
+            raise InputError(
+                f"the defaults for each {tag} take over {DEFAULTS_CHARACTERS_MAX:,} characters. "
+                "Shorten them."
+            )
+        return used
+
     def attributes(element: Element) -> Attributes:
-        defaults = [
-            (names[key.get("id")], key.findtext("default"))
-            for key in keys
-            if key.get("for", "all").strip().lower() in (element.tag, "all")
-        ]
         given = [(data.get("key"), data.text) for data in element.findall("data")]
-        return normalise([*defaults, *((names.get(key, key), value) for key, value in given)])
+        own = normalise((names.get(key, key), value) for key, value in given)
+        return {**defaults_for(element.tag), **own}
 
     edges = []
     for graph in root.iter("graph"):  # A nested graph has a default direction of its own.

@@ -11,6 +11,7 @@ from fairmesh.reading.numbers import read_number
 from fairmesh.reading.text import line_of
 
 _ESTIMATE_SOURCE = "their largest module"
+_INDENT = r"^[^\S\n]*+"
 _WORD = r"([^\s()]+)"
 _GROUP = r"\(([^()]*)\)"
 _ENDS = rf"{_WORD}\s*\(\s*{_WORD}\s+{_WORD}\s*\)"
@@ -24,7 +25,9 @@ _ENTRIES = {
 
 
 def is_native(text: str) -> bool:
-    return bool(re.search(r"^\s*(\?SNDlib|NODES\s*\(|LINKS\s*\()", text, re.M | re.IGNORECASE))
+    return bool(
+        re.search(rf"{_INDENT}(\?SNDlib|NODES\s*\(|LINKS\s*\()", text, re.M | re.IGNORECASE)
+    )
 
 
 def read_native(text: str) -> Topology:
@@ -50,7 +53,7 @@ def read_native(text: str) -> Topology:
 
 def _entries(text: str, section: str) -> Iterator[tuple[tuple[str, ...], str]]:
     """The fields of each entry in a section, and its place in the file."""
-    if not (start := re.search(rf"^\s*{section}\s*\(", text, re.M | re.IGNORECASE)):
+    if not (start := re.search(rf"{_INDENT}{section}\s*\(", text, re.M | re.IGNORECASE)):
         return
     entry = re.compile(rf"\s*(?:\)|{_ENTRIES[section]})")
     position, line = start.end(), line_of(text, start.end())

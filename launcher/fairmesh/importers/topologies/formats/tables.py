@@ -20,6 +20,8 @@ from fairmesh.reading.numbers import DecimalMark, is_blank, readings
 from fairmesh.reading.sheet_reader import Vocabulary, read_sheet
 from fairmesh.reading.sheets import Sheet, SheetRow
 
+TITLE_UNITS_MAX = 100  # Each is looked for in the whole header.
+
 # Patterns for the names of columns, as `Sheet.find` takes them.
 _ENDS = {
     "source": r"(source|src|from|origin|start|ingress)(_\w+)? (node|router|site)_?[a1] u a s",
@@ -118,7 +120,7 @@ def _unify_spellings(links: Sequence[NetworkLink]) -> None:
 def _end_columns(sheet: Sheet) -> tuple[int, int]:
     source, target = (sheet.column(pattern) for pattern in _ENDS.values())
     if source is None or target is None or source == target:
-        others = sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT} {_UNIT} {_LENGTH}")
+        others = set(sheet.find(f"{_NAME} {_CAPACITY} {_AMOUNT} {_UNIT} {_LENGTH}"))
         source, target = [c for c in range(sheet.width + 2) if c not in others][:2]
         if target >= sheet.width or (sheet.header is None and sheet.width > 3):
             raise InputError(
@@ -144,8 +146,9 @@ def _title_unit(sheet: Sheet, text: str) -> Unit | None:
     """As in "Traffic in Mbps", on a line above the table."""
     above = "\n".join(text.split("\n", sheet.rows[0].line)[: sheet.rows[0].line - 1])
     found = re.findall(r"(?:\bin\s+|\bunits?\s*[:=]\s*|[(\[])([a-z][\w/]+)", above, re.IGNORECASE)
-    words = [word for word in found if word not in "".join(sheet.header or ())]
-    stated = {split_heading(word)[1] for word in words} - {None}
+    units = [(word, unit) for word in dict.fromkeys(found) if (unit := split_heading(word)[1])]
+    header = "".join(sheet.header or ())
+    stated = {unit for word, unit in units[:TITLE_UNITS_MAX] if word not in header}
     return stated.pop() if len(stated) == 1 else None
 
 
