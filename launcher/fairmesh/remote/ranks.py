@@ -32,6 +32,7 @@ class Ranks:
         if not self._command:
             raise InputError('--launch-with is empty. Give a command such as "mpirun -n 8".')
         self._wait = wait
+        self._running = trio.CancelScope()  # Around the command that was started last.
 
     def rank_count(self) -> int:
         """How many ranks the command asks for."""
@@ -61,9 +62,11 @@ class Ranks:
         child.exits_by_itself = True
 
     async def _session(self, command: list[str], task_status: trio.TaskStatus[Subprocess]) -> None:
-        async with open_subprocess(command, Path(command[0]).name, piped=False) as child:
-            task_status.started(child)
-            await trio.sleep_forever()
+        self._running.cancel()
+        with trio.CancelScope() as self._running:
+            async with open_subprocess(command, Path(command[0]).name, piped=False) as child:
+                task_status.started(child)
+                await trio.sleep_forever()
 
     async def _wait_for(
         self, child: Subprocess, managers: Sequence[SiteClient], ticket: Ticket

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import trio
+from msgspec.structs import replace
 
 from fairmesh.errors import RunError, printable, quote
 from fairmesh.planning.deployment import Deployment
@@ -37,6 +38,7 @@ class Pool:
 
     def __init__(self) -> None:
         self.addresses: dict[int, Address] = {}  # Of the workers that listen.
+        self.crashed: set[int] = set()  # Workers that were killed or failed, and not just cut off.
         self.secured, self.advice_on_total_loss = False, ""
 
     def running(
@@ -131,7 +133,9 @@ class ProcessPool(Pool):
     def start(self, worker: int, site: int) -> None:
         if worker not in self._processes:
             link = Link(control.Report, partial(self._hear, worker), CONTROL_BYTES_MAX)
-            link.send(large_frame(self.setup, CONTROL_BYTES_MAX))
+            setup = replace(self.setup, local=not self.sites.remote)
+            link.send(large_frame(setup, CONTROL_BYTES_MAX))
+            self.crashed.discard(worker)
             self._processes[worker] = _Process(site, link)
             self._background.start_soon(self._watch_process, worker)
 
@@ -164,11 +168,13 @@ class ProcessPool(Pool):
         self._established = True
 
     async def regain(self, site: int) -> bool:
-        async with self._logins[site]:
-            if site in self._lost and await self.sites.reopen(site):
-                await self.sites.start_workers(site, self._algorithm, [], [])
-                self._lost.remove(site)
-                self._background.start_soon(self._watch_exits, site)
+        group = self.sites.started_with(site)
+        async with self._logins[group[0]]:
+            if self._lost.issuperset(group) and await self.sites.reopen(group):
+                for each in group:
+                    await self.sites.start_workers(each, self._algorithm, [], [])
+                    self._lost.remove(each)
+                    self._background.start_soon(self._watch_exits, each)
         return site not in self._lost
 
     def blame(self, worker: int, text: str) -> RunError:
@@ -183,6 +189,7 @@ class ProcessPool(Pool):
             and self._established
             and worker not in self.addresses
         ):
+            self.crashed.add(worker)
             self._processes[worker].end(str(self.blame(worker, printable(report.reason))))
         else:
             self.on_report(worker, report)
@@ -223,6 +230,8 @@ class ProcessPool(Pool):
         while ended := await self.sites.spawners[site].next_exit():
             if (process := self._processes.get(ended.worker)) and process.site == site:
                 process.end(_explain(ended.status))
+                if ended.status:
+                    self.crashed.add(ended.worker)
                 if not process.link.met:  # It has no connection that could break.
                     process.link.abort(Gone(process.cause))
         cause = self.sites.explain_loss(site)

@@ -90,6 +90,14 @@ class RunSupervisor(Supervisor):
         when = f"in round {failed.round}" if failed.round else "to start"
         return f"{who} failed {when}: {printable(failed.reason)}"
 
+    def _hear_of_exit(self, worker: int, cause: str) -> None:
+        """Between hosts a refused call proves nothing. A link still delivers what it has."""
+        assignments = self.assignments
+        ended = [block.id for block in self.deployment.layout.workers[worker]]
+        super()._hear_of_exit(worker, cause)
+        for neighbour in assignments.by_worker(assignments.peers_of(ended) & self.live):
+            self.post(neighbour, control.Ended(ended))
+
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
         """A block that has finished needs its process no longer."""
         super()._lose([block for block in blocks if block not in self._outcomes], cause)

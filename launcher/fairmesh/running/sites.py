@@ -10,7 +10,7 @@ from fairmesh.errors import RunError, quote
 from fairmesh.planning.cluster import Cluster
 from fairmesh.remote.hosts import Host
 from fairmesh.remote.site_client import SiteClient
-from fairmesh.remote.ssh import Ssh, complain
+from fairmesh.remote.ssh import complain
 from fairmesh_protocol.handshake import NONCE_BYTES, SECRET_BYTES, Credentials
 from fairmesh_runtime.processes.control import LAUNCHER, AnyAlgorithm, Bootstrap, Ticket
 from fairmesh_runtime.processes.spawner_client import SpawnerClient, spawn
@@ -62,17 +62,22 @@ class Sites:
                 yield
                 self._sessions.cancel_scope.cancel()
 
-    async def reopen(self, site: int) -> bool:
-        """Only ssh can reach one host again. A rank that has ended stays ended."""
-        if not isinstance(ssh := self._cluster.engine, Ssh):
-            return False
-        manager = self._await_manager(site)
+    def started_with(self, site: int) -> Sequence[int]:
+        """ssh can reach one host again, but ranks only start all together."""
+        return range(len(self.hosts)) if self._cluster.by_rank else [site]
+
+    async def reopen(self, sites: Sequence[int]) -> bool:
+        assert self._cluster.engine is not None
+        hosts, tickets = [self.hosts[site] for site in sites], list(map(self._ticket, sites))
+        managers = list(map(self._await_manager, sites))
         try:
-            await ssh.start([self.hosts[site]], [self._ticket(site)], [manager], self._sessions)
-        except RunError:
-            await manager.give_up()
+            await self._cluster.engine.start(hosts, tickets, managers, self._sessions)
+        except (RunError, OSError):
+            for manager in managers:
+                await manager.give_up()
             return False
-        self._managers[site] = manager
+        for site, manager in zip(sites, managers, strict=True):
+            self._managers[site] = manager
         return True
 
     def _ticket(self, site: int) -> Ticket:

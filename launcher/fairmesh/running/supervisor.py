@@ -207,11 +207,18 @@ class Supervisor:
             fault = self._fatal.pop(block, None)
             planned = f"crashed by fault {fault.number + 1}" if fault else None
             self.down[block] = ": ".join(filter(None, (planned, cause)))
-            if fault.kind is Kind.RESTART if fault else self.pool.setup.state is not None:
+            if self._should_restart(block, fault):
                 self._restarting[block] = False
                 site = self.assignments.sites[self.assignments.workers[block]]
                 self.tasks.start_soon(self._pause_before_restart, block, site, fault)
         self.announce()
+
+    def _should_restart(self, block: int, fault: Fault | None) -> bool:
+        """A service's block that was only cut off always comes back, with or without a journal."""
+        if fault:
+            return fault.kind is Kind.RESTART
+        crashed = self.assignments.workers[block] in self.pool.crashed
+        return self._serving and (self.pool.setup.state is not None or not crashed)
 
     async def _pause_before_restart(self, block: int, site: int, fault: Fault | None) -> None:
         backoff = Backoff(self.deployment.patience, *RESTART_PATIENCES)

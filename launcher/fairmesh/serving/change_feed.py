@@ -43,7 +43,13 @@ class ChangeFeed:
         if not self._watcher:
             return
         homes, lost = inputs.registry.homes, sum(len(inputs.agents.get(b, ())) for b in down)
-        facts = (standing.settled, self._reports.messages, lost, len(standing.stuck))
+        facts = (
+            standing.settled,
+            self._reports.messages,
+            lost,
+            len(standing.stuck),
+            standing.trouble,
+        )
         agents, edits, self._agents, self._edits = self._agents, self._edits, set(), {}
         x = {v: None if homes[v] in down else values.get(v, 0.0) for v in agents if v in homes}
         left = sorted(agents - x.keys() - inputs.departures.pending.keys())

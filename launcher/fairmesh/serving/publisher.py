@@ -12,7 +12,7 @@ from fairmesh.result import Result
 from fairmesh.serving.bounds import Prover
 from fairmesh.serving.outbox import Outbox
 from fairmesh.serving.patches import Revision
-from fairmesh.serving.results import Standing
+from fairmesh.serving.results import Infeasible, Standing
 from fairmesh.serving.supervisor import ServiceSupervisor
 from fairmesh_runtime.agent.callbacks import Offload
 
@@ -32,7 +32,9 @@ class Publisher:
         exact: bool,
         reader: Callable[[Result, Revision], None] | None,
         on_settled: Callable[[int | None], None] = lambda number: None,  # None while it is not.
+        on_offered: Callable[[Result], None] = lambda result: None,  # The reader may have stalled.
     ) -> None:
+        self._on_offered = on_offered
         self._supervisor, self._offload, self._exact = supervisor, offload, exact
         self._on_settled, supervisor.on_change = on_settled, self._note_change
         deployment = supervisor.deployment
@@ -93,20 +95,36 @@ class Publisher:
         async with self._making:
             if (present := self._present()) == self._made_of:
                 return
-            snapshot, deployment = self._supervisor.snapshot(), self._supervisor.deployment
-            make = partial(snapshot.to_result, deployment, self._prover, self._exact)
-            result: Result | None = await self._offload(make)
+            result = await self._result_of(present)
             self._made_of, self._is_present = present, result is not None
             if result:
                 self._result = Published(result, present[0].revision)
             if result and self._outbox:
                 await self._outbox.put(result, present[0].revision)
+                self._on_offered(result)
+
+    async def _result_of(self, present: tuple[Standing, int]) -> Result | None:
+        supervisor, deployment = self._supervisor, self._supervisor.deployment
+        make = partial(supervisor.snapshot().to_result, deployment, self._prover, self._exact)
+        has_cuts = present[0].settled and supervisor.reports.cuts()
+        try:
+            result: Result | None = await self._offload(make)
+        except Infeasible:
+            if not has_cuts:
+                raise
+            # Both ends of a link that is down state the same, even if one's report is late.
+            with trio.move_on_after(deployment.patience):
+                await supervisor.wait_until(lambda: self._present() != present)
+                return None
+            raise
+        return result
 
     def _present(self) -> tuple[Standing, int]:
         return self._supervisor.standing, self._supervisor.reports.changes
 
     def _note_change(self) -> None:
         standing = self._supervisor.standing
-        self._on_settled(standing.revision.number if standing.settled else None)
+        final = standing.settled or self._supervisor.halted
+        self._on_settled(standing.revision.number if final else None)
         self._changed.set()
         self._changed = trio.Event()

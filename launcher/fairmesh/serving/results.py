@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fairmesh.checking.checker import find_breach
+from fairmesh.errors import RunError
 from fairmesh.planning.deployment import Deployment
 from fairmesh.problem.instance import by_users_names
 from fairmesh.problem.table import Table
@@ -24,6 +25,10 @@ from fairmesh_runtime.agent.report import Effort
 from fairmesh_runtime.faults.kinds import Effect
 
 
+class Infeasible(RunError):
+    pass
+
+
 @dataclass(frozen=True)
 class Standing:
     """How a service stands. A change to any of this calls for a new result."""
@@ -32,6 +37,7 @@ class Standing:
     settled: bool
     stuck: tuple[str, ...]
     losses: int  # It rises whenever a block goes down or comes back.
+    trouble: str | None = None  # Why it cannot act on patches.
 
 
 class Snapshot:
@@ -56,11 +62,19 @@ class Snapshot:
         self._processes = len(inputs.by_worker(reports.latest))
 
     def to_result(self, deployment: Deployment, prover: Prover, exact: bool) -> Result | None:
-        """None if reports have overtaken each other, so that the values are of no one instant."""
+        """None if reports have overtaken each other, so that the values are of no one instant.
+
+        Settled values are of one instant, so for those it raises Infeasible.
+        """
         instance, settled = self._standing.revision.instance, self._standing.settled
         lost = np.isin(self._homes, list(self._down))
         x = np.array([self._values.get(agent, 0.0) for agent in instance.agents]) * ~lost
-        if find_breach(instance, x):
+        if (breach := find_breach(instance, x)) and settled:
+            raise Infeasible(
+                f"revision {self._standing.revision.number} settled on values that are not "
+                f"feasible: {breach}. This is a bug in fairmesh. Please report it."
+            )
+        if breach:
             return None
         facts = self._facts(deployment) | (self._losses(x, lost) if lost.any() else {})
         proof = prover.prove(instance, self._duals, x, thorough=settled)
@@ -75,8 +89,9 @@ class Snapshot:
         standing, instance = self._standing, self._standing.revision.instance
         rounds, messages, size, solves = zip(*self._spent, strict=True)
         faults = (deployment.plan, deployment.layout.blocks, self._effects)
+        degraded = standing.trouble or (standing.settled and (standing.stuck or self._cuts))
         return {
-            "status": "degraded" if standing.settled and (standing.stuck or self._cuts) else "ok",
+            "status": "degraded" if degraded else "ok",
             **algorithm_facts(deployment.algorithm),
             "mode": deployment.layout.mode,
             "processes": self._processes,

@@ -43,10 +43,12 @@ class ServiceThread:
         reader: ResultReader | None,  # With none, results are made only when they are asked for.
     ) -> None:
         self.revision = supervisor.inputs.revision  # The latest that was accepted.
-        self.settled: int | None = None  # The present revision, while it has settled.
+        self.settled: int | None = None  # The present revision, while it has settled or halted.
         self._supervisor, self._store, self._reader = supervisor, store, reader
         announce = None if reader is None else self._announce
-        self._publisher = Publisher(supervisor, on_own_thread, exact, announce, self._note_settled)
+        self._publisher = Publisher(
+            supervisor, on_own_thread, exact, announce, self._note_settled, self._note_first
+        )
         self._growth = GrowthCheck(supervisor.deployment)
         self.last_result: Result | None = None
         self._on_request = reader is None
@@ -101,13 +103,14 @@ class ServiceThread:
             if self._on_request:
                 self._wait_for(lambda: self.settled is not None and self.settled >= revision, limit)
             result = self.result(limit)
-            if result.settled and (result.revision or 0) >= revision:
+            halted = len(result.lost) == len(result.x) and self._supervisor.halted
+            if (result.settled or halted) and (result.revision or 0) >= revision:
                 return result
             if not self._on_request:
                 self._wait_for(lambda seen=result: self.last_result is not seen, limit)  # type: ignore[misc]
 
     def result(self, limit: _Limit | None = None) -> Result:
-        """With a reader, it is the last that the reader has had."""
+        """With a reader, it is the last that the reader has had, or else the first."""
         with self._changed:
             self._asked = asked = self._asked + self._on_request
         if self._on_request and self._token:
@@ -163,6 +166,12 @@ class ServiceThread:
         with self._changed:
             self.last_result, self._answered = result, answered
             self._changed.notify_all()
+
+    def _note_first(self, result: Result) -> None:
+        """A reader that stalls from the start must not keep the service from starting."""
+        with self._changed:
+            if self.last_result is None:
+                self._note(result)
 
     def _note_settled(self, revision: int | None) -> None:
         if revision != self.settled:

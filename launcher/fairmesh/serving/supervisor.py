@@ -6,13 +6,13 @@ has stopped using it.
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import trio
 
-from fairmesh.errors import InputError, RunError, printable, service_log
+from fairmesh.errors import InputError, RunError, printable, quote_some, service_log
 from fairmesh.planning.deployment import Deployment
 from fairmesh.running.pool import Pool
 from fairmesh.running.supervisor import Supervisor
@@ -40,7 +40,7 @@ class ServiceSettings:
     offload: Offload  # Runs work that takes long.
     own_callback: OnValue | None = None  # Either this,
     workers_callback: Function | None = None  # or this.
-    state: str | None = None  # With a state folder, blocks that die are restarted.
+    state: str | None = None  # With a state folder, blocks that crash are restarted too.
     store: Store | None = None
 
 
@@ -68,11 +68,18 @@ class ServiceSupervisor(Supervisor):
         self._applying: dict[int, Sequence[Report]] = {}  # With our own callback, by worker.
         self._were_down: set[int] = set()  # During this revision.
         self._losses = 0
+        self._lost_at: dict[int, float] = {}  # When each block that is down was last up.
 
     @property
     def in_force(self) -> bool:
         """Whether the values of all blocks that are up fit the latest patch."""
-        return self.going and not (self._offered or self.inputs.untold or self.reports.awaited)
+        pending = self._offered or self.inputs.untold or self.reports.awaited
+        return self.going and bool(self.up) and not pending
+
+    @property
+    def halted(self) -> bool:
+        """Whether every agent is lost, and none will be restarted."""
+        return self.going and not (self.live or self._restarting or self._offered)
 
     @property
     def leaving(self) -> bool:
@@ -81,10 +88,24 @@ class ServiceSupervisor(Supervisor):
 
     @property
     def standing(self) -> Standing:
-        callbacks, stuck = self._callbacks, self._callbacks.stuck
-        calling = self._applying or callbacks.returned or callbacks.deadline < math.inf
-        settled = self.in_force and self.reports.quiet and not (calling or self.leaving)
-        return Standing(self.inputs.revision, settled, stuck, self._losses)
+        waiting = self._applying or self._callbacks.returned or self._deadline < math.inf
+        settled = self.in_force and self.reports.quiet and not (waiting or self.leaving)
+        stuck = self._callbacks.stuck
+        return Standing(self.inputs.revision, settled, stuck, self._losses, self._trouble(stuck))
+
+    @property
+    def _deadline(self) -> float:
+        """When results next stop waiting for a stuck callback or a restart, if they are waiting."""
+        lost = max((self._lost_at.get(b, -math.inf) for b in self._restarting), default=-math.inf)
+        restart = lost + self.deployment.patience
+        return min(self._callbacks.deadline, restart if restart > trio.current_time() else math.inf)
+
+    def _trouble(self, stuck: Collection[str]) -> str | None:
+        if self.going and not self.up:
+            return "no agent is running, so nothing is enforced."
+        if stuck and all(self.inputs.agents[block].issubset(stuck) for block in self.up):
+            return "the callback of every agent that runs is stuck, so nothing is enforced."
+        return None
 
     def snapshot(self) -> Snapshot:
         facts = (self.down, self._were_down, self.effects)
@@ -93,7 +114,7 @@ class ServiceSupervisor(Supervisor):
     async def flush(self) -> None:
         """Returns once every value fits the latest patch. A service should not stop before."""
         if self.going:
-            await self.wait_until(lambda: self.in_force and not self.leaving)
+            await self.wait_until(lambda: self.halted or (self.in_force and not self.leaving))
 
     def offer(self, revision: Revision) -> None:
         self._offered.append(revision)
@@ -108,9 +129,10 @@ class ServiceSupervisor(Supervisor):
                 self._end_departures()
                 await self._store_registry()
                 self._dispatch()
+                deadline = self._deadline  # First, or it could pass unseen.
                 self.feed.flush(self.standing, self.in_force, self.down)
                 self.on_change()
-                with trio.move_on_at(self._callbacks.deadline):
+                with trio.move_on_at(deadline):
                     await news.wait()
 
     def post(self, worker: int, order: control.Order) -> None:
@@ -129,6 +151,9 @@ class ServiceSupervisor(Supervisor):
         while self._offered:
             self.feed.note_patch(self.inputs.revision, self._offered[0])
             self.inputs.revise(self._offered.popleft(), self.down)
+            if missed := self._agents_of(self.down.keys() & self.inputs.untold.keys()):
+                number, names = self.inputs.revision.number, quote_some(missed)
+                service_log.warning("revision %d cannot reach the lost agents %s.", number, names)
             self.reports.spent.clear()
             self._were_down = set()
         while self._callbacks.returned:
@@ -229,6 +254,7 @@ class ServiceSupervisor(Supervisor):
             self.announce()
 
     def _accept(self, reports: Sequence[Report]) -> None:
+        returned = []
         for report in (report for report in reports if report.block in self.live):
             if report.crashed:
                 self._lose([report.block], None)
@@ -244,6 +270,12 @@ class ServiceSupervisor(Supervisor):
                     self._were_down.add(report.block)
                     self.feed.note_block(report.block)
                     self._losses += 1
+                    returned.append(report.block)
+        if agents := self._agents_of(returned):
+            service_log.warning("these agents are back: %s.", quote_some(agents))
+
+    def _agents_of(self, blocks: Iterable[int]) -> list[str]:
+        return sorted(agent for block in blocks for agent in self.inputs.agents.get(block, ()))
 
     def _hear_of_exit(self, worker: int, cause: str) -> None:
         self._applying.pop(worker, None)
@@ -251,14 +283,25 @@ class ServiceSupervisor(Supervisor):
         super()._hear_of_exit(worker, cause)
 
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
+        new = [block for block in blocks if block not in self.down]  # Not a restart that failed.
+        self._lost_at |= dict.fromkeys(new, trio.current_time())
         super()._lose(blocks, cause)
+        self._warn_of_loss(new)
         for block in blocks:
             self.reports.forget(block)
             self.feed.note_block(block)
             self._losses += 1
         self._tell_peers_of(blocks, self.inputs.peers_of(blocks))
 
+    def _warn_of_loss(self, blocks: Sequence[int]) -> None:
+        if self.going and (agents := self._agents_of(blocks)):
+            fate = "will be restarted" if blocks[0] in self._restarting else "stay lost"
+            text = f"lost {quote_some(agents)}: {self.down[blocks[0]]}. These agents {fate}."
+            rest = "" if self.up else " No agent is running, so nothing is enforced."
+            service_log.warning("%s%s", text, rest)
+
     def _forget(self, block: int) -> None:
         super()._forget(block)
+        self._lost_at.pop(block, None)
         self.reports.forget(block)
         self.inputs.remove_block(block)

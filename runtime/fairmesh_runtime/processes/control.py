@@ -110,6 +110,7 @@ class Setup(Message, frozen=True):
     state: str | None = None
     on_value: Function | None = None
     acknowledged: bool = False  # Whether values are only in force once the launcher says so.
+    local: bool = False  # Whether it is on the launcher's machine, and so is killed at its end.
 
 
 class Inputs(Message, frozen=True):
@@ -139,6 +140,12 @@ class Addresses(Message, frozen=True):
     blocks: list[int]  # Whose peers they are.
     addresses: dict[int, Address | None]  # By peer, and None for one that is down.
     sites: dict[int, int]  # By peer, if links use TLS.
+
+
+class Ended(Message, frozen=True):
+    """In a run: the processes of these blocks have ended, so calling them again is of no use."""
+
+    blocks: list[int]
 
 
 class Go(Message, frozen=True):
@@ -189,5 +196,5 @@ class Failed(Message, frozen=True):
 
 
 Command = Bootstrap | Wake | Respawn
-Order = Setup | Inputs | Starts | Updates | Dismiss | Addresses | Go | Retire | Stuck | Ack
+Order = Setup | Inputs | Starts | Updates | Dismiss | Addresses | Ended | Go | Retire | Stuck | Ack
 Report = Listening | States | Failed

@@ -52,6 +52,8 @@ class RunWorker(Worker[AgentLoop]):
         if isinstance(order, control.Inputs):
             for block in order.blocks:
                 nursery.start_soon(self._run_block, block, order)
+        elif isinstance(order, control.Ended):
+            self._environment.endpoint.ended.update(order.blocks)
         else:
             await super()._obey(order, nursery)
 

@@ -51,6 +51,7 @@ class WorkerProcess:
             compute.heartbeats = HeartbeatThread(
                 environment.external_links, patience, self._give_up
             )
+        self._control.may_stall = setup.local and setup.service is not None
         signal_self = self._signal_self if setup.real_signals else None
         worker: RunWorker | ServiceWorker | None = None
         try:

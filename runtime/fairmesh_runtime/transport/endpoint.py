@@ -54,6 +54,7 @@ class Endpoint:
         self.credentials, self._network = credentials, network
         self.address: Address | None = None  # Once it listens.
         self.sites: dict[int, int] = {}  # Under TLS, the one site that may speak for each id.
+        self.ended: set[int] = set()  # Ids that are known to be dead, whatever a call would say.
         self.obstacles: dict[Address, str] = {}  # Why the last call to each address failed.
         self.mismatches: dict[int, Violation] = {}  # By site, for callers of another version.
         self.hang_ups: dict[int, float] = {}  # When a site's last call ended at our challenge.
@@ -171,6 +172,8 @@ class Endpoint:
         self._opened.add(ends)
 
     async def _call(self, address: Address, ends: Ends, received: int) -> Opening:
+        if ends.listener in self.ended:
+            raise Gone("its process has ended")
         connection = Connection.over(
             await self._network.connect(address, self.sites.get(ends.listener))
         )

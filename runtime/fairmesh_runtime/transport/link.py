@@ -63,6 +63,7 @@ class Link:
         self._finishing = self.ended = self._writing = self._heartbeat_due = False
         self._spoke = self._heard = self.met = False
         self.expected = True  # Whether to give up on a first connection that does not come.
+        self.may_stall = False  # Whether to wait out any silence.
         self._silent_ticks = self._unframed_bytes = 0
 
     @property
@@ -141,7 +142,7 @@ class Link:
         alive = self._heard or unframed >= self._unframed_bytes + TRICKLE_BYTES
         self._silent_ticks = 0 if alive else self._silent_ticks + 1
         self._spoke, self._heard, self._unframed_bytes = False, False, unframed
-        if self._silent_ticks >= TICKS_OF_PATIENCE:
+        if self._silent_ticks >= TICKS_OF_PATIENCE and not self.may_stall:
             self.abort(Gone("it fell silent" if self._connection else "it could not be reached"))
 
     async def run(self, connect: Connect) -> Failure | None:

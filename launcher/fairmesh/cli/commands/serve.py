@@ -11,10 +11,11 @@ import click
 import fairmesh
 from fairmesh.cli import flags, http_flags
 from fairmesh.cli.exits import Stopped
-from fairmesh.cli.patch_input import read_patches
+from fairmesh.cli.patch_input import PatchReader
 from fairmesh.errors import InputError, service_log
 
 WATCH_SECONDS = 0.2
+WATCH_SECONDS_MAX = 30  # A stall is not a cost.
 WATCH_COST = 0.05  # The part of its time that the launcher may spend on results for the screen.
 
 
@@ -47,6 +48,7 @@ def serve(
     """
     from fairmesh.cli.display import showing_log
     from fairmesh.cli.service_display import showing_results
+    from fairmesh.cli.unblocked import unblocked_stderr
     from fairmesh.serving.service import thread_of
 
     http, htb = http_flags.HttpFlags.take(options), options.pop("htb")
@@ -73,6 +75,7 @@ def serve(
         with (
             http.listening() as listener,
             showing_results(as_json) as screen,
+            unblocked_stderr(),
             redirect_stdout(sys.stderr),  # Users' code may print, and --json must stay clean.
             showing_log(service_log, "Warning"),
             fairmesh.serve(instance, on_result=reader, **options) as service,
@@ -84,9 +87,9 @@ def serve(
 
                 source = ServiceSource(thread_of(service), Path(instance_path).stem)
                 cleanup.callback(Server(listener, source).stop)
-            threading.Thread(
-                target=read_patches, args=(service, screen.erase_echo), daemon=True
-            ).start()
+            patches = PatchReader(service, screen.erase_echo)
+            threading.Thread(target=patches.run, daemon=True).start()
+            cleanup.callback(patches.stop)
             shown = None
             while True:
                 asked = time.monotonic()
@@ -94,7 +97,10 @@ def serve(
                 if not reader and result is not shown:
                     screen.show(shown := result)
                 screen.require_open()
-                time.sleep(max(WATCH_SECONDS, (time.monotonic() - asked) / WATCH_COST))
+                rest = min((time.monotonic() - asked) / WATCH_COST, WATCH_SECONDS_MAX)
+                for _ in range(max(1, round(rest / WATCH_SECONDS))):
+                    time.sleep(WATCH_SECONDS)
+                    thread_of(service).require_running()
     except Stopped as stopped:
         if latest and report is not None:
             fairmesh.report(*latest, report, title=Path(instance_path).stem)
