@@ -78,7 +78,8 @@ def even_shares_at_each_start(patch):
     def founding(fleet, device):
         fleet.replace_journal(device, b"")
         kept = storage(fleet, device)
-        return type(kept)(kept.snapshot, kept.save, kept.journal, first_start=True)
+        kept.first_start = True
+        return kept
 
     patch(SimulatedFleet, "_storage", founding)
 

@@ -143,7 +143,7 @@ def test_of_two_new_agents_with_one_name_the_first_stays_everywhere(replicas):
 def test_bad_patch_is_refused_with_a_remedy_and_changes_nothing(replicas, document, message):
     with pytest.raises(InputError, match=message):
         patch(replicas[0], document)
-    assert replicas[0].snapshot.revision == 0
+    assert replicas[0].revision == 0
 
 
 def test_likely_typo_is_accepted_with_a_warning(replicas):
@@ -163,14 +163,14 @@ def test_file_of_version_1_takes_only_patches_that_need_no_units():
 
 
 def test_patch_that_cannot_be_saved_has_no_effect(replicas):
-    def refuse(snapshot):
+    def refuse(change, before):
         raise NotSaved("the disk is full")
 
     a = replicas[0]
-    full = Replica(a.origin, a.snapshot, refuse, lambda: 0, a._random)
+    full = Replica(a.origin, a.snapshot(), refuse, lambda: 0, a._random)
     with pytest.raises(NotSaved):
         patch(full, link(capacity=1))
-    assert (shown(full, LINK)["capacity"], full.snapshot.revision) == (12, 0)
+    assert (shown(full, LINK)["capacity"], full.revision) == (12, 0)
 
 
 def test_rows_that_come_and_go_do_not_pile_up(replicas, monkeypatch):
@@ -180,4 +180,4 @@ def test_rows_that_come_and_go_do_not_pile_up(replicas, monkeypatch):
         patch(a, {"resources": {name: {"capacity": 1, "agents": {"a": 1}}}})
         patch(a, {"resources": {name: None}})
         a.write([a.row((RESOURCE, name)).released([Agent("a", a.id)])])
-    assert len(a.snapshot.rows) <= 7 and shown(a, LINK)["capacity"] == 12
+    assert len(a.snapshot().rows) <= 7 and shown(a, LINK)["capacity"] == 12

@@ -218,7 +218,7 @@ def test_only_the_very_first_start_may_take_even_shares(pair, tmp_path):
         assert not storage.first_start
     with pytest.raises(InputError, match="for another device"):
         open_storage(DeviceFile.load(pair[1]), state).__enter__()
-    (state / "rows").write_text((state / "rows").read_text().replace('"patches":0', '"patches":1'))
+    (state / "rows").write_text((state / "rows").read_text().replace('"birth":', '"birth":1'))
     with pytest.raises(InputError, match=r"rows: is damaged .* --fresh"):
         open_storage(file, state).__enter__()
     with open_storage(file, state, fresh=True) as storage:

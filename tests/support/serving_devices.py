@@ -1,10 +1,9 @@
 """Serving devices: as processes, and as bare replicas that a test merges by hand."""
 
 import json
-import socket
 import subprocess
 import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from random import Random
 
 import numpy as np
@@ -15,16 +14,10 @@ from fairmesh.devices.patches import apply_patch, describe_row
 from fairmesh.devices.split import cut_files, list_devices
 from fairmesh.remote.hosts import Host
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.replication.replica import Replica, Snapshot
+from fairmesh_protocol.replication.replica import Replica
+from fairmesh_protocol.replication.snapshot import Snapshot
 from support.command import started, succeeds, wait_until
-
-
-def free_ports(count):
-    with ExitStack() as stack:
-        holders = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
-        ]
-        return [holder.getsockname()[1] for holder in holders]
+from support.ports import free_ports
 
 
 def split(folder, instance, pins, *flags):
@@ -91,7 +84,7 @@ def files_for(document, homes):
 
 
 def replica_of(file, now=0):
-    return Replica(to_origin(file), Snapshot(0), lambda saved: None, lambda: now, Random(file.id))
+    return Replica(to_origin(file), Snapshot(0), lambda *saved: None, lambda: now, Random(file.id))
 
 
 def patch(replica, document):

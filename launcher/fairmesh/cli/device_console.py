@@ -4,7 +4,7 @@ import json
 import os
 import signal
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import trio
 
 from fairmesh.cli.exits import Stopped
-from fairmesh.cli.patch_input import read_patches
+from fairmesh.cli.patch_input import PatchReader
 from fairmesh.devices.agent import explaining_failure
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.service import DeviceService, DeviceState, Observers, serve_device
@@ -36,11 +36,14 @@ class StateWriter:
         self._due: DeviceState | None = None
         self._news, self._idle = trio.Event(), trio.Event()
         self._idle.set()
+        self._moved: set[str] = set()  # Since the state that was last handed to the thread.
+        self._unshown: set[str] = set()  # These two are the thread's.
         self._shown: dict[str, float] = {}
         self._unwritable = False
 
     async def show(self, state: DeviceState) -> None:
         self._due = state
+        self._moved.update(() if self._as_json else state.moved)
         self._news.set()
         if self._idle.is_set():
             self._idle = trio.Event()
@@ -55,6 +58,8 @@ class StateWriter:
             await self._news.wait()
             while state := self._due:
                 self._due, self._news = None, trio.Event()
+                self._unshown |= self._moved
+                self._moved = set()
                 await on_own_thread(partial(self._write, state))
             self._idle.set()
 
@@ -77,12 +82,16 @@ class StateWriter:
         """For a person: once it has settled, the values that have changed."""
         if not state.settled:
             return ""
-        before, self._shown = self._shown, dict(state.x)
         without = f", without {quote_some(state.unreachable)}" if state.unreachable else ""
-        lines = [f"Revision {state.revision} has settled{without}."]
-        for agent in sorted({*before, *state.x}):
-            if (value := state.x.get(agent, "left")) != before.get(agent):
-                lines.append(f"{printable(agent)}\t{value}")
+        trouble = " This device cannot write to its disk." if state.disk_error else ""
+        lines = [f"Revision {state.revision} has settled{without}.{trouble}"]
+        for agent in sorted(self._unshown):
+            before, value = self._shown.pop(agent, None), state.x.get(agent)
+            if value is not None:
+                self._shown[agent] = value
+            if value != before:
+                lines.append(f"{printable(agent)}\t{'left' if value is None else value}")
+        self._unshown = set()
         return "\n".join(lines) + "\n"
 
 
@@ -92,14 +101,16 @@ class _FromThread:
     token: trio.lowlevel.TrioToken
 
     def update(self, patch: Any) -> None:
-        trio.from_thread.run(self.service.update, patch, trio_token=self.token)
+        self._run(self.service.update, patch)
 
     def retire(self, *agents: str) -> None:
-        trio.from_thread.run(self.service.retire, *agents, trio_token=self.token)
+        self._run(self.service.retire, *agents)
 
-    def read(self) -> None:
-        with suppress(trio.RunFinishedError, trio.Cancelled):
-            read_patches(self)
+    def _run(self, method: Callable[..., Awaitable[object]], *arguments: object) -> None:
+        try:
+            trio.from_thread.run(method, *arguments, trio_token=self.token)
+        except (trio.RunFinishedError, trio.Cancelled):
+            raise RunError("the device has stopped.") from None
 
 
 class _Web:
@@ -154,9 +165,10 @@ async def serve_until_signal(
         async with trio.open_nursery() as tasks:
             tasks.start_soon(writer.run)
             async with serve_device(file, storage, observers) as service, web.serving(service):
-                patches = _FromThread(service, trio.lowlevel.current_trio_token())
-                threading.Thread(target=patches.read, daemon=True).start()
+                patches = PatchReader(_FromThread(service, trio.lowlevel.current_trio_token()))
+                threading.Thread(target=patches.run, daemon=True).start()
                 number = await anext(signals)
+                await on_own_thread(patches.stop)
             await writer.drain()
             tasks.cancel_scope.cancel()
     raise Stopped(number)

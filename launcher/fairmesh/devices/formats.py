@@ -165,7 +165,7 @@ class DeviceFile(_OfDevice, frozen=True):
     keys: Keys
     source: bytes | None = None  # Of a user's algorithm.
     rows: list[GivenRow] | UnsetType = UNSET
-    contacts: list[Listing] | UnsetType = UNSET  # Devices beyond `peers` that it may need to serve.
+    contacts: list[Listing] | UnsetType = UNSET  # The devices beyond `peers`.
 
 
 class AuthorityFile(_File, frozen=True):

@@ -1,9 +1,11 @@
 """From a Merge Patch to writes in a device's rows, which are only a part of the instance."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 from uuid import uuid4
+
+from msgspec.structs import replace
 
 from fairmesh.errors import InputError, quote, quote_some, suggest
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind, RowSpec
@@ -45,7 +47,7 @@ def named_rows(patch: object) -> dict[Key, Collection[str]]:
     for (section, name), change in row_changes(tidy_keys(patch, "the patch")):
         if isinstance(name, str) and name:
             key = _CODES[section], name
-            fields = tidy_keys(change, _place(key)) if isinstance(change, Mapping) else {}
+            fields = tidy_keys(change, describe_key(key)) if isinstance(change, Mapping) else {}
             agents = fields["agents"] if isinstance(fields.get("agents"), Mapping) else ()
             named[key] = [agent for agent in agents if isinstance(agent, str)]
             for text in (name, *named[key]):
@@ -69,17 +71,31 @@ def apply_patch(
     placed = tidy_keys(patch, "the patch").get("positions")
     names = {name for agents in named.values() for name in agents}
     names.update(placed if isinstance(placed, Mapping) else ())
-    before = _excerpt(replica, rows, names)
+    touched: dict[str, dict[Key, RowState]] = {name: {} for name in names}
+    for key, row in rows.items():
+        for name in row.by_name:
+            touched.setdefault(name, {})[key] = row
+    homes = {name: replica.home_of(name, its_rows) for name, its_rows in touched.items()}
+    before = _excerpt(replica, rows, touched, homes)
     after, stamp, written = before.patched(patch), replica.stamp(), []
     for (section, name), change in row_changes(after.patch):
         row, spec = rows[_CODES[section], name], after.row(section, name)
-        new = row.written(_writes(replica, rows, row, change, spec, stamp))
+        new = row.written(_writes(replica, homes, row, change, spec, stamp))
         if not (row.has_member_on(replica.id) or new.has_member_on(replica.id)):
             raise _not_ours(replica, row.key)
         if unsure and row.kind == RESOURCE and not row.entries and "capacity" not in (change or ()):
             raise _may_be_taken(replica, row.key, unsure)
         written.append(new)
     return written, list(before.doubts(after))
+
+
+def device_names(replica: Replica, devices: Iterable[int]) -> list[str]:
+    contacts = replica.contacts
+    return sorted(contacts[each].device if each in contacts else str(each) for each in devices)
+
+
+def describe_key(key: Key) -> str:
+    return f"{KINDS[key[0]].row} {quote(key[1])}"
 
 
 def apply_retirement(replica: Replica, agents: Collection[str]) -> list[RowState]:
@@ -98,7 +114,7 @@ def apply_retirement(replica: Replica, agents: Collection[str]) -> list[RowState
 
 def _writes(
     replica: Replica,
-    rows: Mapping[Key, RowState],
+    homes: Mapping[str, int],
     row: RowState,
     change: Mapping[str, Any] | None,
     spec: RowSpec | None,
@@ -110,10 +126,10 @@ def _writes(
     staying, is_new = spec.agents if spec else {}, not _exists(row)
     for name in agents:
         if name in staying:
-            entry = members.get(name)
-            agent = entry.agent if entry else Agent(name, replica.home_of(name, rows))
-            joined = entry.joined if entry else stamp.time
-            yield Entry(stamp, agent, Standing.MEMBER, joined, staying[name])
+            new = Entry(
+                stamp, Agent(name, homes[name]), Standing.MEMBER, stamp.time, since=stamp.clock
+            )
+            yield replace(members.get(name, new), stamp=stamp, coefficient=staying[name])
         elif name in members:
             yield Entry(stamp, members[name].agent, Standing.LEAVING, stamp.time)
     if change is None or spec is None:
@@ -123,22 +139,24 @@ def _writes(
     numbers = change.keys() & kind.numbers or staying.keys() & agents
     if numbers and not is_new and row.settings["scale"] is None:
         raise InputError(
-            f"the device file is of version 1, which lacks the {kind.scale} of {_place(row.key)} "
-            "and so cannot tell what these numbers mean. Split the instance again."
+            f"the device file is of version 1, which lacks the {kind.scale} of "
+            f"{describe_key(row.key)} and so cannot tell what these numbers mean. "
+            "Split the instance again."
         )
     if is_new or kind.scale in change:
         yield Setting(stamp, "scale", spec.scale)
-    if is_new or "limit" in change:
+    # A party that two devices made at once keeps the limit that either gave it.
+    if "limit" in change or (is_new and "limit" in row.settings):
         yield Setting(stamp, "limit", spec.limit)
 
 
 def _may_be_taken(replica: Replica, key: Key, unsure: Collection[int]) -> InputError:
     """Two devices that each entered an empty resource alone would each take all of it."""
-    contacts = replica.contacts
-    names = sorted(contacts[each].device if each in contacts else str(each) for each in unsure)
+    names = device_names(replica, unsure)
     return InputError(
-        f"{_place(key)} has no agent that this device knows of, but {quote_some(names)} may have "
-        "joined it. Send the patch again, or state the capacity if you are sure that it is unused."
+        f"{describe_key(key)} has no agent that this device knows of, but "
+        f"{quote_some(names)} may have joined it. Send the patch again, or state the capacity if "
+        "you are sure that it is unused."
     )
 
 
@@ -147,17 +165,21 @@ def _exists(row: RowState) -> bool:
     return "scale" in row.settings and (row.kind == RESOURCE or bool(row.members))
 
 
-def _excerpt(replica: Replica, rows: Mapping[Key, RowState], names: Collection[str]) -> Revision:
-    """A valid instance with these rows, by which a patch can be judged as `serve` would."""
+def _excerpt(
+    replica: Replica,
+    rows: Mapping[Key, RowState],
+    touched: Mapping[str, Mapping[Key, RowState]],
+    homes: Mapping[str, int],
+) -> Revision:
+    """A valid instance with these rows, by which a patch can be judged as `serve` would.
+
+    `touched` has each agent that the patch concerns, with those of the rows that it is in.
+    """
     sections: dict[str, dict[str, Any]] = {kind.rows: {} for kind in KINDS.values()}
     for row in filter(_exists, rows.values()):
         sections[KINDS[row.kind].rows][row.name] = _with_stand_ins(
             KINDS[row.kind], describe_row(replica.origin, row)
         )
-    touched: dict[str, dict[Key, RowState]] = {name: {} for name in names}
-    for key, row in rows.items():
-        for name in row.by_name:
-            touched.setdefault(name, {})[key] = row
     bounded = {_ELSEWHERE}
     for name, its_rows in touched.items():
         places = replica.places(name, its_rows)
@@ -165,11 +187,11 @@ def _excerpt(replica: Replica, rows: Mapping[Key, RowState], names: Collection[s
         bounds = {key for key in keys if _binds(replica.row(key))}
         # Of another device's agent we see only some rows. And concurrent patches may have left one
         # of ours with no bound, which is no fault of this patch.
-        foreign = replica.home_of(name, its_rows) != replica.id
-        if foreign or bounds - rows.keys() or (keys and not bounds):
+        others = {key for key in keys if key not in rows}
+        if homes[name] != replica.id or bounds & others or (keys and not bounds):
             bounded.add(name)
         else:
-            for _, party in keys - rows.keys():
+            for _, party in sorted(others):
                 sections[PARTIES.rows].setdefault(party, {"agents": {}})["agents"][name] = 1
     sections[RESOURCES.rows][_ELSEWHERE] = {"agents": dict.fromkeys(bounded, 1)}
     sections[PARTIES.rows][_ELSEWHERE] = {"agents": {_ELSEWHERE: 1}}
@@ -190,13 +212,11 @@ def _with_stand_ins(kind: RowKind, row: dict[str, Any]) -> dict[str, Any]:
     return {**row, kind.scale: scale, "agents": agents}
 
 
-def _place(key: Key) -> str:
-    return f"{KINDS[key[0]].row} {quote(key[1])}"
-
-
 def _not_ours(replica: Replica, key: Key, otherwise: str = "") -> InputError:
     ours = (row for row in replica.rows.values() if row.has_member_on(replica.id))
     remedy = "Send the patch to a device that has."
     if "scale" not in replica.row(key).settings:
-        remedy = suggest(key[1], (row.name for row in ours if row.kind == key[0]), remedy)
-    return InputError(f"this device has no agent in {_place(key)}. {remedy} {otherwise}".rstrip())
+        remedy = suggest(key[1], sorted(row.name for row in ours if row.kind == key[0]), remedy)
+    return InputError(
+        f"this device has no agent in {describe_key(key)}. {remedy} {otherwise}".rstrip()
+    )

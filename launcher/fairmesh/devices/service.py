@@ -1,31 +1,48 @@
 """A device that stays up and takes patches. Nothing here needs the instance, or scipy."""
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Container,
+    Iterable,
+    Mapping,
+)
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
 import trio
 
+from fairmesh.devices import warnings
 from fairmesh.devices.agent import explaining_failure
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.origin import to_origin
-from fairmesh.devices.patches import KINDS, apply_patch, apply_retirement, describe_row, named_rows
+from fairmesh.devices.patches import (
+    KINDS,
+    apply_patch,
+    apply_retirement,
+    describe_row,
+    device_names,
+    named_rows,
+)
 from fairmesh.devices.state_folder import Storage
-from fairmesh.errors import NotStored, RunError, printable, quote, quote_some
+from fairmesh.errors import InputError, NotStored, RunError, printable, quote, quote_some
 from fairmesh.serving.changes import Accepted, require_revision
 from fairmesh_protocol.handshake import Credentials
 from fairmesh_protocol.program import Work
 from fairmesh_protocol.replication.origin import Origin
-from fairmesh_protocol.replication.replica import NotSaved, Replica, Snapshot
+from fairmesh_protocol.replication.replica import NotSaved, Replica
 from fairmesh_protocol.replication.row_state import RowState
 from fairmesh_protocol.service.rows import Key
 from fairmesh_runtime.agent.callbacks import Offload, OnValue, on_own_thread
 from fairmesh_runtime.agent.computing import Computer
+from fairmesh_runtime.agent.gossip import Contested
 from fairmesh_runtime.agent.peers import Environment
-from fairmesh_runtime.agent.serving_device import Hooks, ServingDevice, Situation
+from fairmesh_runtime.agent.serving_device import Condition, Hooks, ServingDevice, Situation
 from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.network import Address, Network, Tcp
 from fairmesh_runtime.transport.tls import Identity, Tls
@@ -44,13 +61,17 @@ class DeviceState:
     settled: bool
     unreachable: list[str]  # Devices.
     stuck: list[str]  # Agents whose callbacks have not returned.
+    disk_error: str | None  # Why it can save no patch.
     origin: Origin = field(repr=False)
     row_states: Mapping[Key, RowState] = field(repr=False)
     unreachable_ids: frozenset[int] = field(repr=False)
+    cut_off: Collection[Key] = field(repr=False)  # The rows that it shares with those.
+    moved: Collection[str] = field(repr=False)  # The agents that differ from the state before,
+    edited: Collection[Key] = field(repr=False)  # and the rows that may.
 
     @property
     def status(self) -> str:
-        return "degraded" if self.unreachable or self.stuck else "ok"
+        return "degraded" if self.unreachable or self.stuck or self.disk_error else "ok"
 
     def rows(self) -> dict[str, dict[str, Any]]:
         """The resources and parties that its agents are in, in the shape of an instance."""
@@ -62,7 +83,7 @@ class DeviceState:
 
     def to_dict(self, rows: bool = False) -> dict[str, Any]:
         keys = ("device", "revision", "patches", "settled", "status", "unreachable", "stuck")
-        facts = {key: getattr(self, key) for key in keys}
+        facts = {key: getattr(self, key) for key in (*keys, "disk_error")}
         x = dict(sorted(self.x.items()))
         return {"version": STATE_VERSION, **facts, "x": x, **(self.rows() if rows else {})}
 
@@ -97,7 +118,6 @@ class DeviceService:
 
     def __init__(
         self,
-        origin: Origin,
         storage: Storage,
         observers: Observers,
         platform: Platform,
@@ -106,12 +126,13 @@ class DeviceService:
     ) -> None:
         self._storage, self._observers = storage, observers
         self._replica = Replica(
-            origin, storage.snapshot, self._save, platform.clock, platform.random
+            storage.origin, storage.snapshot, storage.save, platform.clock, platform.random
         )
         hooks = Hooks(self._note, self._note_namesakes, observers.on_value, platform.offload)
-        self._device = ServingDevice(self._replica, environment, hooks, tasks)
-        self._in_order, self._unsaved, self._serving = trio.StrictFIFOLock(), False, False
-        self._unreachable, self._stuck = frozenset[int](), frozenset[str]()
+        self._device = ServingDevice(self._replica, storage, environment, hooks, tasks)
+        self._in_order, self._serving = trio.StrictFIFOLock(), False
+        self._warned_of = Condition(False, frozenset(), frozenset(), None)
+        self._warned_of_loss = self._replica.reborn
 
     @property
     def messages(self) -> int:
@@ -121,19 +142,23 @@ class DeviceService:
     @property
     def accepted(self) -> int:
         """The latest revision. The values may not fit it yet."""
-        return self._replica.snapshot.revision
+        return self._replica.revision
 
     async def update(self, patch: object, expected: Container[int] | None = None) -> Accepted:
         """Returns once the new revision is on the disk, or raises InputError with no change."""
         replica = self._replica
         async with self._in_order:
             self._require_serving()
-            named = (key for key, agents in named_rows(patch).items() if agents)
-            unknown = [key for key in named if not replica.is_ours(replica.row(key))]
-            unsure = await self._device.gossip.look_up(unknown) if unknown else set()
+            named = [key for key, agents in named_rows(patch).items() if agents]
+            entered, silent = await self._claim(named)
             require_revision(self.accepted, expected)
-            rows, doubts = apply_patch(replica, patch, unsure)
+            # A member that has answered hears of all who are in its row.
+            unsure = [key for key in entered if silent and replica.row(key).devices <= silent]
+            rows, doubts = apply_patch(replica, patch, silent)
             revision = self._accept(rows)
+            if unsure := [key for key in unsure if replica.is_ours(replica.row(key))]:
+                self._device.gossip.ask(silent, unsure)
+                doubts.append(warnings.entered_unsure(replica, unsure, silent))
         for doubt in doubts:
             self._observers.warn(doubt)
         return Accepted(revision, doubts)
@@ -151,7 +176,7 @@ class DeviceService:
     @asynccontextmanager
     async def _running(self) -> AsyncIterator[None]:
         try:
-            await self._device.start(self._storage.journal, self._storage.first_start)
+            await self._start()
             self._serving = True
             yield
             self._serving = False
@@ -169,18 +194,36 @@ class DeviceService:
         try:
             self._replica.write(rows, patch=True)
         except NotSaved as error:
+            self._device.wake()
             raise NotStored(str(error)) from None
         return self.accepted
 
-    def _save(self, snapshot: Snapshot) -> None:
-        try:
-            self._storage.save(snapshot)
-        except NotSaved as error:
-            if not self._unsaved:
-                self._observers.warn(f"{error} Until then this device takes no patch from anyone.")
-            self._unsaved = True
-            raise
-        self._unsaved = False
+    async def _start(self) -> None:
+        replica, storage, gossip = self._replica, self._storage, self._device.gossip
+        # Our agents may have been retired while we were down.
+        asked, silent = await gossip.catch_up(storage.is_new)
+        remembered = gossip.witness is not None
+        even_shares = storage.first_start and not remembered
+        if storage.lost_limiters:
+            self._observers.warn(warnings.lost_limiters(replica, storage, silent))
+        elif even_shares and (silent or not asked):
+            self._observers.warn(warnings.started_empty(replica, storage, silent))
+        await self._device.start(even_shares)
+
+    async def _claim(self, keys: Collection[Key]) -> tuple[list[Key], set[int]]:
+        """Returns those that are not ours, and the devices that may be in them unseen."""
+        replica, claimed, silent = self._replica, set[Key](), set[int]()
+        while True:  # We may leave a row while we wait.
+            entered = [key for key in keys if not replica.is_ours(replica.row(key))]
+            if claimed.issuperset(entered):
+                return entered, silent
+            claimed.update(entered)
+            try:
+                silent = await self._device.gossip.claim(claimed)
+            except Contested:
+                raise InputError(
+                    "other devices keep entering the same rows. Send the patch again."
+                ) from None
 
     def _note_namesakes(self, names: list[str]) -> None:
         self._observers.warn(
@@ -189,24 +232,44 @@ class DeviceService:
         )
 
     async def _note(self, now: Situation) -> None:
-        self._warn_of(now)
-        origin, contacts = self._replica.origin, self._replica.contacts
-        unreachable = sorted(contacts[device].device for device in now.unreachable)
-        revision, patches, rows = now.given
-        facts = (revision, patches, now.values, now.settled, unreachable, sorted(now.stuck))
-        self.state = DeviceState(origin.contact.device, *facts, origin, rows, now.unreachable)
+        self._warn_of(condition := now.condition)
+        shared = self._replica.shared
+        self.state = DeviceState(
+            device=self._replica.origin.contact.device,
+            revision=now.given.revision,
+            patches=now.given.patches,
+            x=now.values,
+            settled=condition.settled,
+            unreachable=device_names(self._replica, condition.unreachable),
+            stuck=sorted(condition.stuck),
+            disk_error=condition.disk_error,
+            origin=self._replica.origin,
+            row_states=now.given.rows,
+            unreachable_ids=condition.unreachable,
+            cut_off={key for device in condition.unreachable for key in shared.get(device, ())},
+            moved=now.moved,
+            edited=now.edited,
+        )
         if self._observers.on_state:
             await self._observers.on_state(self.state)
 
-    def _warn_of(self, now: Situation) -> None:
-        gossip, warn = self._device.gossip, self._observers.warn
-        for device in sorted(now.unreachable - self._unreachable):
-            name, address = self._replica.contacts[device].device, str(gossip.address(device))
-            cause = printable(gossip.obstacle(device)) or "no answer"
-            warn(f"going on without {quote(name)} at {quote(address)}: {cause}.")
-        for agent in sorted(now.stuck - self._stuck):
+    def _warn_of(self, now: Condition) -> None:
+        replica, gossip, warn = self._replica, self._device.gossip, self._observers.warn
+        before, self._warned_of = self._warned_of, now
+        if gossip.witness is not None and not self._warned_of_loss:
+            self._warned_of_loss = True
+            warn(warnings.lost_state(replica, self._storage, gossip.witness))
+            with suppress(NotSaved):  # The next start then warns again.
+                replica.note_reborn()
+        for device in sorted(now.unreachable - before.unreachable):
+            if device in replica.contacts:
+                name, address = replica.contacts[device].device, str(gossip.address(device))
+                cause = printable(gossip.obstacle(device)) or "no answer"
+                warn(f"going on without {quote(name)} at {quote(address)}: {cause}.")
+        for agent in sorted(now.stuck - before.stuck):
             warn(f"the callback of agent {quote(agent)} has not returned. It keeps its shares.")
-        self._unreachable, self._stuck = now.unreachable, now.stuck
+        if now.disk_error and not before.disk_error:
+            warn(f"{now.disk_error} Until then this device takes no patch, but it obeys cuts.")
 
 
 def require_servable(file: DeviceFile) -> None:
@@ -222,7 +285,7 @@ async def serve_device(
     file: DeviceFile, storage: Storage, observers: Observers, platform: Platform | None = None
 ) -> AsyncIterator[DeviceService]:
     """Serve for the length of the block, which starts once the first values are in force."""
-    origin, platform = to_origin(file), platform or Platform.real(file)
+    platform = platform or Platform.real(file)
     credentials = Credentials(bytes.fromhex(file.deployment), file.keys.secret)
     endpoint, algorithm = (
         Endpoint(credentials, platform.network),
@@ -231,7 +294,7 @@ async def serve_device(
     environment = Environment(endpoint, algorithm, file.patience, platform.compute, serving=True)
     address = Address(file.address, file.port)
     async with endpoint.listening(address, file.patience), trio.open_nursery() as tasks:
-        service = DeviceService(origin, storage, observers, platform, environment, tasks)
+        service = DeviceService(storage, observers, platform, environment, tasks)
         async with service._running():
             yield service
         tasks.cancel_scope.cancel()

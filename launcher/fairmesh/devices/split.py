@@ -81,7 +81,6 @@ def cut_files(
     files, given = [], _given_rows(instance, homes)
     for block in cut_blocks(instance, homes, algorithm, named=True):
         assert block.names is not None
-        met = {home for row in given[block.id] for home in row.homes.values()}
         file = replace(
             empty_file(authority, devices[block.id]),
             agents=ids(block.agents),
@@ -92,7 +91,7 @@ def cut_files(
                 for peer, border in block.borders.items()
             ],
             rows=given[block.id],
-            contacts=[devices[other] for other in sorted(met - {block.id, *block.borders})],
+            contacts=[d for d in devices if d.id != block.id and d.id not in block.borders],
         )
         files.append(file)
     return authority, files

@@ -40,15 +40,16 @@ class DeviceSource:
     def watch(self, watcher: Callable[[Changes], None]) -> None:
         """Call it in the device's own Trio run too."""
         self._watcher, self._told = watcher, self._service.state
-        watcher(Changes(self._status(self._told), self._told.x, (), {}))
+        watcher(Changes(self._status(self._told), dict(sorted(self._told.x.items())), (), {}))
 
     def note(self) -> None:
         before, self._told = self._told, (state := self._service.state)
         if self._watcher:
             edits = list(_edits(before, state))
             patches = {state.revision: edits} if state.revision != before.revision else {}
-            left = sorted(before.x.keys() - state.x.keys())
-            self._watcher(Changes(self._status(state), state.x, left, patches))
+            x = {agent: state.x[agent] for agent in state.moved if agent in state.x}
+            left = sorted(agent for agent in state.moved if agent not in x)
+            self._watcher(Changes(self._status(state), x, left, patches))
 
     def apply(self, patch: object, expected: Container[int] | None) -> Accepted:
         accepted: Accepted | None = None
@@ -84,12 +85,12 @@ class DeviceSource:
             except InputError:
                 return None
 
-        lost = _lost(state)
-        return View(state.revision, state.x, omega, None, max_load, lost, result, instance, shared)
+        x, lost = dict(sorted(state.x.items())), _lost(state)
+        return View(state.revision, x, omega, None, max_load, lost, result, instance, shared)
 
     def _status(self, state: DeviceState) -> Status:
         counts = self._service.messages, len(_lost(state)), len(state.stuck)
-        return Status(state.revision, state.settled, *counts)
+        return Status(state.revision, state.settled, *counts, state.disk_error)
 
 
 def own_part(state: DeviceState) -> dict[str, Any]:
@@ -112,9 +113,9 @@ def _totals(state: DeviceState, rows: dict[str, Any], scale: str) -> dict[str, f
 
 def _lost(state: DeviceState) -> dict[str, str]:
     """The agents in its rows whose devices do not answer."""
-    rows = state.row_states.values() if state.unreachable_ids else ()
+    rows = filter(None, map(state.row_states.get, state.cut_off))
     agents = (v for row in rows for v in row.members if v.home in state.unreachable_ids)
-    return {agent.name: "its device does not answer" for agent in agents}
+    return {agent.name: "its device does not answer" for agent in sorted(agents)}
 
 
 def _edits(before: DeviceState, after: DeviceState) -> Iterator[Edit]:
@@ -123,9 +124,7 @@ def _edits(before: DeviceState, after: DeviceState) -> Iterator[Edit]:
         is_ours = row is not None and row.has_member_on(state.origin.contact.id)
         return describe_row(state.origin, row) if row and is_ours else None
 
-    old, new = before.row_states, after.row_states
-    for key in sorted(old.keys() | new.keys()) if old is not new else ():
-        if old.get(key) is not new.get(key):
-            rows = describe(before, key), describe(after, key)
-            if rows[0] != rows[1]:
-                yield Edit(KINDS[key[0]].rows, key[1], *rows)
+    for key in sorted(after.edited):
+        rows = describe(before, key), describe(after, key)
+        if rows[0] != rows[1]:
+            yield Edit(KINDS[key[0]].rows, key[1], *rows)

@@ -39,7 +39,8 @@ def retirements(before: Sequence[Place], places: Sequence[Place], stamp: Stamp) 
 def namesakes(places: Sequence[Place], stamp: Stamp) -> Iterator[Place]:
     """Two devices may each have made an agent of one name. The one that joined first stays."""
     members = [(key, entry) for key, entry in places if entry.standing is Standing.MEMBER]
-    _, first = min(((entry.joined, entry.agent) for _, entry in members), default=(0, None))
+    ages = ((entry.since, entry.joined, entry.agent) for _, entry in members)
+    *_, first = min(ages, default=(0, 0, None))
     for key, entry in members:
         if entry.agent != first:
             yield key, Entry(stamp, entry.agent, Standing.LEAVING, stamp.time)

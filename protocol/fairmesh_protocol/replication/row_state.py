@@ -26,6 +26,12 @@ Field = Literal["scale", "limit"]
 class Stamp(NamedTuple):
     time: Count  # In milliseconds, and later than every write that the writer has seen.
     writer: Count  # Drawn at each start, so that a device that forgets overwrites nothing unseen.
+    clock: Count = 0  # The writer's own, which no other device's can push ahead. 0 if unknown.
+
+    @property
+    def rank(self) -> tuple[int, int, int]:
+        """Among concurrent writes."""
+        return self.clock, self.time, self.writer
 
 
 SPLIT = Stamp(0, 0)  # Of what the device files hold.
@@ -57,6 +63,7 @@ class Entry(Struct, frozen=True, array_like=True, tag=str.lower):
     standing: Standing
     joined: Count
     coefficient: Amount | None = None  # None for a member is as in the file of its device.
+    since: Count = 0  # The clock of the device that made it a member. `joined` is a stamp's time.
 
 
 Write = Setting | Entry
@@ -78,16 +85,16 @@ class RowState(Struct, frozen=True, array_like=True, dict=True):
 
     @cached_property
     def settings(self) -> dict[Field, float | None]:
-        """Of concurrent writes the latest counts."""
+        """Of concurrent writes the latest counts, by their writers' clocks."""
         settings = (write for write in self.writes if isinstance(write, Setting))
-        return {each.field: each.value for each in sorted(settings, key=lambda s: s.stamp)}
+        return {each.field: each.value for each in sorted(settings, key=lambda s: s.stamp.rank)}
 
     @cached_property
     def entries(self) -> dict[Agent, Entry]:
         """In order of name. A member that was also removed meanwhile has joined anew."""
         entries: dict[Agent, Entry] = {}
         written = (write for write in self.writes if isinstance(write, Entry))
-        for entry in sorted(written, key=lambda each: (each.agent, each.standing, each.stamp)):
+        for entry in sorted(written, key=lambda e: (e.agent, e.standing, e.stamp.rank)):
             rival = entries.get(entry.agent, entry)
             entries[entry.agent] = replace(entry, joined=max(entry.joined, rival.joined))
         return entries

@@ -2,15 +2,20 @@
 
 A device calls each one that it shares a row with, and offers it every change until it has a
 receipt. Each new connection starts with all the rows that they share, which makes up for any break.
+
+Two devices that each entered an empty row alone would each take all of it. So a device first claims
+the row from all others. Of two that claim one row at once, the one with the lower id goes first, as
+in Ricart and Agrawala's mutual exclusion. A device that was silent is asked again until it answers.
 """
 
+import zlib
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 import trio
 
-from fairmesh_protocol.errors import Violation
+from fairmesh_protocol.errors import LocalError, Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.replication.messages import (
@@ -23,7 +28,7 @@ from fairmesh_protocol.replication.messages import (
 from fairmesh_protocol.replication.replica import NotSaved, Replica
 from fairmesh_protocol.replication.row_state import RowState
 from fairmesh_protocol.service.rows import Key
-from fairmesh_protocol.wire import frame
+from fairmesh_protocol.wire import encode, frame
 from fairmesh_runtime.transport.backoff import Backoff
 from fairmesh_runtime.transport.connection import Disconnected, Frames, Gone
 from fairmesh_runtime.transport.endpoint import Endpoint
@@ -31,23 +36,51 @@ from fairmesh_runtime.transport.link import TICKS_OF_PATIENCE
 from fairmesh_runtime.transport.network import Address
 
 RECALL_PATIENCES = (0.005, 0.1)
-ANSWER_SECONDS = 3  # How long a start or a patch waits for peers, if the patience is longer.
+ANSWER_SECONDS = 3  # How long a start or a patch waits for a peer, if the patience is longer.
 POLLS = 200  # In that time.
+POLLS_IF_SILENT = 40  # For a peer that has not answered for a patience.
+CLAIM_POLLS_MAX = 10 * POLLS  # While other devices go first.
+WITNESSES_MAX = 32  # Beyond its neighbours, a first start asks so many whether it has run before.
 
-_FAILURES = (Disconnected, Gone, Violation, NotSaved, trio.TooSlowError)
+_FAILURES = (Disconnected, Gone, Violation, trio.TooSlowError)
+
+
+class Contested(LocalError):
+    """Other devices kept claiming the same rows."""
+
+
+@dataclass
+class _Question:
+    """One asking of one peer. An answer that was under way before it does not count."""
+
+    polls_left: int
 
 
 @dataclass
 class _Peer:
     due: dict[Key, None] = field(default_factory=dict)  # Rows that it may lack, oldest first.
-    wanted: set[Key] = field(default_factory=set)
-    silent_ticks: int = 0  # Ticks and not seconds, so that a device that stalled blames no one.
+    wanted: set[Key] = field(default_factory=set)  # Our rows that it may be in unseen.
+    claim: _Question | None = None  # Until it has answered our present claim.
+    recovering: bool = False  # Until it has told us which rows we are in.
+    # Ticks and not seconds, so that a device that stalled blames no one.
+    silent_ticks: int = 0
+    unsaved_ticks: int = 0  # Since it last saved an offer.
+    idle_ticks: int = 0  # Since we last had anything for it.
     obstacle: str = ""
     news: trio.Event = field(default_factory=trio.Event)
+    dialling: trio.CancelScope = field(default_factory=trio.CancelScope)
+
+    @property
+    def silent(self) -> bool:
+        return self.silent_ticks > TICKS_OF_PATIENCE
 
     @property
     def down(self) -> bool:
-        return self.silent_ticks > TICKS_OF_PATIENCE
+        return self.unsaved_ticks > TICKS_OF_PATIENCE
+
+    @property
+    def has_business(self) -> bool:
+        return bool(self.due or self.wanted or self.claim or self.recovering)
 
 
 class Gossip:
@@ -63,24 +96,35 @@ class Gossip:
     ) -> None:
         self._replica, self._endpoint, self._patience = replica, endpoint, patience
         self._tasks, self._on_news = tasks, on_news
-        self.reborn = False  # Whether a peer has met this device before its present state began.
+        self._poll_seconds = min(patience, ANSWER_SECONDS) / POLLS
+        self.witness: int | None = None  # A peer that met this device before its present state.
         self._peers: dict[int, _Peer] = {}
         self._callers: dict[int, trio.CancelScope] = {}  # Around the present call of each.
-        self._neighbours: set[int] = set()
-        self._sought, self._rivals = set[Key](), set[int]()  # Of the look-up that is under way.
+        self._claimed: set[Key] = set()
+        self._answered = trio.Event()
+        self._known, self._known_count = 0, 0
         endpoint.on_hello = self._note_hello
         replica.undelivered = lambda key: any(key in peer.due for peer in self._peers.values())
-        self.spread(replica.rows)
+        self.spread(sorted(replica.rows))
+        # Those who were silent when we entered a row are not on the disk, so all are asked again.
+        self.ask(self._others(), filter(self._lacks_founder, replica.rows))
         tasks.start_soon(self._tick)
 
     @property
     def down(self) -> set[int]:
-        """Neighbours that have not answered for a patience."""
-        return {device for device, peer in self._peers.items() if peer.down} & self._neighbours
+        """Neighbours that have confirmed nothing for a patience."""
+        replica = self._replica
+        down = {d for d, peer in self._peers.items() if peer.down and d in replica.shared}
+        return down | {device for device in replica.shared if device not in replica.contacts}
+
+    @property
+    def silent(self) -> set[int]:
+        """Those of them that do not answer at all. The others cannot save."""
+        return {d for d in self.down if d not in self._peers or self._peers[d].silent}
 
     @property
     def behind(self) -> set[int]:
-        """Peers that answer, and have yet to confirm a change."""
+        """Peers that are not down, and have yet to confirm a change."""
         return {device for device, peer in self._peers.items() if peer.due and not peer.down}
 
     def address(self, device: int) -> Address:
@@ -88,111 +132,210 @@ class Gossip:
         return Address(contact.address, contact.port)
 
     def obstacle(self, device: int) -> str:
-        """Why it cannot be reached, if that is known."""
+        """Why it confirms nothing, if that is known."""
         known = self._peers[device].obstacle if device in self._peers else ""
         return self._endpoint.obstacles.get(self.address(device), known)
 
     def spread(self, keys: Iterable[Key]) -> None:
-        self._neighbours = self._replica.neighbours()
+        replica = self._replica
         for key in keys:
-            for device in sorted(self._replica.rows[key].devices & self._replica.contacts.keys()):
-                if device != self._replica.id:
+            row = replica.rows[key]
+            for device in sorted(row.devices):
+                if device != replica.id and device in replica.contacts:
                     self._wake(device).due[key] = None
+            if not replica.is_ours(row):
+                for peer in self._peers.values():
+                    peer.wanted.discard(key)
+
+    def ask(self, devices: Iterable[int], keys: Iterable[Key]) -> None:
+        """Keep asking them for these rows of ours, until they answer."""
+        if wanted := set(keys):
+            for device in sorted(devices):
+                self._wake(device).wanted.update(wanted)
 
     def close(self) -> None:
         """Take no new caller, since the nursery is about to close."""
         self._endpoint.on_hello = lambda ends, site: None
 
-    async def catch_up(self) -> None:
-        """Wait briefly for what we have missed, from the peers that can be reached."""
-        await self._wait_while(lambda: not all(map(self.obstacle, self.behind)))
+    async def catch_up(self, is_new: bool) -> tuple[set[int], set[int]]:
+        """Wait briefly for what we have missed, from the peers that can be reached.
 
-    async def look_up(self, keys: Collection[Key]) -> set[int]:
-        """Ask every device that we know for these rows, and wait briefly. One call at a time.
-
-        Returns those that may be in them unseen: the silent, and any that asks for them meanwhile.
-        Of two devices that look at once, at least one is asked by the other before it is done.
+        If our state `is_new`, it returns those who were asked for the old one, and the silent.
         """
-        others = sorted(self._replica.contacts.keys() - {self._replica.id})
-        peers = {device: self._wake(device) for device in others}
-        self._sought, self._rivals = set(keys), set()
-        for peer in peers.values():
-            peer.wanted = set(keys)
-        try:
-            await self._wait_while(lambda: any(p.wanted and not p.down for p in peers.values()))
-            return self._rivals | {device for device, peer in peers.items() if peer.wanted}
-        finally:
-            self._sought = set()
-            for peer in peers.values():
-                peer.wanted = set()
+        asked: set[int] = set()
+        if is_new:
+            strangers = [device for device in self._others() if device not in self._replica.shared]
+            asked = {*self._peers, *strangers[: None if self._replica.reborn else WITNESSES_MAX]}
+        for device in sorted(asked):
+            self._wake(device).recovering = True
 
-    async def _wait_while(self, waiting: Callable[[], bool]) -> None:
+        def unanswered() -> set[int]:
+            return {device for device, peer in self._peers.items() if peer.recovering}
+
         for _ in range(POLLS):
-            if not waiting():
+            if all(map(self.obstacle, self.behind | unanswered())):
                 break
-            await trio.sleep(min(self._patience, ANSWER_SECONDS) / POLLS)
+            await trio.sleep(self._poll_seconds)
+        return asked, unanswered()
+
+    async def claim(self, keys: Collection[Key]) -> set[int]:
+        """Get every device's copy of these rows. One call at a time.
+
+        Returns those that were silent. No other enters the rows unaware of us, provided that we
+        write to them before our next checkpoint.
+        """
+        self._claimed, asked = set(keys), dict[int, _Peer]()
+        try:
+            for _ in range(CLAIM_POLLS_MAX):
+                with trio.move_on_after(self._poll_seconds) as poll:
+                    while self._awaits_answers(asked):
+                        self._answered = trio.Event()
+                        await self._answered.wait()
+                if not poll.cancelled_caught:
+                    return {device for device, peer in asked.items() if peer.claim}
+                for peer in asked.values():
+                    if peer.claim:
+                        peer.claim.polls_left -= 1
+            raise Contested
+        finally:
+            self._claimed = set()
+            for peer in asked.values():
+                peer.claim = None
+
+    def _awaits_answers(self, asked: dict[int, _Peer]) -> bool:
+        for device in self._others():  # Answers may name more of them.
+            if asked.get(device) is not self._peers.get(device) or device not in asked:
+                asked[device] = self._ask_for_claim(device)
+        return any(
+            peer.claim and peer.claim.polls_left > 0 and not (peer.silent and self.obstacle(device))
+            for device, peer in asked.items()
+        )
+
+    def _ask_for_claim(self, device: int) -> _Peer:
+        peer = self._wake(device)
+        peer.claim = _Question(POLLS_IF_SILENT if peer.silent else POLLS)
+        if self.obstacle(device):  # It may be back, so call it now.
+            self._endpoint.obstacles.pop(self.address(device), None)
+            peer.obstacle = ""
+            peer.dialling.cancel()
+        return peer
+
+    def _others(self) -> list[int]:
+        return sorted(self._replica.contacts.keys() - {self._replica.id})
+
+    def _lacks_founder(self, key: Key) -> bool:
+        """Whether the row is ours, and has no member that has been in it since the split."""
+        row = self._replica.row(key)
+        return self._replica.is_ours(row) and all(entry.joined for entry in row.members.values())
 
     def _wake(self, device: int) -> _Peer:
         if device not in self._peers:
             self._peers[device] = _Peer()
             self._endpoint.sites |= {device: device, ROWS_LISTENER + device: device}
             self._tasks.start_soon(self._keep_calling, device, self._peers[device])
-        self._peers[device].news.set()
-        return self._peers[device]
+        peer = self._peers[device]
+        peer.idle_ticks = 0
+        peer.news.set()
+        return peer
 
     async def _tick(self) -> None:
         while True:
             await trio.sleep(self._patience / TICKS_OF_PATIENCE)
             for peer in self._peers.values():
                 peer.silent_ticks += 1
+                peer.unsaved_ticks += 1
+                peer.idle_ticks += 1
                 peer.news.set()
             self._on_news()
 
     def _needs(self, device: int, peer: _Peer) -> bool:
-        return bool(peer.due or peer.wanted) or device in self._neighbours
+        """A call lingers, since one patch often follows another."""
+        recent = peer.idle_ticks <= TICKS_OF_PATIENCE
+        return peer.has_business or recent or device in self._replica.shared
 
     async def _keep_calling(self, device: int, peer: _Peer) -> None:
-        backoff = Backoff(self._patience, *RECALL_PATIENCES)
+        backoff, pause = Backoff(self._patience, *RECALL_PATIENCES), 0.0
         while self._needs(device, peer):
             try:
-                await self._call(device, peer)
+                with trio.CancelScope() as peer.dialling:
+                    await trio.sleep(pause)
+                    with trio.fail_after(self._patience):
+                        ends = Ends(self._replica.id, ROWS_LISTENER + device)
+                        connection, _ = await self._endpoint.dial(self.address(device), ends, 0)
+                pause = 0.0
+                if not peer.dialling.cancelled_caught:
+                    await self._call(connection, device, peer)
             except _FAILURES as failure:
-                peer.obstacle = str(failure) or "no answer"
-                await trio.sleep(backoff.next_pause())
+                peer.obstacle, pause = str(failure) or "no answer", backoff.next_pause()
         del self._peers[device]
 
-    async def _call(self, device: int, peer: _Peer) -> None:
-        replica, address = self._replica, self.address(device)
-        with trio.fail_after(self._patience):
-            ends = Ends(replica.id, ROWS_LISTENER + device)
-            connection, _ = await self._endpoint.dial(address, ends, 0)
+    async def _call(self, connection: Frames, device: int, peer: _Peer) -> None:
         try:
-            self._endpoint.obstacles.pop(address, None)
-            peer.due |= {key: None for key, row in replica.rows.items() if device in row.devices}
+            self._endpoint.obstacles.pop(self.address(device), None)
+            peer.due |= dict.fromkeys(sorted(self._replica.shared.get(device, ())))
             while self._needs(device, peer):
                 peer.news = trio.Event()
                 with trio.fail_after(self._patience):
-                    await self._offer(connection, peer)
-                if not (peer.due or peer.wanted):
+                    receipt, saved = await self._offer(connection, device, peer)
+                if receipt.contested:
+                    await trio.sleep(self._poll_seconds)
+                elif not (peer.has_business and saved):
                     await peer.news.wait()
         finally:
             await connection.close()
 
-    async def _offer(self, connection: Frames, peer: _Peer) -> None:
-        replica, rows, writes = self._replica, list[RowState](), 0
+    async def _offer(self, connection: Frames, device: int, peer: _Peer) -> tuple[Receipt, bool]:
+        """Returns the receipt, and whether both devices saved what they heard."""
+        replica, claim, rows, writes = self._replica, peer.claim, list[RowState](), 0
         for key in peer.due:
-            if writes < OFFER_WRITES:
-                rows.append(replica.rows[key])
-                writes += len(rows[-1].writes)
-        wanted, birth = peer.wanted, replica.snapshot.birth
-        await connection.send(frame(Offer(rows, self._contacts_in(rows), sorted(wanted), birth)))
+            rows.append(replica.rows[key])
+            writes += len(rows[-1].writes)
+            if writes >= OFFER_WRITES:
+                break
+        offer = Offer(
+            rows,
+            self._contacts_in(rows),
+            sorted(peer.wanted),
+            sorted(self._claimed) if claim else [],
+            peer.recovering,
+            self._checksum_of_contacts(),
+            replica.birth,
+        )
+        await connection.send(frame(offer))
         receipt: Receipt = await connection.receive(Receipt, FRAME_BYTES_MAX)
-        self.reborn |= receipt.birth != birth
-        replica.merge(receipt.rows, receipt.contacts, {})
-        self._confirm(peer, [*rows, *receipt.rows])
-        wanted.clear()  # A later look-up has a set of its own, and needs a later answer.
-        peer.silent_ticks, peer.obstacle = 0, ""
+        if receipt.birth != replica.birth:
+            self.witness = device
+        peer.silent_ticks = 0
+        if receipt.unsaved:
+            peer.obstacle = "it cannot write to its disk"
+            for row in rows:  # The next offer starts with others, which it may have to obey.
+                if row.key in peer.due:
+                    peer.due[row.key] = peer.due.pop(row.key)
+        else:
+            peer.unsaved_ticks, peer.obstacle = 0, ""
+            self._confirm(peer, rows)
+        if saved := self._merge(receipt.rows, receipt.contacts, {}):
+            self._confirm(peer, [] if receipt.unsaved else receipt.rows)
+            peer.wanted.difference_update(offer.wanted)
+            peer.recovering &= not offer.recovering
+            if claim and claim is peer.claim:
+                peer.claim = _Question(POLLS) if receipt.contested else None
+        self._answered.set()
         self._on_news()
+        return receipt, saved and not receipt.unsaved
+
+    def _merge(self, rows: list[RowState], contacts: list[Contact], births: dict[int, int]) -> bool:
+        """Returns whether they were saved."""
+        replica = self._replica
+        strangers = [contact.id for contact in contacts if contact.id not in replica.contacts]
+        try:
+            replica.merge(rows, contacts, births)
+        except NotSaved:
+            return False
+        if strangers:  # They too may be in the rows that we are unsure of.
+            self.ask(strangers, [key for peer in self._peers.values() for key in peer.wanted])
+            self.spread(sorted(key for d in strangers for key in replica.shared.get(d, ())))
+        return True
 
     def _confirm(self, peer: _Peer, held: Iterable[RowState]) -> None:
         """The peer has these on its disk."""
@@ -202,8 +345,13 @@ class Gossip:
 
     def _contacts_in(self, rows: Iterable[RowState]) -> list[Contact]:
         contacts = self._replica.contacts
-        devices = {device for row in rows for device in row.devices}
-        return [contacts[device] for device in sorted(devices & contacts.keys())]
+        devices = {self._replica.id}.union(*(row.devices for row in rows))
+        return [contacts[device] for device in sorted(devices) if device in contacts]
+
+    def _checksum_of_contacts(self) -> int:
+        if self._known_count != len(contacts := self._replica.contacts):  # None is ever dropped.
+            self._known, self._known_count = zlib.crc32(encode(sorted(contacts))), len(contacts)
+        return self._known
 
     def _note_hello(self, ends: Ends, site: int | None) -> None:
         """Any device of the deployment may call, though it is newer than our file."""
@@ -226,23 +374,28 @@ class Gossip:
                 with self._callers[ends.caller], suppress(*_FAILURES):
                     while True:
                         with trio.fail_after(self._patience):
-                            await self._answer(connection, ends.caller)
+                            offer = await connection.receive(Offer, FRAME_BYTES_MAX)
+                            await connection.send(frame(self._answer(offer, ends.caller)))
             finally:
                 await connection.close()
         del self._callers[ends.caller]
         await self._endpoint.refuse_calls(ends)
 
-    async def _answer(self, connection: Frames, caller: int) -> None:
+    def _answer(self, offer: Offer, caller: int) -> Receipt:
         replica = self._replica
-        offer: Offer = await connection.receive(Offer, FRAME_BYTES_MAX)
-        replica.merge(offer.rows, offer.contacts, {caller: offer.birth})
-        if self._sought.intersection(offer.wanted):
-            self._rivals.add(caller)
+        saved = self._merge(offer.rows, offer.contacts, {caller: offer.birth})
         if peer := self._peers.get(caller):
             self._confirm(peer, offer.rows)
-            self._on_news()
-        differing = (row.key for row in offer.rows if row != replica.row(row.key))
-        keys = sorted({*differing, *offer.wanted} & replica.rows.keys())
-        rows = [replica.rows[key] for key in keys]
-        birth = replica.snapshot.births[caller]
-        await connection.send(frame(Receipt(rows, self._contacts_in(rows), birth)))
+        rivals = not self._claimed.isdisjoint(offer.claimed)
+        if rivals and caller < replica.id and caller in replica.contacts:
+            self._ask_for_claim(caller).claim = _Question(POLLS)  # Its earlier answer is outdated.
+        self._on_news()
+        keys = {*offer.wanted, *offer.claimed}
+        keys.update(row.key for row in offer.rows if saved and row != replica.row(row.key))
+        keys.update(replica.shared.get(caller, ()) if offer.recovering else ())
+        rows = [replica.rows[key] for key in sorted(keys) if key in replica.rows]
+        contacts = self._contacts_in(rows)
+        if (offer.wanted or offer.claimed) and offer.known != self._checksum_of_contacts():
+            contacts = list(replica.contacts.values())
+        birth = replica.births.get(caller, offer.birth)
+        return Receipt(rows, contacts, birth, rivals and replica.id < caller, not saved)

@@ -1,21 +1,17 @@
 """Serving devices on the simulator's network and clock, with their disks in memory."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from io import BytesIO
 from typing import Any
 
-import msgspec
 import trio
 
 from fairmesh.chaos.devices.checks import Line
 from fairmesh.chaos.devices.fleet import CuttableStream, Fleet, Paths
 from fairmesh.devices.formats import DeviceFile
+from fairmesh.devices.memory_disk import MemoryDisk
 from fairmesh.devices.service import DeviceService, DeviceState, Observers, Platform, serve_device
-from fairmesh.devices.state_folder import Storage
+from fairmesh.devices.state_folder import Storage, journal_name
 from fairmesh.errors import InputError
-from fairmesh_protocol.replication.replica import Snapshot
-from fairmesh_runtime.agent.service_journal import ServiceJournal
 from fairmesh_runtime.faults.simulator import LATENCY_MAX, MemoryNetwork, Simulation
 from fairmesh_runtime.transport.connection import Disconnected, Gone
 from fairmesh_runtime.transport.network import Address, Listener
@@ -61,8 +57,7 @@ class SimulatedFleet(Fleet):
         super().__init__(files, on_line)
         self._simulation, self._bound = simulation, dict[Address, Address]()
         self._memory = MemoryNetwork(simulation.random, LATENCY_MAX * files[0].patience)
-        self._journals = [BytesIO() for _ in files]
-        self._snapshots: dict[int, bytes] = {}
+        self._disks = [MemoryDisk() for _ in files]
         self._running: dict[int, tuple[DeviceService, trio.CancelScope, trio.Event]] = {}
 
     async def open(self, tasks: trio.Nursery) -> None:
@@ -90,10 +85,10 @@ class SimulatedFleet(Fleet):
         return True
 
     def journal(self, device: int) -> bytes:
-        return self._journals[device].getvalue()
+        return self._disks[device].read(journal_name(self.files[device])) or b""
 
     def replace_journal(self, device: int, data: bytes) -> None:
-        self._journals[device] = BytesIO(data)
+        self._disks[device].replace(journal_name(self.files[device]), data)
 
     async def _run(self, device: int, task_status: trio.TaskStatus[None]) -> None:
         simulation, random = self._simulation, self._simulation.random
@@ -114,11 +109,4 @@ class SimulatedFleet(Fleet):
         ended.set()
 
     def _storage(self, device: int) -> Storage:
-        if first_start := device not in self._snapshots:
-            self._save(device, Snapshot(birth=device))
-        snapshot = msgspec.json.decode(self._snapshots[device], type=Snapshot)
-        journal = ServiceJournal(self._journals[device], b"simulated", durable=False)
-        return Storage(snapshot, partial(self._save, device), journal, first_start)
-
-    def _save(self, device: int, snapshot: Snapshot) -> None:
-        self._snapshots[device] = msgspec.json.encode(snapshot)
+        return self._disks[device].open(self.files[device], self._simulation.random)
