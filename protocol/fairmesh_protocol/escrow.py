@@ -41,7 +41,7 @@ def run_escrow(shares: Shares, proposed: Floats) -> Program[None]:
     """Move shares towards the proposal: announce needs, then grant surpluses."""
     block, rows = shares.block, shares.block.resources
     parts = rows.parts
-    sizes = rows.members.sizes[parts.row_of]
+    sizes = shares.sizes[parts.row_of]
     most = np.array([sizes * EVEN_SHARE, sizes * parts.sizes, np.full_like(sizes, EVEN_SHARE - 1)])
     stated = np.zeros_like(most)  # By part, the three lines of Needs. 0 for a lost peer.
 
@@ -63,7 +63,8 @@ def run_escrow(shares: Shares, proposed: Floats) -> Program[None]:
     heard = yield from exchange(announced, Needs, vet_needs)
     for peer, needs in heard.items():
         stated[:, parts.of(peer)] = _lines(needs)
-    if lost := [peer for peer in block.peers if peer not in heard]:
+    lost = [peer for peer in block.peers if peer not in heard]
+    if lost and shares.starts_even:
         shares.want(np.where(_left_alone(block, lost), block.safe_values, proposed))
         totals = _own_totals(shares)
     stated[:, parts.of(block.id)] = totals[:, parts.rows]

@@ -1,7 +1,7 @@
 """The versions and the protocol's bounds, together so that their relations can be seen."""
 
-RELEASE = "0.2.0"
-PROTOCOL_VERSION = 2  # Any change to what agents send or compute needs a new one.
+RELEASE = "0.3.0"
+PROTOCOL_VERSION = 3  # Any change to what agents send or compute needs a new one.
 # What a launcher and its hosts must have in common: control links are not part of the protocol.
 EDITION = f"{RELEASE}/{PROTOCOL_VERSION}"
 
@@ -21,5 +21,9 @@ COEFFICIENTS_MAX = 20_000_000
 # Shares are integers, so that moving them conserves capacity exactly. This many units make up
 # the even share, 1/|V_i| of a resource.
 EVEN_SHARE = 2**38
+# In a service, blocks may differ on who is in a row. So there every row counts as this many even
+# shares, whatever its number of members.
+SERVICE_ROW_SHARES = 2**16
+WHOLE_ROW = SERVICE_ROW_SHARES * EVEN_SHARE
 
 assert EVEN_SHARE * COEFFICIENTS_MAX < 2**63, "the sum of all shares must fit an int64"

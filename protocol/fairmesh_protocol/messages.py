@@ -38,6 +38,12 @@ class Epoch(Message, frozen=True):
     rows: list[tuple[int, str, Annotated[int, Meta(ge=0, le=2**40)]]]  # Kind, name and hops left.
 
 
+class Decline(Message, frozen=True):
+    """In a service: play this epoch without the sender, which will begin another when it can."""
+
+    number: int
+
+
 class Heartbeat(Message, frozen=True):
     """The sender is alive, though it has nothing to say yet."""
 

@@ -37,18 +37,23 @@ class Statement(Payload, frozen=True):
 class Shares:
     """What a block's agents hold of each resource, and the values that this allows them."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, size: int | None = None) -> None:
+        """Every resource counts as `size` even shares, or else as one for each member."""
         self.block = block
         self._rows = rows = block.resources
+        self.sizes: Ints = rows.members.sizes if size is None else np.full(len(rows.ids), size)
+        self.starts_even = size is None  # As in a run. A service goes on from its last epoch.
+        coefficients = rows.coefficients[rows.own_slots]
+        self._even_values: Floats = 1 / (coefficients * self.sizes[rows.own_rows])
         self.held: Ints = np.full(len(rows.own_slots), EVEN_SHARE)  # For each of our slots.
         self.needed: Ints = self.held.copy()
-        self.wanted = block.safe_values
-        self.stuck = NO_INTS  # Agents whose value is not known to be in force. They give nothing.
-        self.frozen = NO_INTS  # Resources that an agent which has left may still be using.
+        self.in_use: Ints = np.zeros_like(self.held)  # Not to be given, even if it is not needed.
+        self.wanted = block.tightest(self._even_values)
         self.ceiling: Floats = np.full(len(block.agents), np.inf)  # On what each may want.
         # Running totals, by part of a shared resource, so that a repeat adds nothing.
         self._given: Ints = np.zeros_like(rows.parts.sizes)
         self._taken: Ints = self._given.copy()
+        self.barred: Ints = NO_INTS  # The parts that are given nothing.
 
     @classmethod
     def restored(cls, block: Block, statement: Statement | None) -> "Shares":
@@ -82,25 +87,25 @@ class Shares:
         held, needed = self.held, self.needed
         # A need is rounded down, so a share that meets it covers the last part of a unit too.
         # What is held beyond the need may be granted at any time, even if `wanted` is damaged.
-        covered = self.block.even_values * (np.where(held < needed, held, needed + 2) / EVEN_SHARE)
+        covered = self._even_values * (np.where(held < needed, held, needed + 2) / EVEN_SHARE)
         return np.minimum(self.wanted, self.block.tightest(covered))
 
     def want(self, values: Floats) -> None:
         if not (np.isfinite(values) & (values >= 0)).all():
             raise LocalError("the algorithm proposed a negative or non-finite value")
         block, rows = self.block, self._rows
-        sizes = rows.members.sizes[rows.own_rows]
-        whole_resource = block.tightest(block.even_values * sizes)
+        sizes = self.sizes[rows.own_rows]
+        whole_resource = block.tightest(self._even_values * sizes)
         values = np.minimum(values, self.ceiling)
         self.wanted = np.where(values > whole_resource * (1 + 1e-13), whole_resource, values)
-        even_shares = np.minimum(self.wanted[block.users] / block.even_values, sizes)
+        even_shares = np.minimum(self.wanted[block.users] / self._even_values, sizes)
         # Rounded down, so that a proposal that exactly fills a resource comes through unchanged.
         # That can overdraw the resource by one part in EVEN_SHARE at the most.
         self.needed = (even_shares * EVEN_SHARE).astype(np.int64)
 
     def settle_for(self, allowed: Ints) -> None:
         """Want no more than these shares cover. A few units beyond them then change no value."""
-        covered = self.block.even_values * (allowed / EVEN_SHARE)
+        covered = self._even_values * (allowed / EVEN_SHARE)
         covered[allowed >= self.needed] = np.inf
         self.want(np.minimum(self.wanted, self.block.tightest(covered)))
         self.needed = np.minimum(self.needed, allowed)
@@ -110,12 +115,11 @@ class Shares:
 
         Returns the running total of grants to each part.
         """
-        rows, own, parts = self._rows, self._rows.own_by_row, self._rows.parts
-        spare = np.maximum(self.held - self.needed, 0)
-        if len(self.stuck):
-            spare[np.isin(rows.own_agents, self.stuck)] = 0
+        own, parts = self._rows.own_by_row, self._rows.parts
+        spare = np.maximum(self.held - np.maximum(self.needed, self.in_use), 0)
         left = own.sums(spare)
         paid = parts.homes.first_come(due, left[parts.rows])
+        paid[self.barred] = 0
         self._given += paid
         self.held -= spare
         left[parts.rows] -= parts.homes.sums(paid)

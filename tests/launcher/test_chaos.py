@@ -16,7 +16,7 @@ from fairmesh.chaos.updates import draw_events, play_with_updates
 from fairmesh.cli import fairmesh
 from fairmesh_protocol import escrow, rounds
 from fairmesh_protocol.algorithms import Safe
-from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_protocol.limits import WHOLE_ROW
 from fairmesh_protocol.service import epoch, recount
 from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_protocol.shares import Shares
@@ -177,22 +177,19 @@ def test_rare_schedule_with_updates_passes(seed):
 def welcome_newcomers_with_a_share(monkeypatch):
     honest = Holdings._carry_over
 
-    def carry_over(holdings, key, founded):
-        before = holdings.stakes.get(key)
-        honest(holdings, key, founded)
+    def carry_over(holdings, key):
+        before, dropped = holdings.stakes.get(key), honest(holdings, key)
         if before and (stake := holdings.stakes.get(key)):
-            stake.held |= dict.fromkeys(stake.held.keys() - before.held.keys(), EVEN_SHARE)
+            share = (WHOLE_ROW - sum(stake.held.values())) // len(stake.held)
+            stake.held |= dict.fromkeys(stake.held.keys() - before.held.keys(), share)
+        return dropped
 
     monkeypatch.setattr(Holdings, "_carry_over", carry_over)
+    monkeypatch.setattr(recount, "_shrink_to_fit", lambda shares, held: None)
 
 
 def never_recount(monkeypatch):
-    def count_in_vain(shares, incarnations):
-        held = shares.held.copy()
-        yield from recount.recount(shares, incarnations)
-        shares.held = held
-
-    monkeypatch.setattr(epoch, "recount", count_in_vain)
+    monkeypatch.setattr(Holdings, "has_unknown_use", lambda holdings, row: True)
 
 
 def publish_only_after_granting(monkeypatch):
@@ -201,6 +198,7 @@ def publish_only_after_granting(monkeypatch):
 
     monkeypatch.setattr(service_loop._EpochPlayer, "_publish", carry_on)
     monkeypatch.setattr(service_loop._EpochPlayer, "_before_sending", carry_on)
+    monkeypatch.setattr(service_loop.ServiceLoop, "note_news", lambda loop: None)
 
 
 @pytest.mark.parametrize(
@@ -224,9 +222,10 @@ def test_sweep_catches_the_share_of_a_dead_agent_being_given_away(monkeypatch):
     drawn = (draw_schedule(seed, 10, instance, Safe(), serving=True) for seed in range(40))
     schedules = (dataclasses.replace(schedule, faults=crash) for schedule in drawn)
 
-    def count_without_the_absent(shares, incarnations):
-        shares.held[:] = 2 * EVEN_SHARE if len(incarnations) == 1 else shares.held
-        yield from recount.recount(shares, incarnations)
+    def count_without_the_absent(shares, claimed, incarnations, uncertain):
+        if len(incarnations) == 1:
+            shares.held[:] = claimed[:] = WHOLE_ROW
+        return recount.recount(shares, claimed, incarnations, uncertain)
 
     with monkeypatch.context() as planted:
         planted.setattr(epoch, "recount", count_without_the_absent)

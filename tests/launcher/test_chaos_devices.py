@@ -11,7 +11,7 @@ from fairmesh.chaos.schedules import draw_schedule
 from fairmesh_protocol.replication.origin import Origin
 from fairmesh_protocol.replication.replica import Replica
 from fairmesh_protocol.replication.row_state import RowState
-from fairmesh_protocol.service import epoch
+from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_runtime.agent.gossip import Gossip
 from fairmesh_runtime.faults.simulator import Simulation
 from support.serving_devices import files_for
@@ -86,7 +86,7 @@ def even_shares_at_each_start(patch):
 
 def no_wait_for_leavers(patch):
     view = Origin.view
-    patch(Origin, "view", lambda *given: [replace(row, frozen=False) for row in view(*given)])
+    patch(Origin, "view", lambda *given: [replace(row, leavers=()) for row in view(*given)])
 
 
 def forgotten_patches(patch):
@@ -95,7 +95,7 @@ def forgotten_patches(patch):
 
 
 def no_recount(patch):
-    patch(epoch, "recount", lambda shares, met: epoch.call_roll({}))
+    patch(Holdings, "has_unknown_use", lambda holdings, row: True)
 
 
 def merge_that_takes_nothing(patch):

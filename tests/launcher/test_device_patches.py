@@ -81,11 +81,11 @@ def test_removed_member_freezes_the_row_until_its_device_lets_go(replicas):
     a, b, _ = replicas
     patch(a, link(agents={"b": None}))
     (row,) = a.origin.view(a.row(LINK))
-    assert (row.members, row.frozen) == (("a", "c"), True)
+    assert (row.members, row.leavers) == (("a", "c"), (("b", 1),))
     pass_on(a, b)
     b.write([b.row(LINK).released([Agent("b", b.id)])])
     pass_on(b, a)
-    assert not a.origin.view(a.row(LINK))[0].frozen
+    assert not a.origin.view(a.row(LINK))[0].leavers
     patch(a, link(agents={"b": 5}))
     assert a.row(LINK).members[Agent("b", b.id)].joined > 0  # On its own device, and with no share.
 

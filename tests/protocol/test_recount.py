@@ -1,15 +1,18 @@
 """Shares across revisions, and the recount, on cases worked by hand."""
 
+import numpy as np
 import pytest
-from msgspec.structs import replace
 
 from fairmesh import Instance
-from fairmesh_protocol.limits import EVEN_SHARE
-from fairmesh_protocol.service.holdings import Holdings
-from fairmesh_protocol.service.recount import OutOfStep, Present, call_roll, recount
-from fairmesh_protocol.service.rows import RESOURCE, Row, Update
+from fairmesh_protocol.limits import EVEN_SHARE, WHOLE_ROW
+from fairmesh_protocol.service.holdings import Holdings, Saved, Stake
+from fairmesh_protocol.service.recount import recount
+from fairmesh_protocol.service.roll_call import Part, Present, Roster
+from fairmesh_protocol.service.rows import LIMIT, PARTY, RESOURCE, Row, Update
 from fairmesh_protocol.shares import Shares
 from support.lockstep import lone_blocks
+
+KEY = RESOURCE, "r"
 
 
 def told(members, capacity=12, since=0, founded=False):
@@ -77,15 +80,76 @@ def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
     shares[1].held[0] -= 3000
     before = [each.held.sum() for each in shares]
     incarnations = [{0: 1, 2: 2} | ({1: of_b} if of_b else {}) for of_b in incarnations_of_b]
-    play([recount(*pair) for pair in zip(shares, incarnations, strict=True)], deaf)
+    pairs = zip(shares, incarnations, strict=True)
+    play([recount(each, each.held, met, np.array([False])) for each, met in pairs], deaf)
     assert [each.held.sum() - was for each, was in zip(shares, before, strict=True)] == [
         1000 * gain for gain in gains
     ]
     assert sum(each.held.sum() for each in shares) <= 3 * EVEN_SHARE
 
 
-def test_blocks_that_were_told_of_different_rows_play_no_further():
-    ours = Present(1, rows=77, stopped=[])
-    play([call_roll({1: ours}), call_roll({0: ours})])
-    with pytest.raises(OutOfStep):
-        play([call_roll({1: ours}), call_roll({0: replace(ours, rows=78)})])
+@pytest.mark.parametrize(
+    ("claim_of_a", "deaf", "held"),
+    [
+        (2.4, (), [2.5, 0.4, 0.1]),
+        (2.4, [(0, 1)], [1, 0.4, 0.1]),
+        (2.85, (), [1 + 1.7 / 3, 0.3 + 1.7 / 3, 1.7 / 3]),
+    ],
+    ids=["they fit", "a misses b", "they do not fit"],
+)
+def test_claims_to_a_new_row_count_only_if_all_of_them_fit(claim_of_a, deaf, held):
+    shares, met = even_shares(), {0: 1, 1: 2, 2: 3}
+    claims = [np.array([int(part * EVEN_SHARE)]) for part in (claim_of_a, 0.3, 0)]
+    for each, claim in zip(shares, claims, strict=True):
+        each.held = claim.clip(0, EVEN_SHARE)
+    pairs = zip(shares, claims, strict=True)
+    play([recount(each, claim, met, np.array([False])) for each, claim in pairs], deaf)
+    assert [each.held[0] / EVEN_SHARE for each in shares] == pytest.approx(held)
+
+
+@pytest.mark.parametrize(
+    ("limit", "at_once", "unconfirmed"), [(99, 6, 6), (8, 6, 4), (5, 2.5, 2.5)]
+)
+def test_first_limit_leaves_a_value_alone_while_it_may_fit(limit, at_once, unconfirmed):
+    holdings, members = Holdings(0, oblivious=False), (("a", "b"), (0, 1), (1, 0), (3, 4))
+    first = told("ab", founded=True)
+    first.rows.append(Row(PARTY, "p", 1, *members))
+    holdings.update(first)
+    holdings.update(Update(0, 1, [Row(LIMIT, "p", limit, *members)]))
+    assert holdings.values["a"] == pytest.approx(at_once)
+    holdings.give_up_claims([(LIMIT, "p")])
+    assert holdings.values["a"] == pytest.approx(unconfirmed)
+
+
+def test_running_agent_that_joins_a_row_in_use_starts_from_nothing():
+    holdings = Holdings(0, oblivious=False)
+    holdings.update(told("ab", founded=True))
+    holdings.update(Update(0, 1, [Row(RESOURCE, "s", 99, ("a", "z"), (0, 1), (1, 0), (1, 0))]))
+    assert holdings.values == {"a": 0}
+
+
+def test_share_that_was_stored_in_even_shares_of_its_members_keeps_its_fraction():
+    saved = Saved({KEY: Stake(3, {"a": 2 * EVEN_SHARE}, {})}, {"a": 8.0})
+    holdings = Holdings(0, oblivious=False, saved=saved)
+    holdings.update(told("abc"))
+    assert holdings.values == {"a": 8} and holdings.stakes[KEY].held == {"a": WHOLE_ROW * 2 // 3}
+
+
+@pytest.mark.parametrize(
+    ("stated", "members", "strangers"),
+    [
+        ({"b": 0}, "abc", set()),
+        ({"b": 0, "bb": 7}, ["a", "b", "bb", "c"], set()),
+        ({"y": 7}, "acy", {1}),
+        ({"b": 7}, "abc", {1}),
+        ({"b": 0, "c": 7}, ["a", "b", "c", "c\x001"], set()),
+        ({}, "ac", {1}),
+    ],
+    ids=["as we know", "one more", "another", "b came back", "c moved", "it has left"],
+)
+def test_each_blocks_word_counts_for_its_own_members(stated, members, strangers):
+    ours = Present(1, [Part(*KEY, ["a"], [0], [])])
+    theirs = Present(2, [Part(*KEY, [*stated], [*stated.values()], [])] if stated else [])
+    roster = Roster(told("abc").rows, {1: ours, 2: ours}, {1: theirs})
+    assert list(roster.rows[0].members) == list(members)
+    assert roster.strangers[KEY] == strangers

@@ -120,9 +120,9 @@ def test_needs_that_overflow_an_int64_shrink_exactly():
     assert list(network.x.values()) == [2**-14, 0] * 2**14
 
 
-def test_stuck_agent_gives_nothing_to_its_own_block_or_another():
+def test_share_that_is_still_in_use_goes_neither_to_its_own_block_nor_to_another():
     network = one_wide_row([0, 0, 0, 1], Wish((0, 0, 0.5, 0.5)))
-    network.participants[0].shares.stuck = np.array([0])
+    network.participants[0].shares.in_use[0] = EVEN_SHARE
     assert sum(network.run().x.values()) == 0.75
     assert network.participants[0].shares.held[0] == EVEN_SHARE
 

@@ -45,7 +45,7 @@ class Wire:
             )
             return hmac.digest(secret, text.encode(), "sha256")
 
-        self.send("hello", 2, run, me, peer, ours, 0, proof("hello"))
+        self.send("hello", 3, run, me, peer, ours, 0, proof("hello"))
         assert self.receive() == ["welcome", 0, proof("welcome")]
 
     def leave(self):

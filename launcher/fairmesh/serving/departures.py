@@ -1,10 +1,9 @@
 """Agents that have left a resource or limit, and may still be using their shares of it."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from fairmesh_protocol.service.rows import Key
+from fairmesh_protocol.service.rows import NO_BLOCK, Key, Leaver
 
 
 @dataclass
@@ -15,20 +14,26 @@ class Departure:
 
 
 class Departures:
-    """A row is frozen while it has any: no one may take what is not held of it."""
+    """What such an agent held may not be handed out until it has stopped."""
 
     def __init__(self) -> None:
         self.pending: dict[str, Departure] = {}
-        self.frozen: Counter[Key] = Counter()
+        self._by_row: dict[Key, set[str]] = {}
 
     def add(self, agent: str, block: int | None, revision: int, rows: Iterable[Key]) -> None:
         before = self.pending[agent].rows if agent in self.pending else set()
         self.pending[agent] = departure = Departure(block, revision, before.union(rows))
-        self.frozen.update(departure.rows - before)
+        for key in departure.rows - before:
+            self._by_row.setdefault(key, set()).add(agent)
 
-    def end(self, agent: str) -> list[Key]:
-        """Returns the rows that have thawed."""
-        self.frozen.subtract(rows := self.pending.pop(agent).rows)
-        for key in (thawed := [key for key in rows if not self.frozen[key]]):
-            del self.frozen[key]
-        return thawed
+    def end(self, agent: str) -> set[Key]:
+        """Returns the rows that it had left."""
+        for key in (rows := self.pending.pop(agent).rows):
+            self._by_row[key].remove(agent)
+            if not self._by_row[key]:
+                del self._by_row[key]
+        return rows
+
+    def leavers(self, key: Key) -> tuple[Leaver, ...]:
+        blocks = {agent: self.pending[agent].block for agent in self._by_row.get(key, ())}
+        return tuple(sorted((v, NO_BLOCK if at is None else at) for v, at in blocks.items()))

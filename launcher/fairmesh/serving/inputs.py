@@ -51,7 +51,9 @@ class InputTracker(Assignments):
         changed = {key: (old, new) for key, (old, new) in pairs.items() if old != new}
         self._place((v for _, new in changed.values() for v in new.coefficients), down)
         for key, (old, new) in changed.items():
-            founded = not (old.coefficients or key in self.departures.frozen)
+            # Blocks share out a new row by what they use, which takes a word from each of them.
+            is_new = not (old.coefficients or self.departures.leavers(key))
+            founded = is_new and any(self.registry.homes[v] in down for v in new.coefficients)
             self._regroup(key, new.coefficients)
             self._tell(key, chain(old.coefficients, new.coefficients), founded)
         for agent in sorted({v for old, _ in changed.values() for v in old.coefficients}):
@@ -161,9 +163,7 @@ class InputTracker(Assignments):
             )
             since = registry.members.get(label_of(key), {})
             joined = tuple(since.get(agent, 0) for agent in members)
-            rows.append(
-                Row(*key, scale, members, homes, own, joined, key in self.departures.frozen)
-            )
+            rows.append(Row(*key, scale, members, homes, own, joined, self.departures.leavers(key)))
             peers.update(homes)
         peers.discard(block)
         return rows

@@ -7,7 +7,7 @@ from collections.abc import Set
 
 import numpy as np
 
-from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints, Mask
+from fairmesh_protocol.arrays import FEW, NO_INTS, Floats, Ints
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.errors import Offence, Violation
 from fairmesh_protocol.program import Program, exchange
@@ -36,9 +36,11 @@ class SharedRows:
         self._index()
 
     @property
-    def has_lost_member(self) -> Mask:
-        lacking: Mask = self._live_sizes < self.sizes
-        return lacking
+    def scaling(self) -> Floats:
+        """The factor by which each resource's sums are scaled."""
+        resources = slice(self._resource_count)
+        factors: Floats = self.sizes[resources] / self._live_sizes[resources]
+        return factors
 
     def pool(self, lines: Floats, sum_count: int) -> Program[None]:
         """Play one round. Each line has a number for each row, and gets all blocks' parts.
@@ -69,8 +71,7 @@ class SharedRows:
             for number, line in enumerate(lines):
                 _fold(line, self._heard_rows, parts[number], number < sum_count)
         if self._live_sizes is not self.sizes:
-            resources = slice(self._resource_count)
-            lines[:sum_count, resources] *= self.sizes[resources] / self._live_sizes[resources]
+            lines[:sum_count, : self._resource_count] *= self.scaling
 
     def _index(self) -> None:
         shared = {peer: rows for peer, (rows, _) in self._parts.items()}

@@ -51,5 +51,5 @@ class Origin:
             tuple(entry.agent.home for entry in entries),
             tuple(map(own_coefficient, entries)),
             tuple(entry.joined for entry in entries),
-            frozen=kind != PARTY and bool(state.leavers),
+            () if kind == PARTY else tuple(state.leavers),
         )

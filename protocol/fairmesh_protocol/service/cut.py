@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -21,37 +20,32 @@ class Cut:
         self, holdings: Holdings, hops: Mapping[Key, int], agents: Collection[str], peers: list[int]
     ) -> None:
         self.agents, self._id, self._peers = sorted(agents), holdings.block, peers
-        rows = [holdings.rows[key] for key in sorted(hops)]
-        self.bounds = [row for row in rows if row.kind != PARTY]
-        self._parties = rows[len(self.bounds) :]
-        if holdings.oblivious:
-            self._parties = _private_parties(holdings, self.agents)
-        self._names = sorted({*chain.from_iterable(row.members for row in rows)})
-        self._ids = {name: v for v, name in enumerate(self._names)}
-        self._own = self.ids_of(self.agents)
-        self._uses, self._gains = self._arrays(self.bounds), self._arrays(self._parties)
+        self._private = _private_parties(holdings, self.agents) if holdings.oblivious else []
+        self.lay_out([holdings.rows[key] for key in sorted(hops)])
         self.stopped = np.array([agent in holdings.stopped for agent in self.agents], np.bool_)
-        self.hops = self._agents_hops(np.array([hops[row.key] for row in rows], np.int64))
+        self.hops = self._agents_hops(np.array([hops[row.key] for row in self.rows], np.int64))
         self.awake: Mask = self.hops > 0
         for place in np.flatnonzero(~self.awake).tolist():
             keys = filter(holdings.links, holdings.columns[self.agents[place]])
             self.awake[place] = all(key in hops for key in keys)
 
-    def ids_of(self, names: Collection[str]) -> Ints:
-        return np.array([self._ids[name] for name in names if name in self._ids], np.int64)
+    def lay_out(self, rows: list[Row]) -> None:
+        """Again if the roll call changes other blocks' members. Our slots keep their order."""
+        self.rows, self.bounds = rows, [row for row in rows if row.kind != PARTY]
+        self._parties = self._private or rows[len(self.bounds) :]
+        self._names = sorted({*chain.from_iterable(row.members for row in rows)})
+        self._ids = {name: v for v, name in enumerate(self._names)}
+        self._own = self._ids_of(self.agents)
+        self._uses, self._gains = self._arrays(self.bounds), self._arrays(self._parties)
+        # Stopped agents are members here, so that no one takes a share that they still hold.
+        self.for_escrow = Block(
+            self._id, self._own, self._uses, self._arrays([]), linked=self._peers
+        )
 
-    @cached_property
-    def for_escrow(self) -> Block:
-        """Stopped agents are members here, so that no one takes a share that they still hold."""
-        return Block(self._id, self._own, self._uses, self._arrays([]), linked=self._peers)
-
-    def for_algorithm(self, stopped_abroad: Collection[str]) -> tuple[Block, list[Key]]:
+    def for_algorithm(self, idle: Mapping[Key, Collection[str]]) -> tuple[Block, list[Key]]:
         """As a fresh run would see these rows. Its keys list the resources and then the parties."""
-        running = np.ones(len(self._names), np.bool_)
-        running[self.ids_of(stopped_abroad)] = False
-        running[self._own] = ~self.stopped
-        uses, bounds = _restricted(self._uses, self.bounds, running)
-        gains, parties = _restricted(self._gains, self._parties, running)
+        uses, bounds = self._restricted(self._uses, self.bounds, idle)
+        gains, parties = self._restricted(self._gains, self._parties, idle)
         names = Names(
             dict(enumerate(self._names)),
             [f"limit of {row.name}" if row.kind == LIMIT else row.name for row in bounds],
@@ -60,6 +54,24 @@ class Cut:
         marks = np.array([zlib.crc32(encode(row.name)) for row in parties], np.int64)
         block = Block(self._id, self._own, uses, gains, names, self._peers, marks)
         return block, [row.key for row in (*bounds, *parties)]
+
+    def _ids_of(self, names: Collection[str]) -> Ints:
+        return np.array([self._ids[name] for name in names if name in self._ids], np.int64)
+
+    def _restricted(
+        self, arrays: Rows, rows: Sequence[Row], idle: Mapping[Key, Collection[str]]
+    ) -> tuple[Rows, list[Row]]:
+        """With only running agents, and only rows of some scale in which we then have a member."""
+        members, running = arrays.members, np.ones(len(self._names), np.bool_)
+        running[self._own] = ~self.stopped
+        scaled = np.array([row.scale > 0 for row in rows], np.bool_)
+        slots = running[members.items] & scaled[members.row_of]
+        for place, row in enumerate(rows):
+            if names := idle.get(row.key):
+                some = slice(members.starts[place], members.starts[place + 1])
+                foreign = arrays.coefficients[some] == 0
+                slots[some] &= ~(foreign & np.isin(members[place], self._ids_of(names)))
+        return _only(arrays, rows, slots)
 
     def _arrays(self, rows: Sequence[Row]) -> Rows:
         sizes = np.array([len(row.members) for row in rows], np.int64)
@@ -93,12 +105,9 @@ def _private_parties(holdings: Holdings, agents: Sequence[str]) -> list[Row]:
     return sorted(rows, key=lambda row: row.name)
 
 
-def _restricted(arrays: Rows, rows: Sequence[Row], running: Mask) -> tuple[Rows, list[Row]]:
-    """With only running agents, and only rows of some scale in which we then have a member."""
+def _only(arrays: Rows, rows: Sequence[Row], slots: Mask) -> tuple[Rows, list[Row]]:
+    """Those slots, of the rows in which one of them is ours."""
     members = arrays.members
-    slots = (
-        running[members.items] & np.array([row.scale > 0 for row in rows], np.bool_)[members.row_of]
-    )
     if slots.all():
         return arrays, list(rows)
     ours = np.zeros(len(rows), np.bool_)

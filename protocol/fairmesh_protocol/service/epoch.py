@@ -1,30 +1,29 @@
-"""One epoch of one region: roll call, repair, recount and escrow, and what they leave behind."""
+"""One epoch of one region: roll call, recount, repair and escrow, and what they leave behind."""
 
-import zlib
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from fairmesh_protocol.arrays import Floats, Ints
+from fairmesh_protocol.arrays import Floats
 from fairmesh_protocol.block import Block
 from fairmesh_protocol.program import Program, Proposal, Publish, Work
 from fairmesh_protocol.rounds import Participant, Send
 from fairmesh_protocol.service.cut import Cut
-from fairmesh_protocol.service.holdings import Holdings
+from fairmesh_protocol.service.holdings import ROUNDING, Holdings
 from fairmesh_protocol.service.proposals import Proposals
-from fairmesh_protocol.service.recount import Present, call_roll, recount
+from fairmesh_protocol.service.recount import recount
 from fairmesh_protocol.service.repair import Repair, Repairer, Scope
+from fairmesh_protocol.service.roll_call import Present, Roster, call_roll, present
 from fairmesh_protocol.service.rows import Key
+from fairmesh_protocol.service.working_copy import WorkingCopy
 from fairmesh_protocol.shares import Shares
-from fairmesh_protocol.wire import encode
 
 EPOCH_EXTRA_ROUNDS = 2  # The roll call and the recount.
-ROUNDING = 1e-11  # A value that would change by a smaller part stays as it is.
 SHORT = 1 - 1e-9
 
 
 class EpochPlay:
-    """It works on a copy of the shares, and writes them back whenever they are about to matter."""
+    """It plays on the rows as they were when it began, whatever patches come meanwhile."""
 
     def __init__(
         self,
@@ -37,43 +36,48 @@ class EpochPlay:
         incarnation: int,
     ) -> None:
         self._holdings, self._proposals, self._repairer = holdings, proposals, repairer
-        self._cut, self._cold = cut, cold
-        self._present = {peer: self._presence(keys, incarnation) for peer, keys in shared.items()}
-        self._incarnation = incarnation
+        self._cut, self._cold, self._incarnation = cut, cold, incarnation
+        self._present = present(holdings, shared, incarnation)
         self.round_count = repairer.round_count(cold) + EPOCH_EXTRA_ROUNDS
         self.may_end_early = repairer.algorithm.may_end_early
-        self.outdated: set[str] = set()  # Agents whose numbers have changed since the cut.
+        self.outdated: set[str] = set()  # Agents whose rows differ from those of the cut.
         self.repair: Repair | None = None
-        self.shares = shares = Shares(cut.for_escrow)
-        stakes = (holdings.stakes[row.key].held.values() for row in cut.bounds)
-        shares.held = np.array([units for held in stakes for units in held], np.int64)
-        shares.frozen = np.flatnonzero([row.frozen for row in cut.bounds])
-        self._held: Ints = shares.held.copy()  # As last written back.
-        self.participant = Participant(cut.for_escrow, self, shares)
+        self.copy = WorkingCopy(holdings, cut)
+        self.participant = Participant(cut.for_escrow, self, self.copy.shares)
+        self._published: dict[str, float] | None = None  # The values, just before giving.
 
-    def note_stuck(self, agents: Collection[str]) -> None:
-        self.shares.stuck = np.intersect1d(self._cut.ids_of(agents), self.shares.block.agents)
+    @property
+    def shares(self) -> Shares:
+        return self.copy.shares
 
     def advance(self) -> Send | Work | Publish | None:
+        if self._published is not None:
+            self.copy.keep_what_is_in_use(self._published, self.outdated)
+            self._published = None
         step = self.participant.advance()
+        if self.repair is None:  # It is not yet time for the escrow.
+            return step
         if not isinstance(step, Send | Work) or self.participant.granting:
             self._write_back()
+        if isinstance(step, Publish):
+            self._published = {v: self._holdings.values.get(v, 0.0) for v in self._cut.agents}
         return step
 
     def propose(self, block: Block) -> Program[Proposal]:
         cut = self._cut
         heard = yield from call_roll(self._present)
-        stopped = [agent for present in heard.values() for agent in present.stopped]
+        roster = Roster(cut.rows, self._present, heard)
+        room = yield from self._recount(roster, heard)
         last = np.where(cut.stopped, 0.0, self._proposals.of(cut.agents))
-        scope = Scope(
-            *cut.for_algorithm(stopped), cut.agents, cut.hops, cut.awake, last, self._cold
-        )
+        block, keys = cut.for_algorithm(roster.idle)
+        scope = Scope(block, keys, cut.agents, cut.hops, cut.awake, last, room, self._cold)
         self.repair = yield from self._repairer.repair(scope)
         proposed: Floats = np.where(cut.stopped, 0.0, self.repair.values)
         self._proposals.set(cut.agents, proposed)
-        incarnations = {peer: present.incarnation for peer, present in heard.items()}
-        yield from recount(self.shares, incarnations | {block.id: self._incarnation})
-        self.shares.ceiling = np.where(cut.awake & ~cut.stopped, np.inf, proposed)
+        self.outdated |= self._holdings.give_up_claims(row.key for row in cut.bounds)
+        free = cut.awake & ~cut.stopped
+        free[self.shares.block.stopped] = False  # The region has none of their bounds.
+        self.shares.ceiling = np.where(free, np.inf, proposed)
         return Proposal(proposed)
 
     def restless(self) -> list[str]:
@@ -81,15 +85,32 @@ class EpochPlay:
         assert self.repair is not None
         cut, values = self._cut, self._holdings.values
         allowed, sleepers = self._allowed(), np.flatnonzero(~cut.awake).tolist()
-        short = [cut.agents[v] for v in sleepers if values[cut.agents[v]] < SHORT * allowed[v]]
-        return [*short, *self.repair.restless]
+        short = [
+            cut.agents[v] for v in sleepers if values.get(cut.agents[v], 0) < SHORT * allowed[v]
+        ]
+        return [agent for agent in (*short, *self.repair.restless) if agent in values]
 
-    def _presence(self, keys: Collection[Key], incarnation: int) -> Present:
-        holdings = self._holdings
-        rows = [holdings.rows[key] for key in sorted(keys)]
-        facts = [(r.kind, r.name, r.scale, r.members, r.homes, r.joined, r.frozen) for r in rows]
-        stopped = holdings.stopped and holdings.stopped & {v for row in rows for v in row.members}
-        return Present(incarnation, zlib.crc32(encode(facts)), sorted(stopped))
+    def _recount(self, roster: Roster, heard: Mapping[int, Present]) -> Program[dict[Key, float]]:
+        """Returns the fraction of each bound that those who play hold."""
+        holdings, cut, copy = self._holdings, self._cut, self.copy
+        if roster.differs:
+            cut.lay_out(roster.rows)
+            self.participant.shares = copy.renew()
+            copy.bar(roster.strangers)
+        yield Publish()  # What an agent has lost by a patch is counted as free from here on.
+        uncertain = [
+            row.key in roster.strangers or holdings.has_unknown_use(row) for row in copy.bounds
+        ]
+        incarnations = {peer: theirs.incarnation for peer, theirs in heard.items()}
+        incarnations[holdings.block] = self._incarnation
+        counting = (copy.claimed, incarnations, np.array(uncertain, np.bool_))
+        complete, room = yield from recount(copy.shares, *counting)
+        keys = [row.key for row in copy.bounds]
+        lowered = copy.write_back()
+        decided = [key for key, is_complete in zip(keys, complete, strict=True) if is_complete]
+        holdings.fit(lowered)
+        holdings.give_up_claims(decided)
+        return dict(zip(keys, room.tolist(), strict=True))
 
     def _allowed(self) -> Floats:
         """The values as far as the region's own rows are concerned."""
@@ -98,16 +119,15 @@ class EpochPlay:
         return values
 
     def _write_back(self) -> None:
-        holdings, cut, held = self._holdings, self._cut, self.shares.held
-        rows = self.shares.block.resources
-        slots = np.flatnonzero(held != self._held)
-        columns = (rows.own_rows[slots], self.shares.block.users[slots], held[slots])
-        for row, place, units in zip(*(column.tolist() for column in columns), strict=True):
-            holdings.set_held(cut.bounds[row].key, cut.agents[place], units)
-        self._held = held.copy()
+        holdings, cut = self._holdings, self._cut
+        self.copy.write_back()
+        needs = self.copy.needs(self.outdated)
         allowed = zip(cut.agents, self._allowed().tolist(), cut.awake.tolist(), strict=True)
         for agent, value, awake in allowed:
+            if agent not in holdings.values:  # It has left.
+                continue
             if not awake or agent in self.outdated:
-                value = min(value, holdings.cover(agent))
+                # After a cut, the shares that it is about to keep cover less than it proposed.
+                value = min(value, holdings.cover(agent, needs.get(agent, {})))
             if abs(value - holdings.values[agent]) > ROUNDING * value:
                 holdings.set_value(agent, value)

@@ -1,6 +1,6 @@
 """How an algorithm serves: it repairs its answer near a change, while all else stands still."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -22,6 +22,7 @@ class Scope:
     hops: Ints  # How much further the change reaches from this agent.
     awake: Mask  # Whether all of the agent's rows are here. The others are sleepers, at the rim.
     proposals: Floats  # The last ones.
+    room: Mapping[Key, float]  # The fraction of each resource that those who play hold.
     cold: bool
 
     def name_of(self, agent: int) -> str:

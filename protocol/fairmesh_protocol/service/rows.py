@@ -9,6 +9,8 @@ from msgspec import Struct
 RESOURCE, LIMIT, PARTY = 0, 1, 2
 
 Key = tuple[int, str]  # A row's kind and name.
+Leaver = tuple[str, int]  # An agent, and the block that ran it.
+NO_BLOCK = -1
 
 
 class Row(Struct, frozen=True, array_like=True, gc=False):
@@ -21,7 +23,7 @@ class Row(Struct, frozen=True, array_like=True, gc=False):
     homes: tuple[int, ...] = ()
     coefficients: tuple[float, ...] = ()  # As the user gave them, and 0 for other blocks' agents.
     joined: tuple[int, ...] = ()  # A member keeps its share only while this stays the same.
-    frozen: bool = False  # Whether an agent that has left may still be using its share.
+    leavers: tuple[Leaver, ...] = ()  # They have left it, and may still be using their shares.
 
     @property
     def key(self) -> Key:
@@ -34,4 +36,4 @@ class Update(Struct, frozen=True):
     block: int
     revision: int
     rows: list[Row]
-    founded: bool | list[Key] = False  # Rows that no one has had a share of. True means all.
+    founded: bool | list[Key] = False  # Rows to start with even shares of. True means all.

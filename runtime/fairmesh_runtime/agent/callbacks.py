@@ -90,6 +90,7 @@ class CallbackRunner:
         self.stuck: set[str] = set()
         self._latest: dict[str, float] = {}
         self._due: dict[str, float] = {}
+        self._called: dict[str, float] = {}  # The last that each was given.
         self._retired: set[str] = set()
         self._asked, self._served = trio.Event(), trio.Event()
 
@@ -105,6 +106,7 @@ class CallbackRunner:
         await self.apply(dict.fromkeys(agents, 0.0))
         for agent in agents:
             self._latest.pop(agent, None)
+            self._called.pop(agent, None)
         self._retired.update(agents)
         self._on_news()
 
@@ -117,11 +119,18 @@ class CallbackRunner:
             while True:
                 await self._asked.wait()
                 served, self._asked, self._served = self._served, trio.Event(), trio.Event()
-                calls = deque((v, self._due.pop(v)) for v in list(self._due) if v not in self.stuck)
+                calls = self._take_calls([agent for agent in self._due if agent not in self.stuck])
                 while calls:
                     nursery.start_soon(self._run_batch, batch := _CallBatch(self._callback, calls))
                     await self._watch(batch)
                 served.set()
+
+    def _take_calls(self, agents: list[str]) -> deque[tuple[str, float]]:
+        """Falls come first, so that a load that is being cut does not rise on its way down."""
+        calls = [(agent, self._due.pop(agent)) for agent in agents]
+        calls.sort(key=lambda call: call[1] > self._called.get(call[0], 0.0))
+        self._called.update(calls)
+        return deque(calls)
 
     async def _watch(self, batch: _CallBatch) -> None:
         # Calls tend to hang together, and a whole second for each would hold the others up.
@@ -139,7 +148,6 @@ class CallbackRunner:
         batch.done.set()
         if agent := batch.agent:
             while agent in self._due:
-                newest = deque([(agent, self._due.pop(agent))])
-                await _CallBatch(self._callback, newest).run(self._offload)
+                await _CallBatch(self._callback, self._take_calls([agent])).run(self._offload)
             self.stuck.remove(agent)
             self._on_news()

@@ -6,7 +6,7 @@ import trio
 from msgspec import Struct
 
 from fairmesh_protocol.block import Block
-from fairmesh_protocol.messages import Epoch, Round
+from fairmesh_protocol.messages import Decline, Epoch, Round
 from fairmesh_protocol.program import Publish, Work
 from fairmesh_protocol.rounds import Outcome, Participant, Send
 from fairmesh_runtime.agent.journal import Journal
@@ -60,7 +60,7 @@ class AgentLoop(Player):
         else:
             self.participant.part(peer)
 
-    def receive(self, peer: int, message: Epoch | Round) -> bool:
+    def receive(self, peer: int, message: Epoch | Decline | Round) -> bool:
         assert isinstance(message, Round), "a run's links carry nothing else"
         self.participant.receive(peer, message)
         return self.participant.ready

@@ -15,7 +15,7 @@ import trio
 
 from fairmesh_protocol.errors import Violation
 from fairmesh_protocol.handshake import Ends
-from fairmesh_protocol.messages import Epoch, Round
+from fairmesh_protocol.messages import Decline, Epoch, Round
 from fairmesh_protocol.program import Algorithm, Work
 from fairmesh_runtime.faults.injector import FaultInjector
 from fairmesh_runtime.transport.backoff import Backoff
@@ -62,7 +62,7 @@ class Owner(Protocol):
     def lose(self, peer: int, cause: Exception | None) -> None:
         """The link to the peer has ended, with no cause if it said goodbye."""
 
-    def receive(self, peer: int, message: Epoch | Round) -> bool:
+    def receive(self, peer: int, message: Epoch | Decline | Round) -> bool:
         """Returns whether there may now be something to do."""
 
 
@@ -134,7 +134,7 @@ class Peers:
     def _new_link(self, peer: int) -> Link:
         environment, deliver = self._environment, partial(self._deliver, peer)
         serving, address = environment.serving, environment.addresses.get(peer)
-        link = Link(Epoch | Round if serving else Round, deliver, resumable=not serving)
+        link = Link(Epoch | Decline | Round if serving else Round, deliver, resumable=not serving)
         self.links[peer] = link
         if serving:
             if address is None and peer in environment.addresses:  # Or it is yet to start.
@@ -222,6 +222,6 @@ class Peers:
             self._probes.unpark_all()
         return busy or trio.current_time() < self._environment.meet_by
 
-    def _deliver(self, peer: int, message: Epoch | Round) -> None:
+    def _deliver(self, peer: int, message: Epoch | Decline | Round) -> None:
         if self._owner.receive(peer, message):
             self._on_news()

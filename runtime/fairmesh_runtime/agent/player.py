@@ -82,7 +82,8 @@ class Player:
             return
         links = self._links
         for peer, framed in step.frames.items():
-            links[peer].send(framed)
+            if link := links.get(peer):  # Unless a patch has just left us no row with it.
+                link.send(framed)
         if self._alone() and not self._may_go_on() and Link.all_polled(links.values()):
             # Wait for the round outside Trio, whose wake-ups would cost more than the round does.
             seconds = self._slice_ends - trio.current_time()

@@ -1,5 +1,6 @@
 """The agent loop of a service: it takes updates, and plays an epoch for each region that wakes."""
 
+import math
 import secrets
 from collections.abc import Awaitable, Callable, Collection
 
@@ -8,9 +9,10 @@ import trio
 from fairmesh_protocol.algorithms.repairers import repairer_for
 from fairmesh_protocol.program import Publish, Work
 from fairmesh_protocol.rounds import Send
-from fairmesh_protocol.service.epochs import Epochs, Region
+from fairmesh_protocol.service.epochs import Epochs
 from fairmesh_protocol.service.holdings import Holdings
-from fairmesh_protocol.service.recount import INCARNATION_MAX, OutOfStep
+from fairmesh_protocol.service.region import Region
+from fairmesh_protocol.service.roll_call import INCARNATION_MAX
 from fairmesh_protocol.service.rows import Update
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.agent.peers import Environment, Peers
@@ -42,9 +44,10 @@ class ServiceLoop:
         self.epochs = Epochs(holdings, repairer_for(algorithm, holdings), incarnation)
         self.epochs.update(first)
         self.peers = Peers(self.epochs, environment, injector, self._wake)
-        self.stuck: frozenset[str] = frozenset()
         self.rounds = 0
         self._revision, self._updates, self._effort = first.revision, 1, Effort()
+        self._fitted = first.revision, 1  # Those two, when the values last fitted them.
+        self._claims_end = math.inf  # When we stop waiting for a recount of a new row.
         self._players: dict[Region, _EpochPlayer] = {}
         self._tasks: trio.Nursery | None = None  # From `go` on.
         self._going, self._stopped, self._news = False, False, trio.Event()
@@ -55,6 +58,10 @@ class ServiceLoop:
         """Whether one epoch is all that there is to do."""
         return len(self._players) == 1 and not self._news.is_set()
 
+    @property
+    def stuck(self) -> frozenset[str]:
+        return self.holdings.stuck
+
     def go(self) -> None:
         self._going = True
         self._news.set()
@@ -64,7 +71,10 @@ class ServiceLoop:
         self._news.set()
 
     def update(self, update: Update) -> None:
+        self._note_fit()
         self.epochs.update(update)
+        if self.holdings.claims:
+            self._claims_end = min(self._claims_end, trio.current_time() + self._tick_seconds)
         self._revision, self._updates = update.revision, self._updates + 1
         self.peers.accept_new()
         if self._tasks:
@@ -74,12 +84,7 @@ class ServiceLoop:
 
     def note_stuck(self, agents: Collection[str]) -> None:
         """Those whose latest values may not be in force. They grant nothing."""
-        returned, self.stuck = self.stuck.difference(agents), frozenset(agents)
-        self.epochs.release(sorted(returned))
-        self._wake()
-
-    def abandon(self, region: Region) -> None:
-        self.epochs.abandon(region)
+        self.epochs.note_stuck(agents)
         self._wake()
 
     async def run(self) -> None:
@@ -89,12 +94,14 @@ class ServiceLoop:
                 self._news = news = trio.Event()
                 if self._going and not self._tasks:
                     await self._start(tasks)
-                woken = [region for region in self.epochs.regions if not region.play]
-                await self.publish()  # Peers may take what we no longer hold from then on.
-                for region in woken if self._tasks else ():
-                    if not region.over:
+                if trio.current_time() >= self._claims_end:
+                    self.epochs.give_up_claims()
+                await self.publish()
+                for region in self.epochs.regions if self._tasks else ():
+                    if not region.play:
                         self._begin(region, tasks)
-                with trio.move_on_after(self.environment.patience / TICKS_OF_PATIENCE) as tick:
+                next_tick = trio.current_time() + self._tick_seconds
+                with trio.move_on_at(min(next_tick, self._claims_end)) as tick:
                     await news.wait()
                 if tick.cancelled_caught:
                     self.epochs.examine()
@@ -119,6 +126,18 @@ class ServiceLoop:
                 )
                 await self._publisher(report)
 
+    def note_news(self) -> None:
+        """There is something to publish."""
+        self._news.set()
+
+    @property
+    def _tick_seconds(self) -> float:
+        return self.environment.patience / TICKS_OF_PATIENCE
+
+    def _note_fit(self) -> None:
+        if not self.holdings.claims:
+            self._fitted, self._claims_end = (self._revision, self._updates), math.inf
+
     async def _start(self, tasks: trio.Nursery) -> None:
         if self.injector:
             peers, links = self.epochs.peer_ids, self.peers.links
@@ -135,11 +154,8 @@ class ServiceLoop:
 
     async def _play(self, region: Region) -> None:
         player = self._players[region]
-        try:
-            if await player.play():
-                self.epochs.finish(region)
-        except OutOfStep:
-            region.stalled = True
+        if await player.play():
+            self.epochs.finish(region)
         del self._players[region]
         self._effort = self._effort.plus(Effort(0, *player.participant.sent))
         self._news.set()
@@ -153,10 +169,13 @@ class ServiceLoop:
         numbers |= dict.fromkeys(epochs.absent, LINK_DOWN)
         held = holdings.held_parts(key for peer in epochs.absent for key in holdings.shared[peer])
         effort = self._effort._replace(rounds=self.rounds, solves=repairer.solves)
-        progress = (self._revision, self._updates, busy, numbers)
+        self._note_fit()
+        progress = (*self._fitted, busy, numbers)
         return Report(epochs.id, *progress, *holdings.take_unpublished(), duals, held, effort)
 
     def _wake(self) -> None:
+        for peer, decline in self.epochs.take_declines().items():
+            self.peers.links[peer].send_afresh(frame(decline))
         for player in self._players.values():
             player.wake()
         for region in self.epochs.regions:
@@ -169,26 +188,24 @@ class _EpochPlayer(Player):
         assert region.play is not None
         self._loop, self._region, self._epoch = loop, region, region.play
         super().__init__(self._epoch.participant, loop.peers.links, loop.environment)
-        self._epoch.note_stuck(loop.stuck)
 
     def _advance(self) -> Send | Work | Publish | None:
-        return self._epoch.advance()
+        holdings = self._loop.holdings
+        claims, step = len(holdings.claims), self._epoch.advance()
+        if holdings.has_unpublished or len(holdings.claims) < claims:
+            self._loop.note_news()
+        return step
 
     async def _before_sending(self) -> None:
         loop = self._loop
         loop.rounds += 1
         if self.participant.granting:
-            # If a capacity fell during the epoch, giving has lowered values once more.
-            stuck = loop.stuck
-            await loop.publish()
-            if not (self._region.over or self._region.agents.isdisjoint(loop.stuck - stuck)):
-                loop.abandon(self._region)
+            loop.journal.record(loop.holdings)
         if loop.injector:
             await loop.injector.before_round(loop.rounds)
 
     async def _publish(self) -> None:
         await self._loop.publish()
-        self._epoch.note_stuck(self._loop.stuck)
 
     def _overtaken(self) -> bool:
         return self._region.over

@@ -8,7 +8,7 @@ from typing import Any
 import trio
 
 from fairmesh_protocol.limits import HANDSHAKE_BYTES_MAX
-from fairmesh_protocol.messages import Epoch, Goodbye, Heartbeat, Round
+from fairmesh_protocol.messages import Decline, Epoch, Goodbye, Heartbeat, Round
 from fairmesh_protocol.wire import PREFIX_BYTES, decode
 from fairmesh_runtime.faults.kinds import Direction, Fault, Kind
 from fairmesh_runtime.transport.connection import Disconnected, Frames
@@ -38,7 +38,7 @@ class LinkFaults:
     def take_armed(self, peer: int, framed: bytes) -> Kind | None:
         """What is to befall this frame, if it is a round and a fault is armed for it."""
         if armed := self.armed.get(peer):
-            message = decode(framed[PREFIX_BYTES:], Round | Epoch | Heartbeat | Goodbye)
+            message = decode(framed[PREFIX_BYTES:], Round | Epoch | Decline | Heartbeat | Goodbye)
             if isinstance(message, Round) and message.number >= (armed[0].round or 0):
                 self.took_effect(armed[0])
                 return armed.pop(0).kind

@@ -59,7 +59,7 @@ class BalanceRepairer(Repairer):
 
     def repair(self, scope: Scope) -> Program[Repair]:
         block, count = scope.block, len(scope.block.resources.ids)
-        stakes = list(self._holdings.held_parts(scope.keys[:count]).values())
+        stakes = np.array([scope.room[key] for key in scope.keys[:count]])
         room, rim = yield from _room(block, scope.proposals * ~scope.awake, stakes)
         uses = block.resources
         shrunk = replace(uses, coefficients=uses.coefficients / room[uses.members.row_of])
@@ -128,7 +128,7 @@ class BalanceRepairer(Repairer):
 
     def _is_restless(self, agent: str, tolerance: float) -> bool:
         holdings = self._holdings
-        if agent in holdings.stopped:
+        if agent in holdings.stopped or agent not in holdings.columns:
             return False
         gain = cost = -math.inf
         for key in holdings.columns[agent].keys() & self._levels.keys():
@@ -149,16 +149,14 @@ class BalanceRepairer(Repairer):
         return any(self._warm_epochs[agent] > WARM_EPOCHS_MAX for agent in awake)
 
 
-def _room(block: Block, sleepers: Floats, stakes: list[float]) -> Program[tuple[Floats, Mask]]:
+def _room(block: Block, sleepers: Floats, stakes: Floats) -> Program[tuple[Floats, Mask]]:
     """One round, which gives the room in each resource, and which of them have sleepers.
 
     Lost members keep what they hold, so there the room is what the others hold.
     """
     uses, rows, count = block.resources, SharedRows(block), len(stakes)
     terms = uses.coefficients[uses.own_slots] * sleepers[block.users]
-    lines = np.zeros((2, len(rows.sizes)))
-    lines[0], lines[1, :count] = group_sums(uses.own_rows, terms, len(rows.sizes)), stakes
-    yield from rows.pool(lines, 2)
-    asleep, held = lines[:, :count]
-    whole = np.where(rows.has_lost_member[:count], held.clip(HELD_MIN), 1)
+    lines = np.array([group_sums(uses.own_rows, terms, len(rows.sizes))])
+    yield from rows.pool(lines, 1)
+    asleep, whole = lines[0, :count], stakes.clip(HELD_MIN) * rows.scaling
     return (whole - asleep).clip(ROOM_MIN), whole - asleep < whole
