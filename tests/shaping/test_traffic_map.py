@@ -1,6 +1,10 @@
 """The traffic map, and the bits that it asks the kernel to match."""
 
 import re
+from contextlib import nullcontext
+from ipaddress import ip_network
+from itertools import combinations
+from random import Random
 
 import pytest
 
@@ -76,3 +80,27 @@ def test_command_refuses_a_missing_interface_before_it_starts(write, uplink_file
 def test_example_in_the_manual_is_a_map(write):
     (example,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/enforcing.md").read_text(), re.S)
     assert [entry.agent for entry in TrafficMap.load(write(example)).entries] == ["a", "b"]
+
+
+def test_map_is_refused_just_when_two_agents_could_meet(write):
+    random, verdicts = Random(1), set()
+    choices = {
+        "device": [None, "east", "west"],
+        "source": [None, "10.0.0.0/8", "10.0.0.1", "10.0.0.2", "11.0.0.0/8", "::1", "::2"],
+        "protocol": [None, "tcp", "udp"],
+    }
+
+    def meet(key, one, other):
+        if key == "source" and one and other:
+            return ip_network(one).overlaps(ip_network(other))
+        return not (one and other) or one == other
+
+    for _ in range(200):
+        entries = [{key: random.choice(choices[key]) for key in choices} for _ in range(3)]
+        clash = any(all(meet(k, a[k], b[k]) for k in choices) for a, b in combinations(entries, 2))
+        stated = [{key: value for key, value in entry.items() if value} for entry in entries]
+        path = write(HEAD + "".join(agent(f"a{n}", **entry) for n, entry in enumerate(stated)))
+        with pytest.raises(InputError, match="count for both") if clash else nullcontext():
+            TrafficMap.load(path)
+        verdicts.add(clash)
+    assert verdicts == {True, False}

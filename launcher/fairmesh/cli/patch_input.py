@@ -68,12 +68,6 @@ class PatchReader:
             self._lines.decline()
 
 
-def read_patches(
-    service: Patchable, erase_echo: Callable[[bytes], None] = lambda line: None
-) -> None:
-    PatchReader(service, erase_echo).run()
-
-
 def _apply(service: Patchable, document: Any) -> None:
     from fairmesh.serving.changes import names_to_retire
 

@@ -17,6 +17,7 @@ from fairmesh.reading.words import split_words
 
 FORMAT_VERSION = 1
 HOSTS_MAX = SLOTS_MAX = 100_000
+TEXT_CHARACTERS_MAX = 4096  # As for a path. A shared setting is read again for each host.
 BRACKETS_MAX = 100  # In a pattern. fnmatch searches to the end from each that is not closed.
 
 HostSource = PathLike | Sequence[str | Mapping[str, Any]]
@@ -148,6 +149,8 @@ def _text(entry: Mapping[str, Any], key: str) -> str | None:
     value = entry.get(key)
     if value is not None and not (isinstance(value, str) and value.strip() and value.isprintable()):
         raise InputError(f"{quote(key)} is {describe(value)}. Make it one line of text.")
+    if value and len(value) > TEXT_CHARACTERS_MAX:
+        raise InputError(f"{quote(key)} has over {TEXT_CHARACTERS_MAX:,} characters. Shorten it.")
     return value and value.strip()
 
 
@@ -162,7 +165,9 @@ def _ports(given: object) -> range:
 
 
 def _could_be_port(word: object) -> bool:
-    return type(word) is str or (type(word) is int and abs(word) <= 65535)
+    if type(word) is str:
+        return len(word) <= TEXT_CHARACTERS_MAX
+    return type(word) is int and abs(word) <= 65535
 
 
 def _patterns(entry: Mapping[str, Any], key: str) -> tuple[str, ...]:

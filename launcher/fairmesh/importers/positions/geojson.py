@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fairmesh.errors import assume, quote
+from fairmesh.errors import InputError, assume, quote
 from fairmesh.importers.positions import sphere
 from fairmesh.reading.documents import as_float
 from fairmesh_protocol.arrays import Floats
+
+COPIES_MAX = 100  # Each point gets all properties, so a feature may not have more of both.
 
 _TYPES = re.compile(r"(?i)\s*((multi)?(point|linestring|polygon)|feature|\w+collection)\s*")
 _DEGREES = re.compile(r"CRS:?(84|83|27)|(?<!\d)4[0-9]{3}(?!\d)")  # EPSG's geographic range.
@@ -45,6 +47,11 @@ def read_geojson(objects: list[Any], latitude_first: bool) -> list[dict[str, Any
         if corners := [point[:2][swap] for point, is_corner in parts if is_corner]:
             at = np.array(corners)
             points.append((_box_middle(at) if planar else sphere.middle(at, _box_middle)).tolist())
+        if min(len(facts), len(points)) > COPIES_MAX:
+            raise InputError(
+                f"a feature has {len(points):,} points, and {len(facts):,} properties for each. "
+                "Remove the properties that are not used."
+            )
         for number, point in enumerate(points or [[]], 1):
             names = {
                 key: f"{facts[key]}~{number}"

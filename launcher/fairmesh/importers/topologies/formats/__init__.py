@@ -9,8 +9,10 @@ from fairmesh.importers.topologies.topology import Demand, Topology
 from fairmesh.reading.documents import require_shallow
 
 XML_DEPTH_MAX = 64
-# The parser copies a namespace into the tag of every element.
-_LONG_NAMESPACE = re.compile(r"""\sxmlns[^\s=]*+\s*+=\s*+(?:"[^"]{500}|'[^']{500})""")
+# The parser copies a namespace, and the defaults of an ATTLIST, into each element that has them.
+COPIED_CHARACTERS_MAX = 500
+_NAMESPACE = re.compile(r"""\sxmlns[^\s=]*+\s*+=\s*+("[^"]*+|'[^']*+)""")
+_ATTRIBUTE_LIST = re.compile(r"""<!ATTLIST(?:[^>"']++|"[^"]*+"?|'[^']*+'?)*+""")
 
 
 def read_topology(text: str) -> Topology:
@@ -52,7 +54,9 @@ def _parse_xml(text: str) -> ElementTree.Element:
     """With tags in lower case and without their namespaces."""
     if "<!ENTITY" in text:
         raise InputError("it defines XML entities, which can be made to fill memory. Remove them.")
-    if _LONG_NAMESPACE.search(text):
+    if sum(map(len, _ATTRIBUTE_LIST.findall(text))) > COPIED_CHARACTERS_MAX:
+        raise InputError("it has long ATTLISTs, which can be made to fill memory. Remove them.")
+    if any(len(name) > COPIED_CHARACTERS_MAX for name in _NAMESPACE.findall(text)):
         raise InputError("an XML namespace has a name of hundreds of characters. Shorten it.")
     try:
         root = ElementTree.fromstring(text.lstrip())

@@ -20,7 +20,8 @@ from fairmesh.reading.documents import describe
 from fairmesh.reading.syntax import fields_of, parse_json
 from fairmesh.reading.text import line_of
 
-DEFAULTS_CHARACTERS_MAX = 1000  # Of those that we use, which every node or edge gets a copy of.
+# Every node or edge in GraphML gets a copy of its keys' names, and of the defaults that we use.
+COPIED_CHARACTERS_MAX = 1000
 
 # A key and its value, or a closing bracket, or the end of the text.
 _GML_ITEM = re.compile(
@@ -67,16 +68,17 @@ def _parse_gml(text: str) -> _GmlList:
 
 def read_graphml(root: Element) -> Topology:
     keys = root.findall("key")
-    names = {key.get("id"): key.get("attr.name", key.get("id")) for key in keys}
+    names = {key.get("id"): key.get("attr.name", key.get("id", "")) for key in keys}
+    names = {key: name[:COPIED_CHARACTERS_MAX] for key, name in names.items()}
 
     @cache
     def defaults_for(tag: str) -> Attributes:
         applying = (key for key in keys if key.get("for", "all").strip().lower() in (tag, "all"))
         stated = normalise((names[key.get("id")], key.findtext("default")) for key in applying)
         used = {name: text for name, text in stated.items() if is_understood(name)}
-        if sum(map(len, chain(used, used.values()))) > DEFAULTS_CHARACTERS_MAX:
+        if sum(map(len, chain(used, used.values()))) > COPIED_CHARACTERS_MAX:
             raise InputError(
-                f"the defaults for each {tag} take over {DEFAULTS_CHARACTERS_MAX:,} characters. "
+                f"the defaults for each {tag} take over {COPIED_CHARACTERS_MAX:,} characters. "
                 "Shorten them."
             )
         return used
