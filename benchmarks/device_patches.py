@@ -20,8 +20,8 @@ import psutil
 
 FAIRMESH = [sys.executable, "-m", "fairmesh"]
 SMALL_PATCHES = 200
-READINGS = 5
-BURST = 50  # Patches that are sent before waiting for the devices.
+READINGS = 10
+BURST = 100  # Patches that are sent before waiting for the devices.
 
 
 class Device:

@@ -1,5 +1,6 @@
 """A serving device on the command line: patches come in, states go out, and a signal stops it."""
 
+import gc
 import json
 import os
 import signal
@@ -26,6 +27,8 @@ from fairmesh_runtime.agent.callbacks import STUCK_SECONDS, OnValue, on_own_thre
 
 if TYPE_CHECKING:
     from fairmesh.web.listener import Listener
+
+COLLECT_AFTER_OBJECTS = 2_000
 
 
 class StateWriter:
@@ -165,6 +168,7 @@ async def serve_until_signal(
         async with trio.open_nursery() as tasks:
             tasks.start_soon(writer.run)
             async with serve_device(file, storage, observers) as service, web.serving(service):
+                _collect_garbage_often()
                 patches = PatchReader(_FromThread(service, trio.lowlevel.current_trio_token()))
                 threading.Thread(target=patches.run, daemon=True).start()
                 number = await anext(signals)
@@ -172,6 +176,12 @@ async def serve_until_signal(
             await writer.drain()
             tasks.cancel_scope.cancel()
     raise Stopped(number)
+
+
+def _collect_garbage_often() -> None:
+    """Each epoch leaves cycles of arrays, which the command line's threshold would let pile up."""
+    gc.freeze()  # So that a collection does not cost the size of the device.
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
 
 
 def _warn(text: str) -> None:
