@@ -1,6 +1,7 @@
 """Running an algorithm on an instance, over a network or in this process."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -18,6 +19,7 @@ from fairmesh.checking.checker import Ideal
 from fairmesh.checking.exact import solve_exactly
 from fairmesh.checking.fairness import UNLIMITED, find_leximin
 from fairmesh.errors import RunError
+from fairmesh.files import PathLike
 from fairmesh.planning.deployment import plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
 from fairmesh.planning.limits import require_radius
@@ -31,6 +33,7 @@ from fairmesh.running.pool import ProcessPool
 from fairmesh.running.results import Answer, collect, conclude
 from fairmesh.running.run import RunSupervisor
 from fairmesh.running.solve import solve_as_one_block
+from fairmesh.running.tracing import open_trace, require_traceable
 from fairmesh.threads import blocking, on_thread
 from fairmesh_protocol.algorithms import Averaging
 
@@ -53,6 +56,7 @@ async def run_async(
     wait: float | None = None,
     patience: float | None = None,
     exact: bool | None = None,
+    trace: PathLike | None = None,
     progress: Progress = silent,
 ) -> Result:
     """Deploy agents that talk over TCP, and return their checked result.
@@ -62,13 +66,15 @@ async def run_async(
     """
     chosen = choose_algorithm(algorithm, radius, rounds, fill, oblivious, gap)
     options = (mode, workers, faults, patience, hosts, launch_with, listen, wait)
+    require_traceable(trace, algorithm, faults, hosts)
     started = time.monotonic()
     progress("Placing agents", None)
     deployment = await on_thread(partial(plan_deployment, instance, chosen, *options))
     layout, pool = deployment.layout, await on_thread(partial(ProcessPool, deployment))
     if pool.sites.remote:
         progress("Reaching the hosts", None)
-    await (supervisor := RunSupervisor(deployment, pool, progress)).run()
+    with open_trace(trace, partial(warnings.warn, stacklevel=1)) as writer:
+        await (supervisor := RunSupervisor(deployment, pool, progress, trace=writer)).run()
     seconds = _since(started)
     answer = await on_thread(
         partial(collect, instance, supervisor.record(), _cancellable(progress))

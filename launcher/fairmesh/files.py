@@ -94,6 +94,20 @@ def write_bytes(path: PathLike, data: bytes, private: bool = False) -> None:
             raise InputError(f"cannot be written: {error.strerror}. Write elsewhere.") from None
 
 
+def open_stream(path: PathLike) -> int:
+    """A descriptor to append to, which does not block. A file of that name is emptied."""
+    target, flags = Path(path), os.O_WRONLY | os.O_CREAT | os.O_APPEND
+    with errors_in(path):
+        try:
+            descriptor = os.open(
+                target, flags | (0 if _descriptor_link(target) else os.O_TRUNC), 0o666
+            )
+        except OSError as error:
+            raise InputError(f"cannot be written: {error.strerror}. Write elsewhere.") from None
+    os.set_blocking(descriptor, False)
+    return descriptor
+
+
 def _is_same(one: Path, other: Path) -> bool:
     if one.exists() and other.exists():
         return one.samefile(other)

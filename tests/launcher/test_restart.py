@@ -186,8 +186,10 @@ def test_full_disk_refuses_patches_and_stops_nothing(tmp_path):
         wait_until(lambda: '"settled":true' in service.stdout.readline())
         send(7, 16)
         assert "service.db cannot be written" in service.stderr.readline()
+        assert '"status":"degraded"' in service.stdout.readline()
         send(6, resource.RLIM_INFINITY)
-        assert '"x":{"a":3.0' in (line := service.stdout.readline()) and '"revision":1' in line
+        line = next(line for line in service.stdout if '"revision":1' in line)
+        assert '"x":{"a":3.0' in line and '"status":"ok"' in line
     assert serve_once(tmp_path / "state", Limiters(), mode=None).omega == pytest.approx(
         1.2, rel=0.01
     )

@@ -126,4 +126,9 @@ deployment = together(
     ),
     seconds("--wait", "How long a host or a rank may take to start.  [default: 30]"),
     patience("10 or more"),
+    click.option(
+        "--trace",
+        metavar="FILE",
+        help="Write each value that is put in force, for `check --trace`.",
+    ),
 )

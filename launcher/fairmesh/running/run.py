@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import trio
 from msgspec.structs import replace
 
@@ -12,7 +13,8 @@ from fairmesh.running.fault_report import agent_names
 from fairmesh.running.pool import Pool
 from fairmesh.running.record import Record
 from fairmesh.running.supervisor import Assignments, Supervisor
-from fairmesh_protocol.arrays import union
+from fairmesh.running.tracing import Trace
+from fairmesh_protocol.arrays import Floats, union
 from fairmesh_protocol.errors import Offence, require
 from fairmesh_protocol.rounds import Outcome, rounds_in_run
 from fairmesh_runtime.faults.kinds import Fault, Kind
@@ -25,7 +27,12 @@ class RunSupervisor(Supervisor):
     """The run outlives a worker that dies, but not one that reports an error."""
 
     def __init__(
-        self, deployment: Deployment, pool: Pool, progress: Progress, traced: bool = False
+        self,
+        deployment: Deployment,
+        pool: Pool,
+        progress: Progress,
+        traced: bool = False,
+        trace: Trace | None = None,
     ) -> None:
         layout = deployment.layout
         assignments = Assignments(
@@ -33,7 +40,10 @@ class RunSupervisor(Supervisor):
             {block.id: n for n, blocks in enumerate(layout.workers) for block in blocks},
             {n: layout.site_of(blocks[0]) for n, blocks in enumerate(layout.workers)},
         )
-        super().__init__(deployment, pool, assignments, control.Setup(traced=traced))
+        setup = control.Setup(traced=traced or bool(trace), acknowledged=bool(trace))
+        super().__init__(deployment, pool, assignments, setup)
+        self._trace, self._keeps_changes = trace, traced
+        self._traced: dict[int, Floats] = {}  # By block: the values that the trace has.
         self._show, self._going = progress, False
         self._outcomes: dict[int, Outcome] = {}
         self._progress: dict[int, tuple[int, float]] = {}  # By worker.
@@ -44,6 +54,8 @@ class RunSupervisor(Supervisor):
         journaled = frozenset().union(*restarts) if self.pool.setup.real_signals else ()
         async with self.started(journaled):
             self._going = True
+            for block in sorted(self.up) if self._trace else ():
+                self._trace_values(block, self.deployment.layout.blocks[block].safe_values)
             self.go(self.up)
             while not self._finished():
                 await self.wait_until(lambda: self._finished() or any(self._restarting.values()))
@@ -64,7 +76,12 @@ class RunSupervisor(Supervisor):
         return control.Inputs([self.deployment.layout.blocks[b] for b in blocks], faults, restarted)
 
     def _note(self, worker: int, report: control.States) -> None:
-        self._changes += report.changes
+        if self._keeps_changes:
+            self._changes += report.changes
+        for change in report.changes if self._trace else ():
+            self._trace_values(change.block, change.values)
+        if report.wants_ack:
+            self.post(worker, control.Ack())
         if report.progress:
             self._progress[worker] = report.progress
         for state in (state for state in report.states if state.block in self.live):
@@ -79,6 +96,15 @@ class RunSupervisor(Supervisor):
                 self._outcomes[state.block] = replace(state.outcome, block=state.block)
             self.up.add(state.block)
             self.down.pop(state.block, None)
+
+    def _trace_values(self, block: int, values: Floats) -> None:
+        assert self._trace is not None
+        agents, names = self.deployment.layout.blocks[block].agents, self.deployment.instance.agents
+        require(len(values) == len(agents), Offence.MALFORMED, "too many or few values")
+        new = values != self._traced.get(block, np.nan)
+        self._traced[block] = values
+        pairs = zip(agents[new].tolist(), values[new].tolist(), strict=True)
+        self._trace.note_values({names[agent]: value for agent, value in pairs})
 
     def _describe(self, worker: int, failed: control.Failed) -> str:
         if failed.round is None:

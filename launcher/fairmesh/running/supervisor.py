@@ -84,6 +84,9 @@ class Supervisor:
         self._news.set()
         self._news = trio.Event()
 
+    async def next_news(self) -> None:
+        await self._news.wait()
+
     async def wait_until(self, condition: Callable[[], object]) -> None:
         while not condition():
             await self._news.wait()

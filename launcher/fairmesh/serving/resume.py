@@ -5,19 +5,20 @@ with even shares only if it is empty. Otherwise they hold what their journals sa
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fairmesh.errors import InputError, printable, service_log
-from fairmesh.files import PathLike, make_private_folder
+from fairmesh.files import PathLike, make_durable_folder, make_private_folder
 from fairmesh.planning.deployment import Deployment
 from fairmesh.serving.first_journals import migrate
 from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision
-from fairmesh.serving.registry import Registry
-from fairmesh.serving.store import Damaged, Store
-from fairmesh_runtime.agent.service_journal import journal_paths, read_journal
+from fairmesh.serving.registry import Leaver, Registry
+from fairmesh.serving.store import Damaged, Mark, Store
+from fairmesh_runtime.agent.journal import NO_ROOM
+from fairmesh_runtime.agent.service_journal import read_journal
 
 _OR_FRESH = "or add --fresh to drop the accepted patches and start from the instance file."
 
@@ -28,8 +29,10 @@ def open_store(state: PathLike | None, remote: bool) -> Iterator[tuple[str | Non
     if state is None:
         yield None, None
         return
+    folder = (Path(state).expanduser() if remote else Path(state)).absolute()
     try:
-        folder = make_private_folder(Path(state).expanduser() if remote else state).absolute()
+        if _has_room_for(folder):
+            make_private_folder(folder if remote else state)
     except InputError as error:
         if not remote:
             raise
@@ -49,27 +52,43 @@ def resume(
     has_callback: bool,
     fresh: bool,
 ) -> InputTracker:
-    """The inputs to begin with. Their revision and registry have been stored."""
+    """The inputs to begin with. Their revision and registry are stored, if there is room."""
     latest = origin = Revision.first(deployment.instance)
     registry = Registry.new(deployment)
     # The journals on other machines cannot be seen from here.
-    used = folder is not None and bool(deployment.cluster.hosts)
+    used = folder is not None and (fresh or bool(deployment.cluster.hosts))
+    marks = store.marks if store else set()
+    if Mark.FRESH in marks:
+        used = fresh = True
     old_journals: list[Path] = []
-    if store and (stored := _load(store, fresh)):
+    mark: Mark | None = Mark.FRESH
+    stored = _load(store, fresh) if store else None
+    if store and stored:
         latest, used = origin if fresh else stored[0], True
         if not (fresh or store.knows(origin, latest)):
             raise InputError(
                 f"the instance is not the one that {printable(str(store.path))} was started with. "
                 f"Restore the instance and send the change as a patch, {_OR_FRESH}"
             )
-        registry = _keep_or_move(stored[1], registry, latest, fresh)
-    elif store and (paths := journal_paths(store.path.parent)):
+        if fresh or Mark.MOVED in marks or stored[1].layout != registry.layout:
+            registry.leavers = stored[1].leavers_without({*latest.instance.agents})
+            mark = Mark.FRESH if fresh else Mark.MOVED
+        else:
+            registry, mark = stored[1], None
+        if mark is Mark.MOVED:
+            service_log.warning(
+                "the mode, the workers or the hosts have changed, so every agent starts from 0."
+            )
+    elif store and (paths := store.journals()):
         used, old_journals = True, [] if fresh else list(paths.values())
         _require_no_store_lost(store, old_journals)
+        registry.leavers = _leavers_in(paths, registry) if fresh else {}
     inputs = InputTracker(deployment, registry, latest, has_callback)
     inputs.founding = not used
     if store:
-        store.start(origin, latest, registry)
+        store.start(origin, latest, registry, mark)
+        if store.unmarked and stored:  # A restart would trust journals that we are to outdate.
+            raise InputError(store.trouble)
     if sum(migrate(path, origin.instance, registry.service) for path in old_journals):
         service_log.warning("these journals are of a release that kept no patches. Send any again.")
     return inputs
@@ -81,19 +100,36 @@ def _load(store: Store, fresh: bool) -> tuple[Revision, Registry] | None:
     except Damaged as damage:
         if not fresh:
             raise InputError(f"{damage}. Restore it from a copy, {_OR_FRESH}") from None
+        service_log.warning(
+            "%s. An agent that a patch added is given 0 only if a journal in this folder names it. "
+            "See that any others have stopped.",
+            damage,
+        )
     store.discard()
     return None
 
 
-def _keep_or_move(old: Registry, new: Registry, latest: Revision, fresh: bool) -> Registry:
-    if not fresh:
-        if old.layout == new.layout:
-            return old
-        service_log.warning(
-            "the mode, the workers or the hosts have changed, so every agent starts from 0."
-        )
-    new.leavers = old.leavers_without({*latest.instance.agents})
-    return new
+def _has_room_for(folder: Path) -> bool:
+    try:
+        make_durable_folder(folder)
+    except OSError as error:
+        return error.errno not in NO_ROOM
+    return True
+
+
+def _leavers_in(journals: Mapping[int, Path], registry: Registry) -> dict[str, Leaver]:
+    """With the store lost, only journals tell of the agents that patches had added."""
+    leavers: dict[str, Leaver] = {}
+    for block, path in journals.items():
+        if os.access(path, os.R_OK) and (entry := read_journal(path.read_bytes())):
+            worker = registry.workers.get(block, min(registry.sites))
+            host = registry.hosts[registry.sites[worker]]
+            for agent in entry.saved.values.keys() - registry.homes.keys():
+                leavers[agent] = Leaver(host, worker, [])
+            for key, stake in entry.saved.stakes.items():
+                for agent in stake.held.keys() & leavers.keys() if stake else ():
+                    leavers[agent].rows.append(key)
+    return leavers
 
 
 def _require_no_store_lost(store: Store, paths: list[Path]) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from fairmesh.algorithms import (
@@ -12,7 +12,7 @@ from fairmesh.algorithms import (
     require_suited,
     warn_unused,
 )
-from fairmesh.errors import InputError
+from fairmesh.errors import InputError, service_log
 from fairmesh.files import PathLike
 from fairmesh.planning.deployment import plan_deployment
 from fairmesh.planning.fault_plans import PlanSource
@@ -20,6 +20,7 @@ from fairmesh.problem.instance import Instance
 from fairmesh.remote.hosts import HostSource
 from fairmesh.result import Result
 from fairmesh.running.pool import ProcessPool
+from fairmesh.running.tracing import open_trace, require_traceable
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.resume import open_store, resume
 from fairmesh.serving.service_thread import ServiceThread
@@ -84,6 +85,7 @@ def serve(
     exact: bool = False,
     state: PathLike | None = None,
     fresh: bool = False,
+    trace: PathLike | None = None,
     on_value: OnValue | Mapping[str, Callable[[float], object]] | str | None = None,
     on_result: Callable[[Result, Instance], object] | None = None,
 ) -> Iterator[Service]:
@@ -95,7 +97,11 @@ def serve(
     beside = find_function(on_value, "callback") if isinstance(on_value, str) else None
     if state is None:
         warn_unused("a service with no --state", fresh=fresh)
-    with open_store(state, remote=bool(deployment.cluster.hosts)) as (folder, store):
+    with ExitStack() as stack:
+        folder, store = stack.enter_context(open_store(state, bool(deployment.cluster.hosts)))
+        require_traceable(trace, algorithm, faults, hosts, on_value)
+        if store and trace is not None:
+            store.require_not_its_own(trace)
         inputs = resume(deployment, folder, store, on_value is not None, fresh)
         require_suited(deployment.algorithm, inputs.revision.instance)
         calling_back = threading.local()
@@ -112,7 +118,9 @@ def serve(
             finally:
                 calling_back.now = False
 
-        settings = ServiceSettings(on_own_thread, here and call_back, beside, folder, store)
+        # Only now, so that a start that is refused leaves an earlier trace as it was.
+        writer = stack.enter_context(open_trace(trace, service_log.warning))
+        settings = ServiceSettings(on_own_thread, here and call_back, beside, folder, store, writer)
         supervisor = ServiceSupervisor(deployment, ProcessPool(deployment), inputs, settings)
         reader = None if on_result is None else announce
         thread = ServiceThread(supervisor, store, bool(exact), reader)

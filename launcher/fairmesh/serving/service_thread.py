@@ -4,12 +4,13 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Container, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
 import trio
 
-from fairmesh.errors import NAMES_SHOWN, RunError, service_log
+from fairmesh.errors import NAMES_SHOWN, NotStored, RunError, service_log
 from fairmesh.result import Result
 from fairmesh.serving.changes import Accepted, Changes, require_revision
 from fairmesh.serving.growth import GrowthCheck
@@ -80,12 +81,10 @@ class ServiceThread:
             revision = self.revision.patched(patch)
             self._growth.require_fitting(self.revision, revision)
             if self._store:
-                self._store.accept(revision)
+                self._keep(self._store, revision)
             doubts = list(islice(self.revision.doubts(revision), NAMES_SHOWN + 1))
             self.revision = revision
-            assert self._token is not None
-            with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(self._supervisor.offer, revision)
+            self._call_soon(partial(self._supervisor.offer, revision))
         if doubts[NAMES_SHOWN:]:
             doubts[NAMES_SHOWN] = "there is more of that kind in its patch."
         for doubt in doubts:
@@ -113,9 +112,8 @@ class ServiceThread:
         """With a reader, it is the last that the reader has had, or else the first."""
         with self._changed:
             self._asked = asked = self._asked + self._on_request
-        if self._on_request and self._token:
-            with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(lambda: self._asking.set())
+        if self._on_request:
+            self._call_soon(lambda: self._asking.set())
         self._wait_for(lambda: self.last_result is not None and self._answered >= asked, limit)
         assert self.last_result is not None
         return self.last_result
@@ -136,6 +134,18 @@ class ServiceThread:
     def require_running(self) -> None:
         if self._ended:
             raise self._ended
+
+    def _keep(self, store: Store, revision: Revision) -> None:
+        try:
+            store.accept(revision)
+        except NotStored:
+            self._call_soon(self._supervisor.announce)  # So that its status tells of the disk.
+            raise
+
+    def _call_soon(self, function: Callable[[], None]) -> None:
+        if self._token:
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(function)
 
     def _call(self, function: Callable[[], Awaitable[T]]) -> T:
         try:
@@ -209,7 +219,5 @@ class ServiceThread:
         with self._patching:
             self._closing = True
         while thread.is_alive():
-            with suppress(trio.RunFinishedError):
-                if self._token:
-                    self._token.run_sync_soon(self._stopping.set)
+            self._call_soon(self._stopping.set)
             thread.join(WAKE_SECONDS)

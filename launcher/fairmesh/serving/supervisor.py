@@ -8,14 +8,14 @@ import math
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import trio
 
-from fairmesh.errors import InputError, RunError, printable, quote_some, service_log
+from fairmesh.errors import RunError, printable, quote_some, service_log
 from fairmesh.planning.deployment import Deployment
 from fairmesh.running.pool import Pool
 from fairmesh.running.supervisor import Supervisor
+from fairmesh.running.tracing import Trace
 from fairmesh.serving.callbacks import CallbackMonitor
 from fairmesh.serving.change_feed import ChangeFeed
 from fairmesh.serving.departures import Departure
@@ -23,16 +23,16 @@ from fairmesh.serving.inputs import InputTracker
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.reports import Reports
 from fairmesh.serving.results import Snapshot, Standing
+from fairmesh.serving.service_trace import ServiceTrace
 from fairmesh.serving.store import Store
+from fairmesh.serving.store_monitor import StoreMonitor
 from fairmesh_protocol.errors import AgentError, first_error
 from fairmesh_runtime.agent.callbacks import Offload, OnValue
 from fairmesh_runtime.agent.report import Report
 from fairmesh_runtime.agent.user_code import Function
 from fairmesh_runtime.faults.kinds import Fault
 from fairmesh_runtime.processes import control
-from fairmesh_runtime.transport.backoff import Backoff
-
-STORE_PATIENCES = (0.01, 0.2)  # The shortest and the longest pause before writing again.
+from fairmesh_runtime.processes.call_log import noting_calls
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class ServiceSettings:
     workers_callback: Function | None = None  # or this.
     state: str | None = None  # With a state folder, blocks that crash are restarted too.
     store: Store | None = None
+    trace: Trace | None = None
 
 
 class ServiceSupervisor(Supervisor):
@@ -50,12 +51,15 @@ class ServiceSupervisor(Supervisor):
     def __init__(
         self, deployment: Deployment, pool: Pool, inputs: InputTracker, settings: ServiceSettings
     ) -> None:
-        own = settings.own_callback
+        own, trace = settings.own_callback, settings.trace
+        if own and trace:
+            own = noting_calls(own, trace.note_call)
         setup = control.Setup(
             service=inputs.registry.service,
             state=settings.state,
             on_value=settings.workers_callback,
-            acknowledged=own is not None,
+            traced=bool(trace and settings.workers_callback),
+            acknowledged=bool(own or trace),
         )
         super().__init__(deployment, pool, inputs, setup)
         self.inputs, self.reports, self._settings = inputs, Reports(), settings
@@ -63,6 +67,8 @@ class ServiceSupervisor(Supervisor):
         self.feed = ChangeFeed(inputs, self.reports)
         self.going = False  # Whether the first blocks have started.
         self._callbacks = CallbackMonitor(self, inputs.registry, own, settings.offload)
+        self._trace = trace and ServiceTrace(trace, deployment.instance, inputs.revision)
+        self._storing = settings.store and StoreMonitor(self, settings.store, settings.offload)
         self._offered: deque[Revision] = deque()
         self._arrived: set[int] = set()  # Blocks that are up, and have yet to be told to go.
         self._applying: dict[int, Sequence[Report]] = {}  # With our own callback, by worker.
@@ -105,7 +111,7 @@ class ServiceSupervisor(Supervisor):
             return "no agent is running, so nothing is enforced."
         if stuck and all(self.inputs.agents[block].issubset(stuck) for block in self.up):
             return "the callback of every agent that runs is stuck, so nothing is enforced."
-        return None
+        return self._settings.store.trouble if self._settings.store else None
 
     def snapshot(self) -> Snapshot:
         facts = (self.down, self._were_down, self.effects)
@@ -123,15 +129,19 @@ class ServiceSupervisor(Supervisor):
     async def run(self) -> None:
         async with self.started():
             self.going = True
+            if self._storing:
+                self.tasks.start_soon(self._storing.run)
             while True:
                 news = self._news
                 self._revise()
                 self._end_departures()
-                await self._store_registry()
+                if self._storing:
+                    await self._storing.keep(self.inputs.registry, self._tell_watchers)
+                else:
+                    self.inputs.registry.changes.clear()
                 self._dispatch()
                 deadline = self._deadline  # First, or it could pass unseen.
-                self.feed.flush(self.standing, self.in_force, self.down)
-                self.on_change()
+                self._tell_watchers()
                 with trio.move_on_at(deadline):
                     await news.wait()
 
@@ -147,12 +157,27 @@ class ServiceSupervisor(Supervisor):
             error = first_error(errors)
             raise RunError(printable(str(error))) from error.__cause__
 
+    def _tell_watchers(self) -> None:
+        standing, in_force = self.standing, self.in_force
+        if self._trace:
+            self._trace.note_standing(standing, in_force and not self.leaving, self._unaccounted)
+        self.feed.flush(standing, in_force, self.down)
+        self.on_change()
+
+    def _unaccounted(self) -> list[str]:
+        """The agents that are lost, with the leavers that were."""
+        pending = self.inputs.departures.pending
+        leavers = {agent for agent, each in pending.items() if each.block not in self.up}
+        return sorted(leavers.union(self._agents_of(self.down), self._callbacks.unreachable))
+
     def _revise(self) -> None:
         while self._offered:
             self.feed.note_patch(self.inputs.revision, self._offered[0])
-            self.inputs.revise(self._offered.popleft(), self.down)
+            self.inputs.revise(revision := self._offered.popleft(), self.down)
+            if self._trace:
+                self._trace.note_rows(revision, revision.touched)
             if missed := self._agents_of(self.down.keys() & self.inputs.untold.keys()):
-                number, names = self.inputs.revision.number, quote_some(missed)
+                number, names = revision.number, quote_some(missed)
                 service_log.warning("revision %d cannot reach the lost agents %s.", number, names)
             self.reports.spent.clear()
             self._were_down = set()
@@ -166,14 +191,15 @@ class ServiceSupervisor(Supervisor):
         inputs, callbacks, registry = self.inputs, self._callbacks, self.inputs.registry
         acted = [v for v, each in inputs.departures.pending.items() if self._has_acted(each)]
         callbacks.retire(acted)
-        for agent in sorted(
-            set(acted).difference(registry.leavers.keys() & acted, callbacks.stuck)
-        ):
+        stuck = {*callbacks.stuck}
+        for agent in sorted(v for v in acted if v not in stuck and not callbacks.owes_zero(v)):
             inputs.end_departure(agent)
             self.announce()
             if agent not in registry.homes:
                 self.reports.values.pop(agent, None)
                 self.feed.note_agents([agent])
+                if trace := self._trace_of_reports:
+                    trace.note_stopped(agent)
         for block in inputs.take_deserted():
             callbacks.relieved.add(worker := inputs.workers[block])
             self.post(worker, control.Dismiss(block))
@@ -182,25 +208,17 @@ class ServiceSupervisor(Supervisor):
         for worker in filter(inputs.remove_worker, sorted(relieved)):
             self.dismiss(worker)
 
+    @property
+    def _trace_of_reports(self) -> Trace | None:
+        """With no callback, a value is in force when it is reported."""
+        settings = self._settings
+        return None if settings.own_callback or settings.workers_callback else settings.trace
+
     def _has_acted(self, departure: Departure) -> bool:
         if departure.block not in self.live:
             return True
         report = self.reports.latest.get(departure.block)
         return report is not None and report.revision >= departure.revision
-
-    async def _store_registry(self) -> None:
-        """No block may hear of a member or a home that a restart would not know of."""
-        registry, store = self.inputs.registry, self._settings.store
-        backoff, warned = Backoff(self.deployment.patience, *STORE_PATIENCES), False
-        while store and registry.changes:
-            try:
-                await self._settings.offload(partial(store.keep, registry))
-            except InputError as error:
-                if not warned:
-                    service_log.warning("%s Until then, accepted patches wait.", error)
-                warned = True
-                await trio.sleep(backoff.next_pause())
-        registry.changes.clear()
 
     def _dispatch(self) -> None:
         """A block has one update under way at most, and later changes gather behind it."""
@@ -211,9 +229,12 @@ class ServiceSupervisor(Supervisor):
                 del inputs.untold[block]
             else:
                 self.start_blocks([block])
-        arrived, self._arrived = self._arrived & self.up, set()
-        self.go(arrived)
-        self._tell_peers_of(arrived, inputs.peers_of(arrived) - arrived)
+        # A restart that finds no sign of this start hands out even shares, so none may move yet.
+        store = self._settings.store
+        if not (inputs.founding and store and store.unmarked):
+            arrived, self._arrived = self._arrived & self.up, set()
+            self.go(arrived)
+            self._tell_peers_of(arrived, inputs.peers_of(arrived) - arrived)
         for worker, own in inputs.by_worker(inputs.untold.keys() - reports.awaited.keys()).items():
             known = {block: set(inputs.peers[block]) for block in own}
             self.post(worker, control.Updates([inputs.next_update(block) for block in own]))
@@ -237,13 +258,20 @@ class ServiceSupervisor(Supervisor):
         return control.Starts([self.inputs.first_update(b, founded) for b in blocks], faults)
 
     def _note(self, worker: int, report: control.States) -> None:
+        if trace := self._settings.trace:
+            for call in report.calls:
+                trace.note_call(call)
+        if trace := self._trace_of_reports:
+            trace.note_values({v: x for each in report.reports for v, x in each.values.items()})
         if report.callbacks:
             self._callbacks.note(worker, report.callbacks)
-        if self.pool.setup.acknowledged and any(each.values for each in report.reports):
+        if report.wants_ack and self._settings.own_callback:
             self._applying[worker] = report.reports
             self.tasks.start_soon(self._apply, worker, report.reports)
         else:
             self._accept(report.reports)
+            if report.wants_ack:
+                self.post(worker, control.Ack())
 
     async def _apply(self, worker: int, reports: Sequence[Report]) -> None:
         if self._applying.get(worker) is reports:

@@ -1,5 +1,6 @@
 """What a run's block writes down before a grant leaves, so that a restart cannot take it back."""
 
+import errno
 import zlib
 from contextlib import suppress
 from typing import IO, Any
@@ -10,6 +11,7 @@ from fairmesh_protocol.rounds import Outcome, Participant
 from fairmesh_protocol.shares import Shares, Statement
 from fairmesh_protocol.wire import decode, encode
 
+NO_ROOM = {errno.ENOSPC, errno.EDQUOT}
 _CHECKSUM_BYTES = 4
 
 

@@ -1,6 +1,6 @@
 """The agent loop of a run: the one task that plays a block's rounds, and publishes its values."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import trio
 from msgspec import Struct
@@ -33,7 +33,9 @@ class AgentLoop(Player):
         journal: Journal,
         on_state: Callable[[State], None] = lambda state: None,
         injector: FaultInjector | None = None,
+        before_granting: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
+        self._before_granting = before_granting
         self.id, self.peer_ids, self.absent = block.id, block.peers, set[int]()
         self._journal, self._on_state, self._injector = journal, on_state, injector
         self.outcome = journal.recall(block)  # A block that restarts has missed the rounds.
@@ -89,6 +91,8 @@ class AgentLoop(Player):
     async def _before_sending(self) -> None:
         if self.participant.granting:
             self._journal.record(self.participant)
+            if self._before_granting:
+                await self._before_granting()
         if self._injector:
             await self._injector.before_round(self.participant.round)
 

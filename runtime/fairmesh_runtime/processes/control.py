@@ -30,6 +30,7 @@ from fairmesh_runtime.agent.loop import State
 from fairmesh_runtime.agent.report import Report as BlockReport
 from fairmesh_runtime.agent.user_code import Function, Imported
 from fairmesh_runtime.faults.kinds import Effect, Fault
+from fairmesh_runtime.processes.call_log import Call
 from fairmesh_runtime.transport.network import Address
 from fairmesh_runtime.transport.tls import Identity
 
@@ -105,11 +106,11 @@ class Setup(Message, frozen=True):
     """A worker's first order."""
 
     real_signals: bool = False  # Whether it is one agent, so that faults can strike the process.
-    traced: bool = False  # Whether to report every change of a value.
+    traced: bool = False  # Whether to report every change of a value, or call of `on_value`.
     service: bytes | None = None  # The id in a service's journals, or None in a run.
     state: str | None = None
     on_value: Function | None = None
-    acknowledged: bool = False  # Whether values are only in force once the launcher says so.
+    acknowledged: bool = False  # Whether grants wait until the launcher has had the values.
     local: bool = False  # Whether it is on the launcher's machine, and so is killed at its end.
 
 
@@ -165,7 +166,7 @@ class Stuck(Message, frozen=True):
 
 
 class Ack(Message, frozen=True):
-    """The launcher's callback has had the values of the last States."""
+    """The launcher's callback and its trace have had the last States that asked for this."""
 
 
 class Listening(Message, frozen=True):
@@ -180,6 +181,7 @@ class Change(NamedTuple):
 
 class States(Message, frozen=True):
     effects: list[Effect]
+    wants_ack: bool = False
     # In a run:
     states: Sequence[State] = ()
     changes: Sequence[Change] = ()
@@ -187,6 +189,7 @@ class States(Message, frozen=True):
     # In a service:
     reports: Sequence[BlockReport] = ()
     callbacks: CallbackReport | None = None
+    calls: Sequence[Call] = ()
 
 
 class Failed(Message, frozen=True):

@@ -17,7 +17,7 @@ from fairmesh_runtime.agent.peers import Environment
 from fairmesh_runtime.faults.injector import SignalSelf
 from fairmesh_runtime.faults.kinds import Kind
 from fairmesh_runtime.processes import control
-from fairmesh_runtime.processes.worker import Send, Worker
+from fairmesh_runtime.processes.worker import Worker
 
 PROGRESS_SECONDS = 0.25
 
@@ -37,6 +37,7 @@ class RunWorker(Worker[AgentLoop]):
         self._failed: AgentLoop | None = None  # The one that raised an error.
         self._unsent: dict[int, State] = {}
         self._changes: list[control.Change] = []
+        self._wants_ack = False
         self._progress: tuple[int, float] | None = None
 
     def take_effects(self) -> control.States:
@@ -65,7 +66,9 @@ class RunWorker(Worker[AgentLoop]):
         journal = Journal()
         if order.restarted or Kind.RESTART in kinds:
             journal = RunJournal(self._journal_files[block.id], order.restarted)
-        loop = AgentLoop(block, self._environment, journal, self._note_state, injector)
+        loop = AgentLoop(
+            block, self._environment, journal, self._note_state, injector, self._before_granting
+        )
         self.loops[block.id], self._environment.alone = loop, not self.loops
         try:
             await loop.run()
@@ -82,11 +85,17 @@ class RunWorker(Worker[AgentLoop]):
         self._unsent[state.block] = state
         self._news.set()
 
-    async def _report(self, send: Send) -> None:
-        while True:
-            await self._news.wait()
-            states, self._unsent, self._news = list(self._unsent.values()), {}, trio.Event()
-            await send(replace(self.take_effects(), states=states))
+    async def _send_news(self) -> bool:
+        states, self._unsent = list(self._unsent.values()), {}
+        wants_ack, self._wants_ack = self._wants_ack, False
+        await self._send(replace(self.take_effects(), states=states, wants_ack=wants_ack))
+        return wants_ack
+
+    async def _before_granting(self) -> None:
+        """Clocks differ between hosts, so only waiting puts a fall before the rise it pays for."""
+        if self._setup.acknowledged:
+            self._wants_ack = True
+            await self._wait_until_heard()
 
     async def _in_background(self) -> None:
         while True:

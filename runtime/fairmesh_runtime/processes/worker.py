@@ -31,11 +31,13 @@ class Worker(Generic[Loop]):
         self._setup, self._environment, self._signal_self = setup, environment, signal_self
         self.loops: dict[int, Loop] = {}
         self._effects: list[Effect] = []
-        self._news = trio.Event()
+        self._news, self._ack = trio.Event(), trio.Event()
+        self._heard = trio.Event()  # Set once the launcher has dealt with what is now unsent.
 
     async def run(self, orders: AsyncIterable[control.Order], send: Send) -> None:
+        self._send = send
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._report, send)
+            nursery.start_soon(self._report)
             nursery.start_soon(self._in_background)
             async for order in orders:
                 await self._obey(order, nursery)
@@ -48,7 +50,21 @@ class Worker(Generic[Loop]):
     def describe_failure(self, reason: str) -> control.Failed:
         return control.Failed(None, None, reason)
 
-    async def _report(self, send: Send) -> None:
+    async def _report(self) -> None:
+        while True:
+            await self._news.wait()
+            heard, self._heard = self._heard, trio.Event()
+            self._news, self._ack = trio.Event(), trio.Event()
+            if await self._send_news():
+                await self._ack.wait()
+            heard.set()
+
+    async def _wait_until_heard(self) -> None:
+        self._news.set()
+        await self._heard.wait()
+
+    async def _send_news(self) -> bool:
+        """Returns whether it asked for an Ack."""
         raise NotImplementedError
 
     async def _in_background(self) -> None:
@@ -62,6 +78,8 @@ class Worker(Generic[Loop]):
             case control.Go():
                 for block in filter(self.loops.__contains__, order.blocks):
                     self.loops[block].go()
+            case control.Ack():
+                self._ack.set()
 
     def _note_addresses(self, new: Mapping[int, Address | None], blocks: Sequence[int]) -> None:
         known = self._environment.addresses

@@ -70,11 +70,11 @@ class WorkerProcess:
 
     async def _send(self, report: control.Report) -> None:
         await self._control.send_in_turn(frame(report, CONTROL_BYTES_MAX))
+        await self._control.wait_idle()
 
     async def _signal_self(self, number: int) -> None:
         """The launcher must first hear which fault this is."""
         await self._send(self._worker.take_effects())
-        await self._control.wait_idle()
         os.kill(os.getpid(), number)
 
     def _give_up(self, error: LocalError) -> None:

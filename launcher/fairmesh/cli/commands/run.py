@@ -40,7 +40,8 @@ def allocate(
     """Read the instance, compute its result, and save and show that. `solve` shares this."""
     from fairmesh.cli import display
 
-    flags.require_outputs([instance_path, options.get("faults"), options.get("hosts")], out, report)
+    inputs = [instance_path, options.get("faults"), options.get("hosts")]
+    flags.require_outputs(inputs, out, report, options.get("trace"))
     with display.showing_progress("Reading the instance") as progress:
         instance = fairmesh.Instance.load(instance_path)
         result = compute(instance, progress=progress, **options)

@@ -53,7 +53,7 @@ def serve(
 
     http, htb = http_flags.HttpFlags.take(options), options.pop("htb")
     inputs = [instance_path, options["faults"], options["hosts"], htb, *http.files]
-    flags.require_outputs(inputs, out, report)
+    flags.require_outputs(inputs, out, report, options["trace"])
     instance = fairmesh.Instance.load(instance_path)
     if htb is not None:
         options["on_value"] = flags.shaper(htb, options["on_value"])
