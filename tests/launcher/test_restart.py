@@ -24,6 +24,7 @@ from fairmesh_protocol.algorithms import Safe
 from support.cases import ROOT, UPLINK
 from support.command import fairmesh as command
 from support.command import started, wait_until
+from support.limiters import LoggedLimiters
 
 # The fair values are 24 and 6, so an even share for b would load the link to 1.3.
 LINK = Instance(
@@ -148,6 +149,42 @@ def test_damaged_store_is_refused_and_not_read_in_part(tmp_path, damage):
         assert "service.db" in str(error) and "--fresh" in str(error)
         assert serve_once(tmp_path, limiters, fresh=True).revision == 0
     assert max(limiters.totals) <= 30 + 1e-8
+
+
+@pytest.mark.parametrize("lose", [lambda path: path.write_bytes(b"?" * 9000), os.unlink])
+def test_fresh_start_with_no_store_closes_the_agents_that_patches_added(tmp_path, lose):
+    serve_once(tmp_path, limiters := Limiters(), JOIN)
+    lose(tmp_path / "service.db")
+    serve_once(tmp_path, limiters, fresh=True)
+    assert limiters == pytest.approx({"a": 24, "b": 6, "c": 0}, rel=0.01)
+    assert max(limiters.totals) <= 30 + 1e-8
+
+
+def test_fresh_start_on_a_lost_folder_hands_out_no_even_shares(tmp_path):
+    serve_once(tmp_path, limiters := Limiters(a=6, b=24), fresh=True)
+    assert max(limiters.totals) <= 30 + 1e-8 and limiters["a"] == pytest.approx(24, rel=0.01)
+
+
+def test_leaver_keeps_its_share_while_its_last_call_kills_each_process(tmp_path):
+    fatal = f"agent == 'b' and not value and not os.path.exists('{tmp_path}/mended')"
+    limiters = LoggedLimiters(tmp_path, f"{fatal} and os._exit(1)")
+    options = {"mode": "processes", "rounds": 60, "patience": 2, "on_value": limiters.on_value}
+    with fairmesh.serve(LINK, state=tmp_path / "state", **options) as service:
+        service.wait_settled(60)
+        service.retire("b")
+        assert service.wait_settled(60).stuck == ("b",)
+        assert limiters.rates == pytest.approx({"a": 24, "b": 6}, rel=0.01)
+        (tmp_path / "mended").touch()
+        wait_until(lambda: service.wait_settled(60).status == "ok")
+    assert limiters.rates == pytest.approx({"a": 30, "b": 0})
+    assert limiters.highest_total <= 30 + 1e-8
+
+
+def test_new_state_folder_is_synced_into_its_parent(tmp_path, monkeypatch):
+    synced, fsync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append(os.fstat(fd).st_ino) or fsync(fd))
+    serve_once(tmp_path / "new/state", Limiters())
+    assert {tmp_path.stat().st_ino, (tmp_path / "new").stat().st_ino} <= {*synced}
 
 
 def test_torn_journal_costs_its_agent_only_a_moment(tmp_path):

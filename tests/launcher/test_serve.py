@@ -10,11 +10,13 @@ from random import Random
 
 import psutil
 import pytest
+from msgspec.structs import replace
 
 import fairmesh
 from fairmesh import InputError, Instance, RunError, generate
 from fairmesh.chaos.random_patches import draw_patch
 from fairmesh.serving.patches import Revision
+from fairmesh.serving.reports import Reports
 from support.cases import NUDGE, UPLINK, chain, packing
 from support.command import alive, started, wait_until
 from support.remote import VALLEY
@@ -37,18 +39,33 @@ def agent_processes():
 
 
 @pytest.mark.parametrize("mode", ["tasks", "processes", "workers"])
-def test_every_result_is_feasible_and_each_revision_settles_near_its_optimum(mode):
-    instance, rng, seen = generate.isp(3), Random(mode), []
+def test_no_load_exceeds_1_and_each_revision_settles_near_its_optimum(mode, tmp_path):
+    instance, rng, trace = generate.isp(3), Random(mode), tmp_path / "trace"
     revision = Revision.first(instance)
-    with fairmesh.serve(instance, mode=mode, on_result=lambda *pair: seen.append(pair)) as service:
+    with fairmesh.serve(instance, mode=mode, trace=trace) as service:
         for _ in range(6):
             revision = revision.patched(patch := draw_patch(rng, revision, 16))
             assert service.update(patch) == revision.number
             result = settled(service)
             assert result.revision == revision.number and result.status == "ok"
             assert result.omega >= 0.99 * fairmesh.solve(revision.instance, "exact").omega
-    assert all(max(of.loads(result.x).values()) <= 1 + 1e-9 for result, of in seen)
+    assert fairmesh.check(instance, trace=trace).passed
     assert psutil.Process().children() == []
+
+
+@pytest.mark.parametrize("on_result", [None, lambda *_: None])
+def test_settled_values_that_overload_are_an_error_and_not_a_hang(monkeypatch, on_result):
+    def inflating(self, report, homes, note=Reports.note):
+        factor = 2 if report.revision else 1
+        note(self, replace(report, values={v: factor * x for v, x in report.values.items()}), homes)
+
+    monkeypatch.setattr(Reports, "note", inflating)
+    with (
+        pytest.raises(RunError, match='"uplink" is overloaded'),
+        fairmesh.serve(PAIR, "safe", on_result=on_result) as service,
+    ):
+        service.update({"resources": {"uplink": {"capacity": 5}}})
+        service.wait_settled(20)
 
 
 @pytest.mark.parametrize(

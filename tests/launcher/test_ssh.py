@@ -10,11 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from fairmesh import Instance, serve
+from fairmesh import Instance, check, serve
 from fairmesh_protocol.limits import RELEASE
 from support.cases import UPLINK
-from support.command import fairmesh, started, wait_until
-from support.remote import VALLEY, local_answer, require, result_of
+from support.command import alive, fairmesh, started, wait_until
+from support.limiters import LoggedLimiters
+from support.ports import free_ports
+from support.remote import VALLEY, fairmesh_under, local_answer, require, result_of, with_names
+from support.web import capacity, listening
 
 SSHD = "/usr/sbin/sshd"
 
@@ -89,8 +92,7 @@ def test_host_that_stays_mute_is_given_up_on(hosts):
 
 
 def test_newcomer_runs_where_it_is_pinned_and_is_only_lost_if_no_port_is_left(hosts):
-    with socket.create_server(("127.0.0.1", 0)) as holder:
-        port = holder.getsockname()[1]
+    (port,) = free_ports(1)
     file = hosts("one agents=a", f"other address=127.0.0.1 ports={port} agents=b*")
     with serve(Instance.from_dict(UPLINK), "safe", hosts=file, mode="processes") as service:
         service.update({"resources": {"spare": {"agents": {"b2": 1}}, "own": {"agents": {"c": 1}}}})
@@ -126,6 +128,47 @@ def test_faults_strike_real_processes_on_a_host(hosts, tmp_path):
     assert result["restarted"] == ["inn/east"] and list(result["lost"]) == ["mill/hill"]
     assert "signal 9" in result["lost"]["mill/hill"]
     assert all(fault["took_effect"] for fault in result["faults"])
+
+
+def test_neighbours_of_a_crash_go_on_at_once_and_the_trace_is_in_order(hosts, tmp_path):
+    """A call to this name is refused as it would be between machines, and not as on loopback."""
+    (tmp_path / "plan").write_text('[[fault]]\nkind = "crash"\nagents = ["mill/hill"]\nround = 3\n')
+    flags = ("--mode", "processes", "--rounds", 5, "--faults", tmp_path / "plan", "--json")
+    file, trace = hosts("a address=one.test", "b address=one.test"), tmp_path / "trace"
+    prefix = with_names(tmp_path, "127.0.0.1 one.test")
+    done = fairmesh_under(
+        prefix, "run", VALLEY, "--hosts", file, *flags, "--patience", 1000, "--trace", trace
+    )
+    assert list(result_of(done, 3)["lost"]) == ["mill/hill"]
+    assert check(Instance.load(VALLEY), trace=trace).passed
+
+
+@pytest.mark.parametrize("engine", ["ssh", "ssh with state", "ranks"])
+def test_agents_on_hosts_come_back_after_the_launcher_stalls(hosts, tmp_path, engine):
+    Instance.from_dict(UPLINK).save(path := tmp_path / "uplink.json")
+    limiters, trace = LoggedLimiters(tmp_path), tmp_path / "trace"
+    flags = ["--on-value", limiters.on_value, "--patience", 3, "--rounds", 60, "--trace", trace]
+    if engine == "ranks":
+        ranks = """sh -c 'SLURM_PROCID=0 "$@" & SLURM_PROCID=1 "$@"; wait' sh"""
+        flags += ["--launch-with", ranks, "--workers", 2]
+    else:
+        flags += [
+            "--hosts",
+            hosts("a", "b"),
+            *["--state", tmp_path / "state"] * ("state" in engine),
+        ]
+    with listening("serve", path, *flags, cwd=tmp_path) as site:
+        site.settled()
+        family = site.process.children(recursive=True)
+        workers = [p for p in family if "fairmesh_runtime.processes.spawner" in p.cmdline()]
+        site.process.suspend()
+        wait_until(lambda: workers and not alive(workers))
+        site.process.resume()
+        site.patch(capacity(3))
+        site.patch({"retire": ["b"]})
+        wait_until(lambda: site.settled()["status"] == "ok")
+        assert limiters.rates == pytest.approx({"a": 3, "b": 0})
+    assert check(Instance.load(path), trace=trace).passed
 
 
 def test_install_makes_the_venv_that_a_run_then_uses(hosts, tmp_path):

@@ -16,28 +16,12 @@ from fairmesh_runtime.agent.callbacks import CallbackRunner
 from support.cases import UPLINK
 from support.command import fairmesh as command
 from support.command import started, succeeds, wait_until
+from support.limiters import LoggedLimiters
 from support.remote import VALLEY
 
 PAIR = Instance.from_dict(UPLINK)
 JOIN = {"resources": {"uplink": {"agents": {"c": 2}}}, "parties": {"c": {"agents": {"c": 1}}}}
 CUT = {"resources": {"uplink": {"capacity": 5}}}
-HOOK = """import os, time
-last = {{}}
-def limit(agent, value):
-    with open({log!r}, "a") as log:
-        print(agent, repr(value), file=log)
-    {then}
-    last[agent] = value
-"""
-
-
-def hook(folder, then="time.sleep(0.03 * (value < last.get(agent, 0)))"):
-    (folder / "hook.py").write_text(HOOK.format(log=str(folder / "calls"), then=then))
-    return f"{folder}/hook.py:limit"
-
-
-def calls(folder):
-    return [(v, float(x)) for v, x in map(str.split, (folder / "calls").read_text().splitlines())]
 
 
 def events(path, kind):
@@ -84,7 +68,8 @@ def test_trace_of_a_run_has_the_values_of_agents_that_crash_and_restart(tmp_path
 )
 def test_trace_of_a_service_has_each_call_once_and_no_overload(tmp_path, mode, where):
     path, seen = tmp_path / "trace", []
-    on_value = {"here": lambda *call: seen.append(call), "beside": hook(tmp_path)}.get(where)
+    limiters = LoggedLimiters(tmp_path, after="time.sleep(0.03 * (value < last.get(agent, 0)))")
+    on_value = {"here": lambda *call: seen.append(call), "beside": limiters.on_value}.get(where)
     with fairmesh.serve(PAIR, mode=mode, rounds=40, on_value=on_value, trace=path) as service:
         for patch in (JOIN, CUT, {"parties": {"c": {"demand": 5}}}):
             service.wait_settled(60)
@@ -94,7 +79,7 @@ def test_trace_of_a_service_has_each_call_once_and_no_overload(tmp_path, mode, w
     require_passing(PAIR, path)
     assert dict(values(path)) == result.x | {"b": 0}
     if where:
-        assert by_agent(values(path)) == by_agent(seen or calls(tmp_path))
+        assert by_agent(values(path)) == by_agent(seen or limiters.calls)
     last = events(path, "status")[-1]
     assert (last["revision"], last["settled"], last["status"]) == (4, True, "ok")
 
@@ -118,8 +103,8 @@ def test_trace_shows_a_service_that_does_not_wait_for_its_callback(tmp_path, mon
 
 def test_fall_that_is_stuck_is_written_when_it_returns(tmp_path):
     held = f"agent == 'a' and value < 2 and not os.path.exists('{tmp_path}/go')"
-    wait = f"while {held}: time.sleep(0.01)"
-    options = {"mode": "processes", "rounds": 40, "patience": 2, "on_value": hook(tmp_path, wait)}
+    limiters = LoggedLimiters(tmp_path, f"while {held}: time.sleep(0.01)")
+    options = {"mode": "processes", "rounds": 40, "patience": 2, "on_value": limiters.on_value}
     with fairmesh.serve(PAIR, trace=(path := tmp_path / "trace"), **options) as service:
         before = service.wait_settled(60).x["a"]
         service.update(CUT)
@@ -133,15 +118,15 @@ def test_fall_that_is_stuck_is_written_when_it_returns(tmp_path):
 
 
 def test_rise_is_written_even_if_its_process_dies_in_the_call(tmp_path):
-    on_value = hook(tmp_path, "agent == 'b' and value > 3 and os.kill(os.getpid(), 9)")
-    options = {"mode": "processes", "rounds": 40, "on_value": on_value, "trace": tmp_path / "trace"}
-    with fairmesh.serve(PAIR, **options) as service:
+    limiters = LoggedLimiters(tmp_path, after="agent == 'b' and value > 3 and os._exit(1)")
+    options = {"mode": "processes", "rounds": 40, "on_value": limiters.on_value}
+    with fairmesh.serve(PAIR, trace=tmp_path / "trace", **options) as service:
         wait_until(lambda: service.wait_settled(60).lost)
         assert dict(values(tmp_path / "trace"))["b"] > 3
         service.retire("b")
         service.wait_settled(60)
     require_passing(PAIR, tmp_path / "trace")
-    assert by_agent(values(tmp_path / "trace")) == by_agent(calls(tmp_path))
+    assert by_agent(values(tmp_path / "trace")) == by_agent(limiters.calls)
 
 
 def test_dead_agent_with_no_callback_counts_until_it_is_retired(tmp_path):
@@ -201,9 +186,9 @@ def test_trace_overwrites_no_input(tmp_path, verb):
 
 
 def test_bad_path_is_refused_before_any_call(tmp_path):
-    on_value = hook(tmp_path)
+    limiters = LoggedLimiters(tmp_path)
     for path in ("missing/trace", "hook.py", "service.db", "block-0.journal", "."):
-        options = {"state": tmp_path, "on_value": on_value, "trace": tmp_path / path}
+        options = {"state": tmp_path, "on_value": limiters.on_value, "trace": tmp_path / path}
         with pytest.raises(InputError, match=str(tmp_path / path)), fairmesh.serve(PAIR, **options):
             pass
-    assert not (tmp_path / "calls").exists()
+    assert not limiters.calls

@@ -71,7 +71,7 @@ def token_file(folder):
 
 
 @contextmanager
-def listening(*arguments, address="127.0.0.1:0", authority=None, **options):
+def listening(*arguments, address="127.0.0.1:0", authority=None, healthy=True, **options):
     """What it writes to standard error ends up in `errors`, and must hold no traceback."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
     headers = {"Authorization": f"Bearer {TOKEN}"} if "--token-file" in arguments else {}
@@ -85,7 +85,7 @@ def listening(*arguments, address="127.0.0.1:0", authority=None, **options):
         settings = {"headers": headers, "verify": trust, "trust_env": False, "timeout": 100}
         try:
             with httpx.Client(base_url=url, **settings) as client:
-                client.get("/healthz").raise_for_status()
+                assert client.get("/healthz").status_code == 200 or not healthy
                 yield Site(process, url, client, errors)
         finally:
             if process.poll() is None:

@@ -135,17 +135,21 @@ def test_events_lead_from_a_snapshot_to_the_result(site):
     assert x == about({"a": 1.5, "c": 1.5, "d": 1}) and "d" not in changed
 
 
-def test_wait_ends_unsettled_while_an_agent_stalls_and_its_death_shows(uplink_file):
-    with listening("serve", uplink_file, "--mode", "processes", "--patience", 60) as site:
+def test_wait_ends_unsettled_while_an_agent_stalls_and_its_death_shows(uplink_file, tmp_path):
+    flags = ("--mode", "processes", "--patience", 60, "--trace", tmp_path / "trace")
+    with listening("serve", uplink_file, *flags) as site:
         site.settled()
         victim = linked_agents(site.process, 2)[1]
         os.kill(victim.pid, signal.SIGSTOP)
         assert site.patch(capacity(20), wait=0.3).json()["settled"] is False
-        assert site.metrics()["settled"] == 0 and site.get("/result").json()["max_load"] <= 1
+        assert site.metrics()["settled"] == 0
         victim.kill()
         assert list(site.settled()["lost"]) == ["b"]
         assert site.get("/agents/b").json()["value"] is None
         assert site.metrics()["lost_agents"] == site.get("/status").json()["lost_agents"] == 1
+        assert "lost agents (1)" in site.patch(capacity(5), wait=60).json()["warnings"][0]
+        assert site.get("/status").json()["status"] == "degraded"
+    assert check(Instance.load(uplink_file), trace=tmp_path / "trace").passed
 
 
 def test_device_serves_its_own_part(uplink_file, tmp_path):
