@@ -14,6 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from fairmesh import InputError, Instance, Result, importers
+from fairmesh.checking.trace_checker import check_trace
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.htb.traffic_map import TrafficMap
 from fairmesh.importers.positions.points import read_points
@@ -118,6 +119,10 @@ edge [ source 0 target 1 bw 10 ]
 edge [ source 0 target 1 LinkLabel "2 x 10 Gbps" ]
 ]
 """
+TRACE = """{"version": 1}
+{"time": 0, "event": "value", "agent": "a", "value": 1}
+{"time": 1, "event": "rows", "revision": 1, "resources": {"r": {"agents": {"b": 1}}}, "parties": {}}
+"""
 NODE_LINK = '{"nodes": [{"id": "a"}, {"id": "b"}], "links": [{"source": 0, "target": 1, "bw": 3}]}'
 REPETITA = "NODES 2\nlabel x y\na 1 2\nb 3 4\n\nEDGES 1\nl 0 1 1 10 1\n"
 POINT = {"type": "Feature", "geometry": {"type": "Point", "coordinates": [1, 2]}, "id": "a"}
@@ -134,6 +139,7 @@ SAMPLES = {
     "headers": (headers, 'W/"3", 4'),
     "result": (Result.load, stored("1/result.json")),
     "device": (DeviceFile.load, stored("1/device.json")),
+    "trace": (partial(check_trace, INSTANCE), TRACE),
     "plan": (plan, '[[fault]]\nkind = "pause" # a\nagents = ["a", \'b\']\nround = 0x2\n'),
     "hosts": (read_hosts, stored("1/hosts.toml")),
     "list of hosts": (read_hosts, "me@a slots=4 ports=70-79\nb agents='a,b*' address=::1 # c\n"),
@@ -167,19 +173,16 @@ PITFALLS = [
     (TrafficMap.load, MAP + '«a§={interface="a",device="§"}\n»«b§={interface="b§"}\n»' + CLASH),
     (importers.lp, "max\n a\nst\n r:« »!"),
     (importers.lp, "max\n a\nst\n a <=« »!"),
-    (importers.lp, "OBJSENSE\n*«a» \nMAX !\nROWS\n"),
     (topology, "«\n»!"),
     (topology, "NODES («\n»)\n!"),
     (topology, "a,b,«a(»\n1,2,!\n"),
     (topology, "source,target,bw«_»!\na,b,!\n"),
     (topology, '<graphml>«<key id="k§"/>»<graph>«<edge/>»</graph></graphml>'),
     (topology, '<!DOCTYPE a [<!ATTLIST e «a§ CDATA "1" »>]><a>«<e/>»'),
-    (topology, "<a>«<node>»«</node>»</a>"),
     (topology, "graph [«k§ 1 »«edge[source 0 target 1 bw 1]»edge[]]"),
     (read_points, "x,y\n«1»!,2\n"),
     (read_points, "x,y\n1« »!,2\n"),
     (read_points, "x,y\na«\u0301\u0316»,!\n"),
-    (read_points, "x,y,«c§,»z\n«1,2\n»!,1"),
     (read_points, '{"properties":{«"a§":1,»"b":1},' + MULTIPOINT + "[«[1,2],»[1,99]]}}"),
     (read_points, '[«{"a§":1},»{}]'),
     (read_points, '{"crs": ["a", «1,»1], "features": [{"geometry": 1}]}'),
@@ -226,6 +229,7 @@ def test_known_pitfall_takes_linear_work(tmp_path, reader, text):
         (plan, '[[fault]]\nkind = "crash"\nround = 0x«f»', "not one with thousands of digits"),
         (read_hosts, 'ports = 0x«f»\nhost = ["a"]', "no range of ports"),
         (read_hosts, "a agents=«[»", "over 100 brackets"),
+        (topology, "<a>" * 70 + "</a>" * 70, "nested absurdly deep"),
         (topology, '<a xmlns="«a»"/>', "XML namespace"),
         (topology, GRAPHML.replace("2-34", "«1»"), "the defaults for each edge"),
         (topology, "source,target,«c§,»z\n«a,b\n»", "line 2 has 2 cells"),

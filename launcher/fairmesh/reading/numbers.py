@@ -10,6 +10,7 @@ from fairmesh.errors import InputError, quote
 DecimalMark = Literal[".", ","]
 
 _BLANKS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
+_DIGIT = re.compile(r"\d")
 _GROUP_SEPARATORS = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _ACCOUNTING_MINUS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _FORM = r"[-+]?((\d+|[1-9]\d{0,2}(GROUP\d{3})+)(MARK\d*)?|MARK\d+)([eE][-+]?\d+)?"
@@ -25,6 +26,8 @@ def is_blank(cell: str) -> bool:
 
 def readings(cell: str) -> dict[DecimalMark, float]:
     """The cell's value under each decimal mark that fits it. Empty if it is not a number."""
+    if not _DIGIT.search(cell):
+        return {}
     text = _GROUP_SEPARATORS.sub("", cell).replace("−", "-").replace("–", "-")
     if negative := _ACCOUNTING_MINUS.fullmatch(text):
         text = f"-{negative[1] or negative[2]}"
