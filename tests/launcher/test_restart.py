@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from fractions import Fraction
 from random import Random
 
@@ -101,10 +102,18 @@ def test_agent_that_left_just_before_a_kill_gets_zero_before_its_share_moves(tmp
     assert limiters == {"a": pytest.approx(30), "b": 0} and max(limiters.totals) < 30.1
 
 
-def test_stopping_waits_for_an_accepted_cut(tmp_path):
-    with fairmesh.serve(LINK, rounds=10_000, on_value=(limiters := Limiters()).set) as service:
+def test_stopping_waits_for_an_accepted_cut_and_its_result(tmp_path):
+    limiters, seen = Limiters(), []
+
+    def read_slowly(result, _):
+        time.sleep(0.1)
+        seen.append(result.revision)
+
+    with fairmesh.serve(
+        LINK, rounds=10_000, on_value=limiters.set, on_result=read_slowly
+    ) as service:
         service.update(CUT)
-    assert sum(limiters.values()) <= 5 + 1e-8
+    assert sum(limiters.values()) <= 5 + 1e-8 and seen[-1] == 1
 
 
 def test_other_mode_keeps_the_patches_and_starts_from_zero(tmp_path, caplog):

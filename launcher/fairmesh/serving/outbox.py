@@ -26,6 +26,11 @@ class Outbox:
         self._backlog.append((result, revision))
         if not self._queued.is_set():  # A reader that keeps up sees a result before what follows.
             self._queued.set()
+            await self.drain()
+
+    async def drain(self) -> None:
+        """Returns once the reader has had every result, or has stalled."""
+        if self._queued.is_set():
             with trio.move_on_after(STUCK_SECONDS):
                 await self._read.wait()
 

@@ -65,6 +65,12 @@ class Publisher:
             with trio.move_on_at(deadline if self._result else math.inf):
                 await changed.wait()
 
+    async def flush(self) -> None:
+        """Let the reader have the present result, before the service stops."""
+        if self._outbox and self._presentable:
+            await self._make()
+            await self._outbox.drain()
+
     @property
     def _presentable(self) -> bool:
         """A result has no place for what an agent that has left still uses."""

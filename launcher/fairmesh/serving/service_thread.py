@@ -204,6 +204,7 @@ class ServiceThread:
             await self._stopping.wait()
             with trio.move_on_after(supervisor.deployment.patience):
                 await supervisor.flush()
+                await publisher.flush()
 
         async def main() -> None:
             self._token = trio.lowlevel.current_trio_token()
