@@ -1,4 +1,4 @@
-"""Kill a real service again and again, and audit every value that its callback was given.
+"""Kill a real service again and again, and check every value that its callback was given.
 
 Usage: python benchmarks/restarts.py [KILLS [SEED]]
 """
@@ -6,57 +6,65 @@ Usage: python benchmarks/restarts.py [KILLS [SEED]]
 import signal
 import sys
 import tempfile
-import time
 from pathlib import Path
 from random import Random
 
-import fairmesh
-from fairmesh.chaos.random_patches import draw_patch
-from fairmesh.chaos.served_command import ServedCommand
-from fairmesh.problem.table import in_order
-from fairmesh.serving.patches import Revision
+import trio
 
-SETTLE_SECONDS = 120
+import fairmesh
+from fairmesh.chaos.processes import open_processes
+from fairmesh.chaos.random_patches import draw_patch
+from fairmesh.chaos.schedules import Schedule
+from fairmesh.chaos.services.play import ServicePlayer
+from fairmesh.chaos.services.real import RealLauncher
+from fairmesh_protocol.algorithms import Balance
+from fairmesh_protocol.errors import first_error
+
+PATIENCE = 2
 ENDS = [(signal.SIGTERM, False), *2 * [(signal.SIGKILL, False)], (signal.SIGKILL, True)]
 
 
 def sweep(folder, kills, seed, between=lambda: None):
     """Every tenth start changes the mode."""
     rng, instance = Random(seed), fairmesh.generate.isp(3)
-    command, history = ServedCommand(folder, instance, SETTLE_SECONDS), [Revision.first(instance)]
-    for kill in range(kills + 1):
-        mode = ("workers", "processes", "tasks")[(kill // 10 + seed) % 3]
-        command.start(["--mode", mode, "--rounds", "20"])
-        try:
-            if kill < kills and rng.random() < 0.2:
-                time.sleep(rng.uniform(0.2, 1.5))  # In the midst of starting.
-            else:
-                _patch(command, history, rng, last=kill == kills)
-        finally:
-            command.end(*rng.choice(ENDS))
-        between()
-    limits, x = command.audit.limits, command.results[-1].x
-    assert {v: limits[v] for v in limits if limits[v]} == {v: x[v] for v in x if x[v]}
-    return command
+    modes = ("workers", "processes", "tasks")
+    schedules = [Schedule(seed, instance, Balance(20), mode, None, PATIENCE, {}) for mode in modes]
+    player = ServicePlayer(schedules[0])
+
+    async def live(processes, kill):
+        schedule = schedules[(kill // 10 + seed) % 3]
+        player.launcher = launcher = RealLauncher(schedule, processes, player.note, True)
+        if kill < kills and rng.random() < 0.2:
+            await launcher.start()
+            await trio.sleep(rng.uniform(0.2, 1.5))  # In the midst of starting.
+        else:
+            await player.start()
+            await _patch(player, rng, last=kill == kills)
+        await launcher.command.end(*rng.choice(ENDS))
+
+    async def main():
+        async with open_processes(folder, player.limiters) as processes:
+            for kill in range(kills + 1):
+                await live(processes, kill)
+                between()
+
+    try:
+        trio.run(main)
+    except ExceptionGroup as errors:
+        raise first_error(errors) from None
+    return player
 
 
-def _patch(command, history, rng, last):
-    resumed = command.wait_for(lambda result: True)
-    del history[resumed.revision + 1 :]  # Those that it had yet to read.
-    assert fairmesh.check(history[-1].instance, resumed, exact=False).passed, "a patch was lost"
+async def _patch(player, rng, last):
     for _ in range(0 if last else rng.randrange(5)):
-        patch = draw_patch(rng, history[-1], 14, switches=True)
-        while len(history[-1].patched(patch).instance.agents) < 6:
-            patch = draw_patch(rng, history[-1], 14, switches=True)
-        history.append(history[-1].patched(patch))
-        command.send(history[-1])
-        time.sleep(rng.choice([0.003, 0.03, 0.3]) * rng.random())
+        latest = player.revisions[-1]
+        patch = draw_patch(rng, latest, 14, switches=True)
+        while latest.patched(patch).agent_count < 6:
+            patch = draw_patch(rng, latest, 14, switches=True)
+        await player.patch(0, patch)
+        await trio.sleep(rng.choice([0.003, 0.03, 0.3]) * rng.random())
     if last or rng.random() < 0.3:
-        result = command.wait_for(lambda r: r.settled and r.revision == len(history) - 1)
-        program = history[-1].instance.program
-        loads = program.resources.times(in_order(result.x, program.agents))
-        filled = not program.parties.names or loads.max() > 0.99
-        assert result.status == "ok" and filled, "capacity is stranded"
+        await player.settle()
 
 
 if __name__ == "__main__":
@@ -64,4 +72,5 @@ if __name__ == "__main__":
     seed = int(sys.argv[2]) if sys.argv[2:] else 0
     with tempfile.TemporaryDirectory() as scratch:
         found = sweep(Path(scratch), kills, seed)
-    print(f"{kills} kills, {found.shown} patches, {found.audit.values_checked:,} values: no fault")
+    values = found.history.checker.values_checked
+    print(f"{kills} kills, {found.shown} patches, {values:,} values: no fault")

@@ -1,6 +1,5 @@
 import dataclasses
 import json
-import re
 import shlex
 import tomllib
 
@@ -9,10 +8,12 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from fairmesh import Instance
-from fairmesh.chaos.real_updates import play_real_updates
+from fairmesh.chaos.devices.play import DevicePlayer
+from fairmesh.chaos.hazards import Hazard
 from fairmesh.chaos.schedules import draw_schedule
+from fairmesh.chaos.services.play import ServicePlayer
 from fairmesh.chaos.trials import play
-from fairmesh.chaos.updates import draw_events, play_with_updates
+from fairmesh.chaos.updates import play_with_updates
 from fairmesh.cli import fairmesh
 from fairmesh_protocol import escrow, rounds
 from fairmesh_protocol.algorithms import Safe
@@ -25,6 +26,7 @@ from fairmesh_runtime.agent.journal import RunJournal
 from fairmesh_runtime.faults.kinds import Kind
 from fairmesh_runtime.transport.link import Link
 from support.cases import NUDGE
+from support.simulation import is_caught, serving_schedules, with_hazards
 
 
 def chaos(*arguments):
@@ -145,15 +147,14 @@ def test_sweep_catches_a_planted_bug_and_its_replay_repeats_it(plant, symptom):
 
 
 def test_slice_of_schedules_with_updates_passes():
-    report = chaos("--updates", "--count", 40)
-    assert report["passed"] and 0 < report["on_devices"] < 40, report["failure"]
-    assert set(report["faults"]) == {*Kind, "launcher's death"}
+    report = chaos("--updates", "--count", 19)
+    assert report["passed"] and 0 < report["on_devices"] < 19, report["failure"]
+    assert set(report["faults"]) > {*Kind, "launcher's death", "stuck callback"}
 
 
 def test_real_service_outlives_its_launchers_death():
-    drawn = (draw_schedule(seed, 1.5, serving=True) for seed in range(99))
-    schedule = next(s for s in drawn if any(e.revision is None for e in draw_events(s)))
-    trial = play_real_updates(schedule)
+    schedule = next(with_hazards(Hazard.LAUNCHERS_DEATH, Hazard.SLOW_CALLBACKS, patience=1.5))
+    trial = play_with_updates(schedule, real=True)
     assert trial.problem is None and "launcher's death" in trial.struck and trial.value_changes
 
 
@@ -161,17 +162,15 @@ def test_filling_beside_a_resource_that_is_just_full():
     assert chaos("--seed", 2883, "--count", 1)["failure"] is None
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(139, id="scrambled during escrow"),
-        pytest.param(198, id="scrambled in the first epoch"),
-        pytest.param(689, id="the ball with the best bound has stopped"),
-        pytest.param(1948, id="crashed with a patch on its way"),
-    ],
-)
-def test_rare_schedule_with_updates_passes(seed):
-    assert play_with_updates(draw_schedule(seed, 10, serving=True)).problem is None
+@pytest.mark.parametrize("on_devices", [False, True])
+def test_seed_fixes_every_call_of_a_schedule_with_updates(on_devices):
+    def calls(schedule):
+        player = (DevicePlayer if on_devices else ServicePlayer)(schedule)
+        player.trial(real=False)
+        return [(call.agent, call.value) for call in player.limiters.calls]
+
+    schedule = next(serving_schedules(on_devices))
+    assert calls(schedule) == calls(schedule) != []
 
 
 def welcome_newcomers_with_a_share(monkeypatch):
@@ -211,16 +210,15 @@ def publish_only_after_granting(monkeypatch):
 )
 def test_sweep_with_updates_catches_a_planted_bug(plant, symptom, monkeypatch):
     plant(monkeypatch)
-    trials = (play_with_updates(draw_schedule(seed, 10, serving=True)) for seed in range(40))
-    assert re.search(symptom, next(trial.problem for trial in trials if trial.problem))
+    assert is_caught(symptom, with_hazards(Hazard.SLOW_CALLBACKS))
 
 
 def test_sweep_catches_the_share_of_a_dead_agent_being_given_away(monkeypatch):
     rows = {"link": {"agents": {"a": 1, "b": 1}}, "spur": {"agents": {"a": 1}}}
     instance = Instance(rows, {name: {"agents": {name: 1}} for name in "ab"})
     crash = {1: {"kind": "crash", "agents": ["a"], "round": 4}}
-    drawn = (draw_schedule(seed, 10, instance, Safe(), serving=True) for seed in range(40))
-    schedules = (dataclasses.replace(schedule, faults=crash) for schedule in drawn)
+    drawn = serving_schedules(instance=instance, algorithm=Safe())
+    schedules = (dataclasses.replace(schedule, faults=crash, hazards={}) for schedule in drawn)
 
     def count_without_the_absent(shares, claimed, incarnations, uncertain):
         if len(incarnations) == 1:

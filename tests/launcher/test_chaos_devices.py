@@ -4,10 +4,14 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from fairmesh.chaos.devices.checks import DeviceMeter
-from fairmesh.chaos.devices.play import KINDS, play_devices
+from fairmesh import Instance
+from fairmesh.chaos.devices.history import DeviceHistory
 from fairmesh.chaos.devices.simulated import SimulatedFleet
-from fairmesh.chaos.schedules import draw_schedule
+from fairmesh.chaos.hazards import Hazard
+from fairmesh.chaos.limiters import Limiters
+from fairmesh.chaos.updates import play_with_updates
+from fairmesh.devices.memory_disk import MemoryDisk
+from fairmesh.devices.state_folder import journal_name
 from fairmesh_protocol.replication.origin import Origin
 from fairmesh_protocol.replication.replica import Replica
 from fairmesh_protocol.replication.row_state import RowState
@@ -15,73 +19,58 @@ from fairmesh_protocol.service.holdings import Holdings
 from fairmesh_runtime.agent.gossip import Gossip
 from fairmesh_runtime.faults.simulator import Simulation
 from support.serving_devices import files_for
-
-
-def trials(seeds):
-    return (play_devices(draw_schedule(seed, 10, serving=True), real=False) for seed in seeds)
-
-
-def test_simulated_devices_keep_their_promises():
-    played = list(trials(range(12)))
-    assert [trial.problem for trial in played] == [None] * 12
-    assert set().union(*(trial.struck for trial in played)) == set(KINDS)
-
-
-def test_schedules_that_refill_an_empty_resource_or_leave_one_while_down():
-    assert [trial.problem for trial in trials([5812, 15912, 18038])] == [None] * 3
+from support.simulation import is_caught, with_hazards
 
 
 @pytest.mark.parametrize("delay", [0, 0.01, 0.03, 0.1, 1])
 def test_two_devices_never_each_take_an_empty_resource(delay):
     resources = {name: {"agents": {name: 1}} for name in "abc"}
-    files = files_for(
-        {
-            "version": 1,
-            "resources": resources,
-            "parties": {"all": {"agents": dict.fromkeys("abc", 1)}},
-        },
-        [0, 1, 2],
-    )
-    meter, simulation = DeviceMeter(), Simulation(0, 10)
-    fleet = SimulatedFleet(files, meter.read, simulation)
+    parties = {"all": {"agents": dict.fromkeys("abc", 1)}}
+    files = files_for({"version": 1, "resources": resources, "parties": parties}, [0, 1, 2])
+    history, simulation = DeviceHistory(Instance(resources, parties)), Simulation(0, 10)
+    limiters = Limiters(history)
 
-    def enter(device):
+    def enter(fleet, device):
         return fleet.send(device, {"resources": {"c": {"agents": {"ab"[device]: 1}}}})
+
+    def note(device, line):
+        history.note_line(line)
 
     async def play():
         async with trio.open_nursery() as tasks:
-            await fleet.open(tasks)
+            fleet = SimulatedFleet(files, note, limiters, simulation, tasks)
             for device in range(3):
                 await fleet.start(device)
             await fleet.send(2, {"retire": ["c"]})
             await trio.sleep(5)
-            tasks.start_soon(enter, 0)
+            tasks.start_soon(enter, fleet, 0)
             await trio.sleep(delay)
-            await enter(1)
+            await enter(fleet, 1)
             await trio.sleep(5)
-            assert await enter(0) and await enter(1)
+            assert await enter(fleet, 0) and await enter(fleet, 1)
             await trio.sleep(5)
             tasks.cancel_scope.cancel()
 
     simulation.run(play, 100)
-    assert [meter.lines[0]["x"], meter.lines[1]["x"]] == [{"a": 0.5}, {"b": 0.5}]
+    assert limiters.values == {"a": 0.5, "b": 0.5, "c": 0}
 
 
 def test_real_devices_keep_their_promises():
-    trial = play_devices(draw_schedule(1, 1, serving=True), real=True)
+    schedule = next(with_hazards(Hazard.KILL_IN_CALLBACK, on_devices=True, patience=1))
+    trial = play_with_updates(schedule, real=True)
     assert trial.problem is None and trial.struck and trial.value_changes > 5
 
 
 def even_shares_at_each_start(patch):
-    storage = SimulatedFleet._storage
+    honest = MemoryDisk.open
 
-    def founding(fleet, device):
-        fleet.replace_journal(device, b"")
-        kept = storage(fleet, device)
-        kept.first_start = True
-        return kept
+    def founding(disk, file, random, fresh):
+        disk.replace(journal_name(file), b"")
+        storage = honest(disk, file, random, fresh)
+        storage.first_start = True
+        return storage
 
-    patch(SimulatedFleet, "_storage", founding)
+    patch(MemoryDisk, "open", founding)
 
 
 def no_wait_for_leavers(patch):
@@ -104,15 +93,15 @@ def merge_that_takes_nothing(patch):
 
 
 @pytest.mark.parametrize(
-    ("bug", "seed", "complaint"),
+    ("bug", "hazards", "complaint"),
     [
-        (even_shares_at_each_start, 0, "overloaded"),
-        (no_wait_for_leavers, 196, "overloaded"),
-        (forgotten_patches, 0, "a patch was lost"),
-        (no_recount, 0, "is held"),
-        (merge_that_takes_nothing, 0, "had not ended"),
+        (even_shares_at_each_start, [Hazard.KILL_IN_CALLBACK], "overloaded"),
+        (no_wait_for_leavers, [Hazard.KILL_IN_CALLBACK], "overloaded"),
+        (forgotten_patches, [], "a patch was lost"),
+        (no_recount, [], "is held"),
+        (merge_that_takes_nothing, [], "had not settled"),
     ],
 )
-def test_checks_find_a_planted_bug(monkeypatch, bug, seed, complaint):
+def test_checks_find_a_planted_bug(monkeypatch, bug, hazards, complaint):
     bug(monkeypatch.setattr)
-    assert any(complaint in (trial.problem or "") for trial in trials(range(seed, seed + 100)))
+    assert is_caught(complaint, with_hazards(*hazards, on_devices=True))

@@ -159,6 +159,7 @@ def test_trace_is_read_however_it_was_saved(path, encode):
         (text_of([]) * 2, 'line 2: it has no "event"'),
         (text_of([value("a", -1)]), r"line 2: .* >= 0.0 - at `\$.value`"),
         (text_of([value("a", math.nan)]), "line 2: it is not JSON"),
+        (text_of([value("a", 1, event="Value ")]), r"line 2: .* at `\$.event`"),
         (text_of([value("c", 1)]), 'line 2: agent "c" has a value, but is in no row'),
         (text_of([*EVEN, value("a", 1, time=0.5)]), "line 4: the time goes back"),
         (text_of([]) + '{"time": 0, "event": "val\n{}', "line 2: it is not JSON"),

@@ -1,10 +1,12 @@
 """From one seed to an instance, an algorithm, a layout and some faults."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from random import Random
 from typing import Any
 
 from fairmesh import generate
+from fairmesh.chaos.hazards import Hazard, draw_hazards
 from fairmesh.chaos.random_patches import draw_switch
 from fairmesh.planning.fault_plans import RUN_KINDS
 from fairmesh.problem.instance import Instance
@@ -17,6 +19,8 @@ from fairmesh_runtime.faults.kinds import Kind
 
 # Durations, as parts of the patience: one that every link must survive, and one that none does.
 BRIEF, LASTING = 0.15, 2.0
+DELAY_PATIENCES = 0.01
+ON_DEVICES = 0.4  # The part of all schedules with patches that are played on serving devices.
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,18 @@ class Schedule:
     workers: int | None
     patience: float
     faults: dict[int, dict[str, Any]]  # Entries of a plan, by the number that they were drawn with.
+    hazards: dict[int, Hazard] = field(default_factory=dict)  # Their numbers are higher.
+    on_devices: bool = False
+
+    @property
+    def numbers(self) -> list[int]:
+        return sorted([*self.faults, *self.hazards])
+
+    def only(self, numbers: Collection[int]) -> "Schedule":
+        """With no other fault or hazard than these."""
+        faults = {n: fault for n, fault in self.faults.items() if n in numbers}
+        hazards = {n: hazard for n, hazard in self.hazards.items() if n in numbers}
+        return replace(self, faults=faults, hazards=hazards)
 
 
 def draw_schedule(
@@ -57,7 +73,29 @@ def draw_schedule(
         number + 1: _draw_fault(rng, rng.choice(kinds), instance, rounds, patience)
         for number in range(rng.randint(1, 4))
     }
-    return Schedule(seed, instance, algorithm, mode, workers, patience, faults)
+    schedule = Schedule(seed, instance, algorithm, mode, workers, patience, faults)
+    return _with_hazards(schedule) if serving else schedule
+
+
+def _with_hazards(schedule: Schedule) -> Schedule:
+    on_devices = Random(f"kind {schedule.seed}").random() < ON_DEVICES
+    hazards = draw_hazards(schedule.seed, on_devices)
+    if on_devices:
+        return replace(schedule, hazards=hazards, on_devices=True)
+    faults, everyone = dict(schedule.faults), {"agents": list(schedule.instance.agents)}
+    # A plan's faults strike by round, so they could fall within a probe that needs a calm.
+    if probed := not {Hazard.STREAM, Hazard.FIRST_LIMIT}.isdisjoint(hazards.values()):
+        faults.clear()
+    for number, hazard in list(hazards.items()):  # In a service, the plan does these two.
+        if hazard is Hazard.LINK_DELAY:
+            latency = round(DELAY_PATIENCES * schedule.patience, 4)
+            faults[number] = {"kind": Kind.DELAY.value, **everyone, "latency": latency}
+            del hazards[number]
+        elif hazard is Hazard.TOTAL_LOSS:
+            if not probed:
+                faults[number] = {"kind": Kind.CRASH.value, **everyone, "round": 2}
+            del hazards[number]
+    return replace(schedule, faults=faults, hazards=hazards)
 
 
 def _draw_instance(rng: Random) -> Instance:
@@ -79,7 +117,7 @@ def _with_limits(rng: Random, instance: Instance) -> Instance:
     """Half of all instances get some limits, idle parties and resources that are down."""
     revision = Revision.first(instance)
     for _ in range(rng.choice([0, 0, 2, 5])):
-        revision = revision.patched(draw_switch(rng, revision.instance))
+        revision = revision.patched(draw_switch(rng, revision.instance.to_dict()))
     return revision.instance
 
 
@@ -101,5 +139,5 @@ def _draw_fault(
     if kind is Kind.PARTITION:
         fault["direction"] = rng.choice(["both", "in", "out"])
     if kind is Kind.DELAY:
-        fault.update(latency=round(0.01 * patience, 4), jitter=round(0.02 * patience, 4))
+        fault.update(latency=round(DELAY_PATIENCES * patience, 4), jitter=round(0.02 * patience, 4))
     return fault

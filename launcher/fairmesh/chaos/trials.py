@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import trio
 
+from fairmesh.chaos.history import History
 from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
 from fairmesh.chaos.simulated_workers import SimulatedPool
-from fairmesh.checking.checker import TOLERANCE, find_breach
+from fairmesh.checking.checker import TOLERANCE
+from fairmesh.checking.trace import Value
 from fairmesh.errors import RunError, printable
 from fairmesh.planning.deployment import Deployment, plan_deployment
 from fairmesh.planning.layout import Layout
@@ -77,9 +79,9 @@ def play(schedule: Schedule, real: bool) -> Trial:
 
 
 def reduce(schedule: Schedule, play: Callable[[Schedule], Trial]) -> Schedule:
-    """Leave out each fault that the schedule fails without."""
-    for number in list(schedule.faults):
-        fewer = replace(schedule, faults={n: f for n, f in schedule.faults.items() if n != number})
+    """Leave out each fault and hazard that the schedule fails without."""
+    for number in schedule.numbers:
+        fewer = schedule.only({*schedule.numbers} - {number})
         if play(fewer).problem:
             schedule = fewer
     return schedule
@@ -107,14 +109,16 @@ async def _run_for_real(supervisor: RunSupervisor, pool: ProcessPool, seconds: f
 
 
 def _require_always_feasible(instance: Instance, record: Record) -> None:
-    """Replay every change of value. An agent that died goes on using its last one."""
-    x = np.zeros(len(instance.agents))
-    for block in record.blocks:
-        x[block.agents] = block.safe_values
-    for change in sorted(record.changes, key=lambda change: change.time):
-        x[record.blocks[change.block].agents] = change.values
-        if breach := find_breach(instance, x):
-            raise RunError(f"during the run, {breach}")
+    """An agent that died goes on using its last value. A block's values change all at once."""
+    history = History(instance)
+    given = history.checker.values[None]
+    changes = [(block, block.safe_values) for block in record.blocks]
+    in_order = sorted(record.changes, key=lambda change: change.time)
+    changes += [(record.blocks[change.block], change.values) for change in in_order]
+    for block, values in changes:
+        new = dict(zip((instance.agents[v] for v in block.agents), values.tolist(), strict=True))
+        for agent in sorted(new, key=lambda agent: new[agent] > given.get(agent, 0)):
+            history.note(Value(agent, new[agent], time=0))
 
 
 def _require_contained(schedule: Schedule, layout: Layout, record: Record) -> None:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import unicodedata
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -113,7 +114,9 @@ def _parse(text: str, first: bool) -> Event | None:
             require_version({"version": outline.version}, "trace", FORMAT_VERSION)
         elif outline.event is None:
             raise InputError('it has no "event". Add one, or keep each trace in its own file.')
-        event: Event | None = _EVENT.decode(text) if outline.event in _KNOWN else None
+        # A known event that is misspelt is refused here, since to skip it could hide an overload.
+        meant = unicodedata.normalize("NFKC", (outline.event or "")[:20]).strip(" .").lower()
+        event: Event | None = _EVENT.decode(text) if meant in _KNOWN else None
     except msgspec.ValidationError as error:
         raise InputError(f"{printable(str(error)[:200])}. Correct it.") from None
     except (msgspec.DecodeError, RecursionError):

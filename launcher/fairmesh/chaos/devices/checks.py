@@ -1,58 +1,25 @@
 """Judging serving devices by their lines of output, their patches and their journals."""
 
-import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from fairmesh.chaos.devices.history import Line
+from fairmesh.chaos.random_patches import RowKey, rows_in
+from fairmesh.chaos.stakes import held_parts
 from fairmesh.checking.checker import TOLERANCE
 from fairmesh.errors import RunError, quote
-from fairmesh_protocol.limits import EVEN_SHARE
 from fairmesh_protocol.service.rows import LIMIT, RESOURCE
 from fairmesh_runtime.agent.service_journal import read_journal
 
-Line = Mapping[str, Any]  # A state, as `agent --serve --json --rows` prints it.
-RowKey = tuple[str, str]  # A section, and a name in it.
 Field = tuple[str, str, str, str]  # A row's key, a key in the row, and an agent or nothing.
 
 BOUNDS = {"resources": "capacity", "parties": "limit"}
 
 
-def rows_in(document: Mapping[str, Any]) -> Iterator[tuple[RowKey, Any]]:
-    for section in BOUNDS:
-        for name, row in document.get(section, {}).items():
-            yield (section, name), row
-
-
 def _fields(key: RowKey, row: Mapping[str, Any]) -> dict[Field, float | None]:
     numbers = {(*key, word, ""): value for word, value in row.items() if word != "agents"}
     return numbers | {(*key, "agents", v): value for v, value in row.get("agents", {}).items()}
-
-
-class DeviceMeter:
-    """Each load, by the numbers that each device knows. One that is down keeps its last values."""
-
-    def __init__(self) -> None:
-        self.lines: dict[int, Line] = {}
-        self.readings = 0
-
-    def read(self, device: int, line: Line) -> None:
-        self.lines[device] = line
-        self.readings += 1
-        loads: dict[RowKey, float] = defaultdict(float)
-        for each in self.lines.values():
-            for key, row in rows_in(each):
-                if (bound := row.get(BOUNDS[key[0]])) is not None:
-                    own = row["agents"].keys() & each["x"].keys()
-                    used = sum(row["agents"][agent] * each["x"][agent] for agent in own)
-                    loads[key] += used / bound if bound else used and math.inf
-        for (section, name), load in loads.items():
-            if load > 1 + TOLERANCE:
-                raise RunError(f"the {BOUNDS[section]} of {quote(name)} was overloaded: {load:.9g}")
-
-    def switch_off(self, device: int) -> None:
-        """As a user must before retiring the agents of a dead device."""
-        del self.lines[device]
 
 
 def agreed_rows(lines: Collection[Line]) -> dict[Field, float | None]:
@@ -81,13 +48,15 @@ class PatchLedger:
         self._last: dict[Field, dict[int, float | None]] = defaultdict(dict)
         self._removed: set[RowKey] = set()
         self._thinned: set[RowKey] = set()
+        self._may_be_dropped = False
 
     def note(self, device: int, patch: Mapping[str, Any], known: Line) -> None:
         """`known` is the line from which the patch was drawn."""
         for key, change in rows_in(patch):
             if change is None:
                 self._removed.add(key)
-                change = {"agents": dict.fromkeys(known[key[0]][key[1]]["agents"])}
+                members = known[key[0]].get(key[1], {}).get("agents", ())
+                change = {"agents": dict.fromkeys(members)}
             if None in change.get("agents", {}).values():
                 self._thinned.add(key)
             for field, value in _fields(key, change).items():
@@ -99,10 +68,14 @@ class PatchLedger:
                 if agent in row["agents"]:
                     self.note(device, {section: {name: {"agents": {agent: None}}}}, line)
 
+    def note_fresh_start(self) -> None:
+        """It may drop any patch so far."""
+        self._may_be_dropped = True
+
     def require_kept(self, ended: dict[Field, float | None]) -> None:
         """What they have agreed on is then the start for later patches."""
         living = {field[:2] for field in ended}
-        for field in sorted({*self._start, *self._last, *ended}):
+        for field in () if self._may_be_dropped else sorted({*self._start, *self._last, *ended}):
             key, word = field[:2], field[2]
             allowed = [*self._last[field].values()] or [self._start.get(field)]
             if word == "agents" and key in self._removed:
@@ -118,14 +91,12 @@ class PatchLedger:
                 )
         self._start, self._removed, self._thinned = ended, set(), set()
         self._last.clear()
+        self._may_be_dropped = False
 
 
 def require_nothing_stranded(lines: Iterable[Line], journals: Iterable[bytes]) -> None:
-    held: dict[tuple[int, str], float] = defaultdict(float)
-    for entry in filter(None, map(read_journal, journals)):
-        for key, stake in entry.saved.stakes.items():
-            held[key] += sum(stake.held.values()) / (stake.size * EVEN_SHARE) if stake else 0
+    held = held_parts(entry.saved.stakes for entry in filter(None, map(read_journal, journals)))
     for (section, name), row in (item for line in lines for item in rows_in(line)):
-        part = held[RESOURCE if section == "resources" else LIMIT, name]
+        part = held.get((RESOURCE if section == "resources" else LIMIT, name), 0)
         if BOUNDS[section] in row and abs(part - 1) > TOLERANCE:
             raise RunError(f"every fault has healed, yet {part:.9g} of {quote(name)} is held")

@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from fairmesh.chaos.devices.checks import Line
+from fairmesh.chaos.devices.history import Line
 from fairmesh.devices.formats import DeviceFile
 
 Path = tuple[int, int]  # From one device to another.
@@ -19,6 +19,7 @@ class Paths:
     def __init__(self) -> None:
         self._cuts: list[set[Path]] = []
         self._waiting = trio.lowlevel.ParkingLot()
+        self.delay = 0.0  # In seconds, each way.
         self.streams: dict[trio.abc.Stream, Path] = {}  # Those that are open.
 
     @contextmanager
@@ -31,6 +32,8 @@ class Paths:
             self._waiting.unpark_all()
 
     async def let_pass(self, path: Path) -> None:
+        if self.delay:
+            await trio.sleep(self.delay)
         while any(path in cut for cut in self._cuts):
             await self._waiting.park()
 
@@ -69,12 +72,8 @@ class Fleet(ABC):
         self.files, self.paths, self._on_line = files, Paths(), on_line
 
     @abstractmethod
-    async def open(self, tasks: trio.Nursery) -> None:
-        """Devices run in this nursery, and end when it is cancelled."""
-
-    @abstractmethod
-    async def start(self, device: int) -> None:
-        """Returns once it has printed a line."""
+    async def start(self, device: int, fresh: bool = False, clock_error: float = 0) -> None:
+        """Returns once it has printed a line. Its disk has room again."""
 
     @abstractmethod
     async def kill(self, device: int) -> None: ...
@@ -87,7 +86,13 @@ class Fleet(ABC):
         """Returns whether it was accepted."""
 
     @abstractmethod
+    def set_disk_full(self, device: int, full: bool) -> None: ...
+
+    @abstractmethod
     def journal(self, device: int) -> bytes: ...
 
     @abstractmethod
     def replace_journal(self, device: int, data: bytes) -> None: ...
+
+    @abstractmethod
+    def lose_folder(self, device: int) -> None: ...

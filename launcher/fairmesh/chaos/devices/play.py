@@ -1,6 +1,5 @@
-"""Playing one schedule of faults and patches against serving devices, simulated or real."""
+"""Playing one schedule of faults, hazards and patches against devices, simulated or real."""
 
-import tempfile
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -12,127 +11,111 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh.algorithms import for_other_processes
-from fairmesh.chaos.devices.checks import (
-    DeviceMeter,
-    Line,
-    PatchLedger,
-    agreed_rows,
-    require_nothing_stranded,
-)
-from fairmesh.chaos.devices.fleet import Fleet
-from fairmesh.chaos.devices.patches import draw_device_patch
+from fairmesh.chaos import probes
+from fairmesh.chaos.devices import probes as device_probes
+from fairmesh.chaos.devices.operator import Operator
 from fairmesh.chaos.devices.real import RealFleet
 from fairmesh.chaos.devices.simulated import SimulatedFleet
-from fairmesh.chaos.schedules import BRIEF, LASTING, Schedule
-from fairmesh.chaos.trials import Trial, explain
+from fairmesh.chaos.hazards import Hazard
+from fairmesh.chaos.processes import Processes
+from fairmesh.chaos.random_patches import draw_join, leave, propose_patch
+from fairmesh.chaos.schedules import BRIEF, DELAY_PATIENCES, LASTING, Schedule
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.split import cut_files, empty_file, list_devices
 from fairmesh.remote.hosts import Host
-from fairmesh.threads import run_to_completion
-from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.faults.kinds import Kind
-from fairmesh_runtime.faults.simulator import Hung, Simulation
+from fairmesh_runtime.faults.simulator import Simulation
 from fairmesh_runtime.transport.network import LOOPBACK
 
-SCHEDULES = 0.4  # The part of all schedules with patches that are played on devices.
 DEVICES_MAX = 4  # And in some schedules one more, which is added with no agent.
 BURSTS_MAX = 5  # In each, up to three devices take a patch at once.
 KINDS = (Kind.RESTART, Kind.PAUSE, Kind.PARTITION, Kind.RESET)  # Others are drawn again from these.
-QUIET_PATIENCES = 0.5
-LIMIT_PATIENCES = 150
+SKEW_SECONDS_MAX = 1000  # Between the devices' clocks.
 
 
-def is_for_devices(schedule: Schedule) -> bool:
-    return Random(f"kind {schedule.seed}").random() < SCHEDULES
-
-
-def play_devices(schedule: Schedule, real: bool) -> Trial:
-    play, problem = _Play(schedule), None
-    seconds = schedule.patience * (LIMIT_PATIENCES + rounds_in_run(schedule.algorithm))
-    try:
-        if real:
-            with tempfile.TemporaryDirectory(prefix="fairmesh-") as folder:
-                fleet = RealFleet(play.files, play.note, Path(folder))
-                run_to_completion(partial(play.run_within, fleet, seconds))
-        else:
-            simulation = Simulation(schedule.seed, schedule.patience)
-            simulated = SimulatedFleet(play.files, play.note, simulation)
-            simulation.run(partial(play.run, simulated), seconds)
-    except* Exception as errors:
-        problem = explain(errors)
-    return Trial(problem, play.degraded, play.meter.readings, play.struck)
-
-
-class _Play:
+class DevicePlayer(Operator):
     def __init__(self, schedule: Schedule) -> None:
-        self._schedule, self._rng = schedule, Random(f"devices {schedule.seed}")
-        self._homes, self.files = _deal(schedule, self._rng)
-        self.meter, self._ledger = DeviceMeter(), PatchLedger(schedule.instance.to_dict())
-        self.struck: set[Kind] = set()
-        self.degraded = False  # Whether any device was so, at any time.
+        self._rng = Random(f"devices {schedule.seed}")
+        super().__init__(schedule, *_deal(schedule, self._rng))
         self._turns = [trio.StrictFIFOLock() for _ in self.files]  # Held while it takes no patch.
-        self._last_line = 0.0
 
-    def note(self, device: int, line: Line) -> None:
-        self._last_line = trio.current_time()
-        self.degraded |= line["status"] != "ok"
-        self.meter.read(device, line)
-
-    async def run_within(self, fleet: Fleet, seconds: float) -> None:
-        with trio.move_on_after(seconds) as deadline:
-            await self.run(fleet)
-        if deadline.cancelled_caught:
-            raise Hung(f"the devices had not settled after {seconds:g} seconds")
-
-    async def run(self, fleet: Fleet) -> None:
-        self._fleet, everyone = fleet, range(len(self.files))
+    async def simulate(self, simulation: Simulation, folder: Path) -> None:
         async with trio.open_nursery() as tasks:
-            await fleet.open(tasks)
-            async with trio.open_nursery() as storm:
-                started = trio.Event()
-                for device in everyone:
-                    await storm.start(self._start, device, self._rng.random() < 0.15, started)
-                await started.wait()
-                for number, fault in self._schedule.faults.items():
-                    storm.start_soon(self._strike, fault, Random(f"{self._schedule.seed} {number}"))
-                await self._send_bursts(storm, Random(f"patches {self._schedule.seed}"))
-            await self._require_healed()
-            if self._rng.random() < 0.4 and await self._retire_one():
-                await self._require_healed()
+            self.fleet = SimulatedFleet(self.files, self.note, self.limiters, simulation, tasks)
+            await self._play()
             tasks.cancel_scope.cancel()
+
+    async def play_for_real(self, processes: Processes) -> None:
+        async with trio.open_nursery() as tasks:
+            self.fleet = RealFleet(self.files, self.note, processes)
+            await self.fleet.open(tasks)
+            await self._play()
+            tasks.cancel_scope.cancel()
+
+    async def _play(self) -> None:
+        seed = self.schedule.seed
+        async with trio.open_nursery() as storm:
+            started = trio.Event()
+            for device in range(len(self.files)):
+                await storm.start(self._start, device, self._rng.random() < 0.15, started)
+            await started.wait()
+            for number, fault in self.schedule.faults.items():
+                storm.start_soon(self._strike, fault, Random(f"{seed} {number}"))
+            steps = {
+                Hazard.KILL_IN_CALLBACK: self._kill_in_callback,
+                Hazard.FULL_DISK: self._fill_disk,
+                Hazard.LINK_DELAY: self._delay_links,
+            }
+            self._strike_during(storm, steps)
+            await self._send_bursts(storm, Random(f"patches {seed}"))
+        await self.settle()
+        in_calm = {
+            Hazard.CUT_IN_EPOCH: probes.cut_during_an_epoch,
+            Hazard.FIRST_LIMIT: probes.set_a_limit_that_is_met,
+            Hazard.FULL_DISK: device_probes.patch_beside_a_full_disk,
+            Hazard.WRONG_CLOCK: device_probes.patch_after_a_wrong_clock,
+            Hazard.TWIN_RESOURCE: device_probes.make_one_resource_twice,
+            Hazard.DEAD_NEIGHBOUR: device_probes.kill_a_neighbour,
+            Hazard.IDLE_BESIDE_DEAD: device_probes.fall_idle_beside_a_dead_device,
+            Hazard.STREAM: probes.serve_despite_a_stream,
+            Hazard.RETIREMENT: device_probes.retire_an_agent,
+            Hazard.FRESH: device_probes.start_afresh,
+            Hazard.LOST_FOLDER: device_probes.lose_a_folder,
+        }
+        await self._strike_in_calm({kind: partial(step, self) for kind, step in in_calm.items()})
 
     async def _start(
         self, device: int, late: bool, started: trio.Event, task_status: trio.TaskStatus[None]
     ) -> None:
         async with self._turns[device]:
             task_status.started()
-            await trio.sleep(late * LASTING * self._schedule.patience)
-            await self._fleet.start(device)
+            await trio.sleep(late * LASTING * self.patience)
+            await self.start(device, clock_error=self._rng.uniform(0, SKEW_SECONDS_MAX))
         started.set()
 
     async def _send_bursts(self, storm: trio.Nursery, rng: Random) -> None:
+        count = len(self.files)
         for burst in range(rng.randint(1, BURSTS_MAX)):
-            await trio.sleep(self._schedule.patience * rng.choice([0, 0.03, 0.3, 1]) * rng.random())
-            for device in rng.sample(
-                range(len(self.files)), min(rng.randint(1, 3), len(self.files))
-            ):
+            await self._pause(rng)
+            for device in rng.sample(range(count), min(rng.randint(1, 3), count)):
                 storm.start_soon(self._send, device, f"new{burst}-{device}", Random(rng.random()))
 
-    async def _send(self, device: int, fresh: str, rng: Random) -> None:
+    async def _send(self, device: int, unused: str, rng: Random) -> None:
         async with self._turns[device]:
-            lines = self.meter.lines
-            known, others = lines[device], [lines[other] for other in sorted(lines)]
-            patch = draw_device_patch(rng, known, others, fresh)
-            if await self._fleet.send(device, patch):
-                self._ledger.note(device, patch, known)
+            line = self.lines[device]
+            if (line["resources"] or line["parties"]) and rng.random() > 0.1:
+                await self.patch(device, propose_patch(rng, line, sorted(line["x"]), unused))
+            else:  # Into a resource that this device may not be in.
+                other = self.lines[rng.choice(sorted(self.lines))]
+                await self.patch(device, draw_join(rng, {**other, "parties": {}}, unused))
 
     async def _strike(self, fault: Mapping[str, Any], rng: Random) -> None:
-        fleet, patience = self._fleet, self._schedule.patience
+        fleet, patience = self.fleet, self.patience
         kind = Kind(fault["kind"]) if fault["kind"] in KINDS else rng.choice(KINDS[::2])
         seconds = fault.get("duration", patience * rng.choice([BRIEF, 1.1, LASTING]))
-        side = {self._homes[agent] for agent in fault["agents"]}
+        side = {self.homes[agent] for agent in fault["agents"]}
         device = rng.choice([*sorted(side), len(self.files) - 1])
-        await trio.sleep(patience * rng.choice([0.03, 0.3, 1]) * rng.random())
+        await self._pause(rng, (0.03, 0.3, 1))
         self.struck.add(kind)
         if kind is Kind.PARTITION:
             out = {(a, b) for a in side for b in range(len(self.files)) if b not in side}
@@ -149,53 +132,42 @@ class _Play:
                     await self._restart(device, seconds, rng)
 
     async def _restart(self, device: int, seconds: float, rng: Random) -> None:
-        await self._fleet.kill(device)
-        if (journal := self._fleet.journal(device)) and rng.random() < 1 / 3:
-            self._fleet.replace_journal(device, journal[: rng.randrange(len(journal))])
+        await self.kill(device)
+        if rng.random() < 1 / 3:
+            self.damage_journal(device, rng)
         await trio.sleep(seconds)
-        await self._fleet.start(device)
+        await self.start(device, clock_error=rng.uniform(0, SKEW_SECONDS_MAX))
 
-    async def _retire_one(self) -> bool:
-        """In a calm, as the manual asks. Its device is dead in most schedules, and comes back."""
-        rng, lines = self._rng, dict(sorted(self.meter.lines.items()))
-        choices = [
-            (agent, home, device)
-            for device, line in lines.items()
-            for row in line["resources"].values()
-            for agent in row["agents"]
-            for home in lines
-            if agent in lines[home]["x"]
-        ]
-        if not choices:
-            return False
-        agent, home, device = rng.choice(choices)
-        if dead := home != device and rng.random() < 0.7:
-            await self._fleet.kill(home)
-            self.meter.switch_off(home)
-        if await self._fleet.send(device, {"retire": [agent]}):
-            self._ledger.note_retired(device, agent, lines.values())
-        if dead:
-            await self._wait_for_quiet(healthy=False)
-            await self._fleet.start(home)
+    async def _kill_in_callback(self, rng: Random) -> bool:
+        """The call is one of those that follow when one of the device's own agents leaves."""
+        await self._pause(rng)
+        device = rng.choice(sorted(self.lines))
+        async with self._turns[device]:
+            line = self.lines[device]
+            if not line["x"]:
+                return False
+            patch = leave(line, rng.choice(sorted(line["x"])))
+            async with trio.open_nursery() as sending:
+                sending.start_soon(self.fleet.send, device, patch)
+                call = await self.call_to_cut_short(line["device"], rng)
+                sending.cancel_scope.cancel()
+            await self._restart(device, self.patience * rng.choice([0, BRIEF, 1.1]), rng)
+            if self.lines[device]["patches"] > self.accepted[device]:
+                self.note_accepted(device, patch, line)
+        return call is not None
+
+    async def _fill_disk(self, rng: Random) -> bool:
+        await self._pause(rng)
+        device = rng.choice(sorted(self.lines))
+        async with self._turns[device]:
+            self.set_disk_full(device, True)
+        await trio.sleep(self.patience * rng.choice([BRIEF, LASTING]))
+        self.set_disk_full(device, False)
         return True
 
-    async def _wait_for_quiet(self, healthy: bool) -> None:
-        quiet = QUIET_PATIENCES * self._schedule.patience
-        self._last_line = trio.current_time()
-        while True:
-            await trio.sleep(quiet / 2)
-            lines = self.meter.lines.values()
-            calm = all(
-                line["settled"] and (line["status"] == "ok" or not healthy) for line in lines
-            )
-            if calm and trio.current_time() >= self._last_line + quiet:
-                return
-
-    async def _require_healed(self) -> None:
-        await self._wait_for_quiet(healthy=True)
-        lines = self.meter.lines.values()
-        self._ledger.require_kept(agreed_rows(lines))
-        require_nothing_stranded(lines, map(self._fleet.journal, range(len(self.files))))
+    async def _delay_links(self, rng: Random) -> bool:
+        self.fleet.paths.delay = DELAY_PATIENCES * self.patience
+        return True
 
 
 def _deal(schedule: Schedule, rng: Random) -> tuple[dict[str, int], list[DeviceFile]]:

@@ -5,18 +5,19 @@ from typing import Any
 
 import trio
 
-from fairmesh.chaos.devices.checks import Line
 from fairmesh.chaos.devices.fleet import CuttableStream, Fleet, Paths
+from fairmesh.chaos.devices.history import Line
+from fairmesh.chaos.limiters import Limiters
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.memory_disk import MemoryDisk
 from fairmesh.devices.service import DeviceService, DeviceState, Observers, Platform, serve_device
-from fairmesh.devices.state_folder import Storage, journal_name
+from fairmesh.devices.state_folder import journal_name
 from fairmesh.errors import InputError
 from fairmesh_runtime.faults.simulator import LATENCY_MAX, MemoryNetwork, Simulation
 from fairmesh_runtime.transport.connection import Disconnected, Gone
 from fairmesh_runtime.transport.network import Address, Listener
 
-SKEW_SECONDS_MAX = 1000  # Between the devices' clocks.
+START_OF_TIME = 1e9  # By a right clock, in seconds since 1970.
 
 
 class _DeviceNetwork:
@@ -52,19 +53,20 @@ class SimulatedFleet(Fleet):
         self,
         files: Sequence[DeviceFile],
         on_line: Callable[[int, Line], None],
+        limiters: Limiters,
         simulation: Simulation,
+        tasks: trio.Nursery,  # Devices end when it is cancelled.
     ) -> None:
         super().__init__(files, on_line)
-        self._simulation, self._bound = simulation, dict[Address, Address]()
+        self._limiters, self._simulation, self._tasks = limiters, simulation, tasks
+        self._bound: dict[Address, Address] = {}
         self._memory = MemoryNetwork(simulation.random, LATENCY_MAX * files[0].patience)
         self._disks = [MemoryDisk() for _ in files]
         self._running: dict[int, tuple[DeviceService, trio.CancelScope, trio.Event]] = {}
 
-    async def open(self, tasks: trio.Nursery) -> None:
-        self._tasks = tasks
-
-    async def start(self, device: int) -> None:
-        await self._tasks.start(self._run, device)
+    async def start(self, device: int, fresh: bool = False, clock_error: float = 0) -> None:
+        self.set_disk_full(device, False)
+        await self._tasks.start(self._run, device, fresh, clock_error)
 
     async def kill(self, device: int) -> None:
         _, scope, ended = self._running.pop(device)
@@ -84,29 +86,37 @@ class SimulatedFleet(Fleet):
             return False
         return True
 
+    def set_disk_full(self, device: int, full: bool) -> None:
+        self._disks[device].full = full
+
     def journal(self, device: int) -> bytes:
         return self._disks[device].read(journal_name(self.files[device])) or b""
 
     def replace_journal(self, device: int, data: bytes) -> None:
         self._disks[device].replace(journal_name(self.files[device]), data)
 
-    async def _run(self, device: int, task_status: trio.TaskStatus[None]) -> None:
-        simulation, random = self._simulation, self._simulation.random
+    def lose_folder(self, device: int) -> None:
+        self._disks[device] = MemoryDisk()
+
+    async def _run(
+        self, device: int, fresh: bool, clock_error: float, task_status: trio.TaskStatus[None]
+    ) -> None:
+        simulation, random, file = self._simulation, self._simulation.random, self.files[device]
 
         async def show(state: DeviceState) -> None:
             await simulation.lag()
             self._on_line(device, state.to_dict(rows=True))
 
-        skew = random.uniform(0, SKEW_SECONDS_MAX)
+        def clock() -> float:
+            return START_OF_TIME + trio.current_time() + clock_error
+
         network = _DeviceNetwork(device, self._memory, self._bound, self.paths)
-        platform = Platform(network, simulation.compute, lambda: trio.current_time() + skew, random)
-        parts = self.files[device], self._storage(device), Observers(on_state=show), platform
+        platform = Platform(network, simulation.compute, clock, random)
+        observers = Observers(self._limiters.simulated(random, file.device), show)
+        storage = self._disks[device].open(file, random, fresh)
         with trio.CancelScope() as scope:
-            async with serve_device(*parts) as service:
+            async with serve_device(file, storage, observers, platform) as service:
                 self._running[device] = service, scope, (ended := trio.Event())
                 task_status.started()
                 await trio.sleep_forever()
         ended.set()
-
-    def _storage(self, device: int) -> Storage:
-        return self._disks[device].open(self.files[device], self._simulation.random)

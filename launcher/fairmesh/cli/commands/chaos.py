@@ -1,7 +1,6 @@
 import json
 import shlex
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -56,8 +55,6 @@ def chaos(
 ) -> None:
     """Sweep seeded fault schedules for overloads and hangs."""
     from fairmesh.algorithms import choose_algorithm
-    from fairmesh.chaos.devices.play import is_for_devices, play_devices
-    from fairmesh.chaos.real_updates import play_real_updates
     from fairmesh.chaos.schedules import draw_schedule
     from fairmesh.chaos.trials import play, reduce
     from fairmesh.chaos.updates import play_with_updates
@@ -65,11 +62,7 @@ def chaos(
     from fairmesh.threads import interruptibly
 
     def run_trial(schedule: "Schedule") -> "Trial":
-        trial = partial(play, schedule, real)
-        if updates and is_for_devices(schedule):
-            trial = partial(play_devices, schedule, real)
-        elif updates:
-            trial = partial(play_real_updates if real else play_with_updates, schedule)
+        trial = partial(play_with_updates if updates else play, schedule, real)
         return trial() if real else interruptibly(trial)
 
     totals: Counter[str] = Counter(schedules=0, degraded=0, value_changes=0)
@@ -84,12 +77,11 @@ def chaos(
             patience = REAL_PATIENCE if real else SIMULATED_PATIENCE
             schedule = draw_schedule(seed + number, patience, instance, algorithm, updates)
             if only is not None:
-                kept = {n: fault for n, fault in schedule.faults.items() if n in only}
-                schedule = replace(schedule, faults=kept)
+                schedule = schedule.only(only)
             trial = run_trial(schedule)
             totals.update(schedules=1, degraded=trial.degraded, value_changes=trial.value_changes)
             if updates:
-                totals["on_devices"] += is_for_devices(schedule)
+                totals["on_devices"] += schedule.on_devices
             effects.update(map(str, trial.struck))
             if trial.problem:
                 progress("Reducing the plan", None)
@@ -108,21 +100,20 @@ def chaos(
 def _describe_failure(
     schedule: "Schedule", problem: str, instance_path: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
-    from fairmesh.chaos.devices.play import is_for_devices
     from fairmesh.planning.fault_plans import to_toml
 
     words = ["fairmesh", "chaos", f"--seed={schedule.seed}", "--count=1"]
-    words.append(f"--only={','.join(map(str, schedule.faults))}")
+    words.append(f"--only={','.join(map(str, schedule.numbers))}")
     for name, value in options.items():
         if value is not None and value is not False:
             words.append(f"--{name}" if value is True else f"--{name}={value}")
-    on_devices = options["updates"] and is_for_devices(schedule)
-    where = "on serving devices with" if on_devices else f"in {schedule.mode} mode on"
+    hazards = "".join(f"# With this hazard: {hazard}.\n" for hazard in schedule.hazards.values())
+    where = "on serving devices with" if schedule.on_devices else f"in {schedule.mode} mode on"
     return {
         "seed": schedule.seed,
         "problem": problem,
         "setting": f"{schedule.algorithm.label} {where} {len(schedule.instance.agents):,} agents",
-        "plan": to_toml(list(schedule.faults.values())),
+        "plan": hazards + to_toml(list(schedule.faults.values())),
         "replay": shlex.join([*words, "--", instance_path] if instance_path else words),
     }
 

@@ -1,0 +1,1 @@
+"""Schedules with patches, played against a service and its launcher."""
