@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from random import Random
 
 import pytest
 
@@ -16,8 +17,10 @@ from fairmesh.progress import silent
 from fairmesh.remote.hosts import Host, read_hosts
 from fairmesh.serving.first_journals import migrate
 from fairmesh_protocol.limits import EVEN_SHARE
+from fairmesh_protocol.replication.replica import Replica
 from fairmesh_runtime.agent.service_journal import read_journal
 from support.cases import OUTAGE, UPLINK
+from support.serving_devices import patch
 
 STORED = Path(__file__).with_name("1")
 PAIR = Instance.from_dict(UPLINK)
@@ -61,6 +64,38 @@ def test_serving_device_resumes_with_its_patch_and_its_share(tmp_path):
         (uplink,) = storage.snapshot.rows
         assert uplink.settings["scale"] == 4 and not storage.first_start
         assert storage.journal.recall().values == pytest.approx({"a": 4 / 3})
+
+
+def test_rows_of_version_1_are_kept_whole_by_the_next_patch(tmp_path):
+    stored = shutil.copytree(STORED.with_name("2") / "device", tmp_path / "device")
+    file = DeviceFile.load(stored / "d0.json")
+    with open_storage(file, stored / "d0.state") as storage:
+        old = storage.snapshot
+        replica = Replica(storage.origin, old, storage.save, lambda: 0, Random(0))
+        patch(replica, {"resources": {"spare": {"capacity": 1, "agents": {"c": 1}}}})
+    with open_storage(file, stored / "d0.state") as storage:
+        new = storage.snapshot
+        assert (new.birth, new.births, new.patches) == (old.birth, old.births, old.patches + 1)
+        assert new.rows[:1] == old.rows and storage.open_agents == {"a", "c"}
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_device_opens_its_logs_of_rows_and_limiters(tmp_path, fresh):
+    state = shutil.copytree(STORED.with_name("3") / "d0.state", tmp_path / "d0.state")
+    file = DeviceFile.load(STORED.with_name("2") / "device/d0.json")
+    if fresh:
+        (state / "rows").unlink()
+    with open_storage(file, state, fresh) as storage:
+        (uplink,) = (row for row in storage.snapshot.rows if row.name == "uplink")
+        found = uplink.settings["scale"], [agent.name for agent in uplink.leavers]
+        assert found == ((10, ["c"]) if fresh else (6, [])) and storage.open_agents == {"a", "c"}
+
+
+def test_trace_opens_and_passes():
+    stored = STORED.with_name("3")
+    verdict = check(Instance.load(stored / "traced.json"), trace=stored / "trace.jsonl")
+    assert verdict.passed and verdict.max_load == pytest.approx(1)
+    assert "6 values" in verdict.findings[0].detail
 
 
 def test_device_file_and_outputs_open():

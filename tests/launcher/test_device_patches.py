@@ -121,6 +121,23 @@ def test_of_two_new_agents_with_one_name_the_first_stays_everywhere(replicas):
     assert shown(b, (PARTY, "B"))["agents"] == {"b": 1}
 
 
+def test_older_namesake_stays_though_its_device_has_met_a_wrong_clock():
+    a, b, wrong = (replica_of(file, now) for file, now in zip(FILES, (10, 20, 5000), strict=True))
+    patch(wrong, link(capacity=1))
+    pass_on(wrong, a)
+    patch(a, link(agents={"twin": 1}))
+    patch(b, link(agents={"twin": 2}))
+    pass_on(b, a)
+    assert [v for v in a.row(LINK).members if v.name == "twin"] == [Agent("twin", a.id)]
+
+
+def test_party_that_two_devices_made_keeps_the_limit_that_one_gave_it(replicas):
+    a, b, _ = replicas
+    patch(a, {"parties": {"new": {"limit": 2, "agents": {"a": 1}}}})
+    patch(b, {"parties": {"new": {"agents": {"b": 1}}}})
+    assert a.row((PARTY, "new")).merged(b.row((PARTY, "new"))).settings["limit"] == 2
+
+
 @pytest.mark.parametrize(
     ("document", "message"),
     [

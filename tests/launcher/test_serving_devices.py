@@ -1,12 +1,14 @@
 """`fairmesh agent --serve`, as processes that talk over TLS."""
 
 import json
+import resource
 import shutil
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack
 
+import httpx
 import pytest
 from click.testing import CliRunner
 
@@ -166,6 +168,24 @@ def test_device_that_has_lost_its_state_takes_no_even_share(pair, start):
     one = start(pair[0])
     one.shows(x=about(a=10 / 3))
     assert one.lines[0]["x"] == {"a": 0}
+
+
+def test_device_that_cannot_write_says_so_on_every_channel_until_it_can(pair, start):
+    (port,) = free_ports(1)
+    one, two = start(pair[0]), start(pair[1], "--http", port)
+    two.shows(x=about(b=10 / 3))
+    resource.prlimit(two.process.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+    one.send(capacity(3))
+    one.shows(x=about(a=1), unreachable=["d1"])
+    line = two.shows(x=about(b=1), status="degraded", settled=False)
+    assert "rows: cannot be written: File too large" in line["disk_error"]
+    two.says(line["disk_error"])
+    assert httpx.get(f"http://127.0.0.1:{port}/status").json()["trouble"] == line["disk_error"]
+    assert httpx.get(f"http://127.0.0.1:{port}/healthz").status_code == 503
+    resource.prlimit(two.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    one.shows(status="ok")
+    assert two.shows(status="ok")["resources"]["uplink"]["capacity"] == 3
+    assert httpx.get(f"http://127.0.0.1:{port}/healthz").status_code == 200
 
 
 def test_files_of_version_1_serve_and_say_what_they_lack(pair, start):

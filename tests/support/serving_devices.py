@@ -77,10 +77,12 @@ def serving(file, *flags):
                 reader.join()
 
 
-def files_for(document, homes):
+def files_for(document, homes, algorithm=None):
     """`homes` has each agent's device, in order of name."""
     devices = list_devices([Host(f"d{n}", address="127.0.0.1") for n in range(max(homes) + 1)])
-    return cut_files(Instance.from_dict(document), Safe(), devices, np.array(homes), 10)[1]
+    return cut_files(
+        Instance.from_dict(document), algorithm or Safe(), devices, np.array(homes), 10
+    )[1]
 
 
 def replica_of(file, now=0):

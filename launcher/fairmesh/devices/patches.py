@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 from uuid import uuid4
 
 from msgspec.structs import replace
 
-from fairmesh.errors import InputError, quote, quote_some, suggest
+from fairmesh.errors import NAMES_SHOWN, InputError, quote, quote_some, suggest
 from fairmesh.problem.table import PARTIES, RESOURCES, RowKind, RowSpec
 from fairmesh.reading.documents import tidy_keys
 from fairmesh.serving.excerpt import row_changes
@@ -86,7 +87,10 @@ def apply_patch(
         if unsure and row.kind == RESOURCE and not row.entries and "capacity" not in (change or ()):
             raise _may_be_taken(replica, row.key, unsure)
         written.append(new)
-    return written, list(before.doubts(after))
+    doubts = list(islice(before.doubts(after), NAMES_SHOWN + 1))  # Each costs a search for a name.
+    if doubts[NAMES_SHOWN:]:
+        doubts[NAMES_SHOWN] = "there is more of that kind in its patch."
+    return written, doubts
 
 
 def device_names(replica: Replica, devices: Iterable[int]) -> list[str]:

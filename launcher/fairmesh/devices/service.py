@@ -39,8 +39,8 @@ from fairmesh_protocol.replication.replica import NotSaved, Replica
 from fairmesh_protocol.replication.row_state import RowState
 from fairmesh_protocol.service.rows import Key
 from fairmesh_runtime.agent.callbacks import Offload, OnValue, on_own_thread
+from fairmesh_runtime.agent.claim import Contested
 from fairmesh_runtime.agent.computing import Computer
-from fairmesh_runtime.agent.gossip import Contested
 from fairmesh_runtime.agent.peers import Environment
 from fairmesh_runtime.agent.serving_device import Condition, Hooks, ServingDevice, Situation
 from fairmesh_runtime.transport.endpoint import Endpoint

@@ -2,20 +2,15 @@
 
 A device calls each one that it shares a row with, and offers it every change until it has a
 receipt. Each new connection starts with all the rows that they share, which makes up for any break.
-
-Two devices that each entered an empty row alone would each take all of it. So a device first claims
-the row from all others. Of two that claim one row at once, the one with the lower id goes first, as
-in Ricart and Agrawala's mutual exclusion. A device that was silent is asked again until it answers.
+A device that was silent when we entered a row is asked for that row until it answers.
 """
 
 import zlib
 from collections.abc import Callable, Collection, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import trio
 
-from fairmesh_protocol.errors import LocalError, Violation
 from fairmesh_protocol.handshake import Ends
 from fairmesh_protocol.limits import FRAME_BYTES_MAX
 from fairmesh_protocol.replication.messages import (
@@ -29,38 +24,23 @@ from fairmesh_protocol.replication.replica import NotSaved, Replica
 from fairmesh_protocol.replication.row_state import RowState
 from fairmesh_protocol.service.rows import Key
 from fairmesh_protocol.wire import encode, frame
+from fairmesh_runtime.agent.claim import POLLS, Claim
+from fairmesh_runtime.agent.offer_listener import CALL_FAILURES, OfferListener
 from fairmesh_runtime.transport.backoff import Backoff
-from fairmesh_runtime.transport.connection import Disconnected, Frames, Gone
+from fairmesh_runtime.transport.connection import Frames
 from fairmesh_runtime.transport.endpoint import Endpoint
 from fairmesh_runtime.transport.link import TICKS_OF_PATIENCE
 from fairmesh_runtime.transport.network import Address
 
 RECALL_PATIENCES = (0.005, 0.1)
 ANSWER_SECONDS = 3  # How long a start or a patch waits for a peer, if the patience is longer.
-POLLS = 200  # In that time.
-POLLS_IF_SILENT = 40  # For a peer that has not answered for a patience.
-CLAIM_POLLS_MAX = 10 * POLLS  # While other devices go first.
 WITNESSES_MAX = 32  # Beyond its neighbours, a first start asks so many whether it has run before.
-
-_FAILURES = (Disconnected, Gone, Violation, trio.TooSlowError)
-
-
-class Contested(LocalError):
-    """Other devices kept claiming the same rows."""
-
-
-@dataclass
-class _Question:
-    """One asking of one peer. An answer that was under way before it does not count."""
-
-    polls_left: int
 
 
 @dataclass
 class _Peer:
     due: dict[Key, None] = field(default_factory=dict)  # Rows that it may lack, oldest first.
     wanted: set[Key] = field(default_factory=set)  # Our rows that it may be in unseen.
-    claim: _Question | None = None  # Until it has answered our present claim.
     recovering: bool = False  # Until it has told us which rows we are in.
     # Ticks and not seconds, so that a device that stalled blames no one.
     silent_ticks: int = 0
@@ -77,10 +57,6 @@ class _Peer:
     @property
     def down(self) -> bool:
         return self.unsaved_ticks > TICKS_OF_PATIENCE
-
-    @property
-    def has_business(self) -> bool:
-        return bool(self.due or self.wanted or self.claim or self.recovering)
 
 
 class Gossip:
@@ -99,11 +75,9 @@ class Gossip:
         self._poll_seconds = min(patience, ANSWER_SECONDS) / POLLS
         self.witness: int | None = None  # A peer that met this device before its present state.
         self._peers: dict[int, _Peer] = {}
-        self._callers: dict[int, trio.CancelScope] = {}  # Around the present call of each.
-        self._claimed: set[Key] = set()
-        self._answered = trio.Event()
+        self._claim = Claim()
         self._known, self._known_count = 0, 0
-        endpoint.on_hello = self._note_hello
+        self._listener = OfferListener(replica.id, endpoint, patience, tasks, self._answer)
         replica.undelivered = lambda key: any(key in peer.due for peer in self._peers.values())
         self.spread(sorted(replica.rows))
         # Those who were silent when we entered a row are not on the disk, so all are asked again.
@@ -155,7 +129,7 @@ class Gossip:
 
     def close(self) -> None:
         """Take no new caller, since the nursery is about to close."""
-        self._endpoint.on_hello = lambda ends, site: None
+        self._listener.close()
 
     async def catch_up(self, is_new: bool) -> tuple[set[int], set[int]]:
         """Wait briefly for what we have missed, from the peers that can be reached.
@@ -184,41 +158,24 @@ class Gossip:
         Returns those that were silent. No other enters the rows unaware of us, provided that we
         write to them before our next checkpoint.
         """
-        self._claimed, asked = set(keys), dict[int, _Peer]()
+        self._claim = Claim(keys)
         try:
-            for _ in range(CLAIM_POLLS_MAX):
-                with trio.move_on_after(self._poll_seconds) as poll:
-                    while self._awaits_answers(asked):
-                        self._answered = trio.Event()
-                        await self._answered.wait()
-                if not poll.cancelled_caught:
-                    return {device for device, peer in asked.items() if peer.claim}
-                for peer in asked.values():
-                    if peer.claim:
-                        peer.claim.polls_left -= 1
-            raise Contested
+            for device in self._others():
+                self._ask_for_claim(device)
+            return await self._claim.wait(self._poll_seconds, self._is_gone)
         finally:
-            self._claimed = set()
-            for peer in asked.values():
-                peer.claim = None
+            self._claim = Claim()
 
-    def _awaits_answers(self, asked: dict[int, _Peer]) -> bool:
-        for device in self._others():  # Answers may name more of them.
-            if asked.get(device) is not self._peers.get(device) or device not in asked:
-                asked[device] = self._ask_for_claim(device)
-        return any(
-            peer.claim and peer.claim.polls_left > 0 and not (peer.silent and self.obstacle(device))
-            for device, peer in asked.items()
-        )
-
-    def _ask_for_claim(self, device: int) -> _Peer:
+    def _ask_for_claim(self, device: int) -> None:
         peer = self._wake(device)
-        peer.claim = _Question(POLLS_IF_SILENT if peer.silent else POLLS)
+        self._claim.ask(device, peer.silent)
         if self.obstacle(device):  # It may be back, so call it now.
             self._endpoint.obstacles.pop(self.address(device), None)
             peer.obstacle = ""
             peer.dialling.cancel()
-        return peer
+
+    def _is_gone(self, device: int) -> bool:
+        return self._peers[device].silent and bool(self.obstacle(device))
 
     def _others(self) -> list[int]:
         return sorted(self._replica.contacts.keys() - {self._replica.id})
@@ -248,10 +205,13 @@ class Gossip:
                 peer.news.set()
             self._on_news()
 
+    def _has_business(self, device: int, peer: _Peer) -> bool:
+        return bool(peer.due or peer.wanted or peer.recovering) or device in self._claim.open
+
     def _needs(self, device: int, peer: _Peer) -> bool:
         """A call lingers, since one patch often follows another."""
         recent = peer.idle_ticks <= TICKS_OF_PATIENCE
-        return peer.has_business or recent or device in self._replica.shared
+        return self._has_business(device, peer) or recent or device in self._replica.shared
 
     async def _keep_calling(self, device: int, peer: _Peer) -> None:
         backoff, pause = Backoff(self._patience, *RECALL_PATIENCES), 0.0
@@ -265,7 +225,7 @@ class Gossip:
                 pause = 0.0
                 if not peer.dialling.cancelled_caught:
                     await self._call(connection, device, peer)
-            except _FAILURES as failure:
+            except CALL_FAILURES as failure:
                 peer.obstacle, pause = str(failure) or "no answer", backoff.next_pause()
         del self._peers[device]
 
@@ -279,14 +239,15 @@ class Gossip:
                     receipt, saved = await self._offer(connection, device, peer)
                 if receipt.contested:
                     await trio.sleep(self._poll_seconds)
-                elif not (peer.has_business and saved):
+                elif not (self._has_business(device, peer) and saved):
                     await peer.news.wait()
         finally:
             await connection.close()
 
     async def _offer(self, connection: Frames, device: int, peer: _Peer) -> tuple[Receipt, bool]:
         """Returns the receipt, and whether both devices saved what they heard."""
-        replica, claim, rows, writes = self._replica, peer.claim, list[RowState](), 0
+        replica, claim, rows, writes = self._replica, self._claim, list[RowState](), 0
+        question = claim.open.get(device)
         for key in peer.due:
             rows.append(replica.rows[key])
             writes += len(rows[-1].writes)
@@ -296,7 +257,7 @@ class Gossip:
             rows,
             self._contacts_in(rows),
             sorted(peer.wanted),
-            sorted(self._claimed) if claim else [],
+            sorted(claim.keys) if question else [],
             peer.recovering,
             self._checksum_of_contacts(),
             replica.birth,
@@ -318,9 +279,8 @@ class Gossip:
             self._confirm(peer, [] if receipt.unsaved else receipt.rows)
             peer.wanted.difference_update(offer.wanted)
             peer.recovering &= not offer.recovering
-            if claim and claim is peer.claim:
-                peer.claim = _Question(POLLS) if receipt.contested else None
-        self._answered.set()
+            if question:
+                claim.note_answer(device, question, receipt.contested)
         self._on_news()
         return receipt, saved and not receipt.unsaved
 
@@ -332,6 +292,8 @@ class Gossip:
             replica.merge(rows, contacts, births)
         except NotSaved:
             return False
+        for device in strangers if self._claim.keys else ():
+            self._ask_for_claim(device)
         if strangers:  # They too may be in the rows that we are unsure of.
             self.ask(strangers, [key for peer in self._peers.values() for key in peer.wanted])
             self.spread(sorted(key for d in strangers for key in replica.shared.get(d, ())))
@@ -353,42 +315,15 @@ class Gossip:
             self._known, self._known_count = zlib.crc32(encode(sorted(contacts))), len(contacts)
         return self._known
 
-    def _note_hello(self, ends: Ends, site: int | None) -> None:
-        """Any device of the deployment may call, though it is newer than our file."""
-        if site is None or ends != (site, ROWS_LISTENER + self._replica.id):
-            return
-        self._endpoint.sites[site] = site
-        if site not in self._callers:
-            self._callers[site] = trio.CancelScope()
-            self._endpoint.accept_calls(ends, lambda: self._callers[site].cancel())
-            self._tasks.start_soon(self._keep_answering, ends)
-
-    async def _keep_answering(self, ends: Ends) -> None:
-        while True:
-            with trio.move_on_after(self._patience) as idle:
-                connection, _ = await self._endpoint.accept(ends, 0)
-            if idle.cancelled_caught:
-                break
-            self._callers[ends.caller] = trio.CancelScope()
-            try:
-                with self._callers[ends.caller], suppress(*_FAILURES):
-                    while True:
-                        with trio.fail_after(self._patience):
-                            offer = await connection.receive(Offer, FRAME_BYTES_MAX)
-                            await connection.send(frame(self._answer(offer, ends.caller)))
-            finally:
-                await connection.close()
-        del self._callers[ends.caller]
-        await self._endpoint.refuse_calls(ends)
-
     def _answer(self, offer: Offer, caller: int) -> Receipt:
         replica = self._replica
         saved = self._merge(offer.rows, offer.contacts, {caller: offer.birth})
         if peer := self._peers.get(caller):
             self._confirm(peer, offer.rows)
-        rivals = not self._claimed.isdisjoint(offer.claimed)
+        rivals = not self._claim.keys.isdisjoint(offer.claimed)
         if rivals and caller < replica.id and caller in replica.contacts:
-            self._ask_for_claim(caller).claim = _Question(POLLS)  # Its earlier answer is outdated.
+            self._wake(caller).silent_ticks = 0
+            self._ask_for_claim(caller)  # Its earlier answer is outdated.
         self._on_news()
         keys = {*offer.wanted, *offer.claimed}
         keys.update(row.key for row in offer.rows if saved and row != replica.row(row.key))

@@ -161,6 +161,8 @@ class ServingDevice:
         self.wake()
 
     async def _publish(self, report: Report) -> None:
+        replica = self._replica
+        await self._zero_former(agents_on(replica.id, map(replica.row, replica.vacated)))
         if report.values and self._callbacks:
             await self._callbacks.apply(report.values)
             await self._retire(report.left)
@@ -203,7 +205,6 @@ class ServingDevice:
                 self._loop.go()
             await self._news.wait()
             self._news = trio.Event()
-            await self._zero_former(agents_on(replica.id, map(replica.row, replica.vacated)))
             async with self._telling:
                 in_force = await self._tell()
                 rows = [self._vacate(key, in_force) for key in sorted(replica.vacated)]
