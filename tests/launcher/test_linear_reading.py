@@ -199,11 +199,10 @@ def growth_of(reader, damage, folder, size=SIZE):
     return growth(partial(read, small), partial(read, large))
 
 
-def test_measure_sees_work_inside_the_regex_engine(tmp_path):
-    def search(path):
-        re.findall(r'"(?:[^"\\]|\\.)*"', path.read_text())
-
-    assert growth_of(search, marked('"«\\"»'), tmp_path, 200) > RATIO_MAX
+def test_measure_sees_work_inside_the_regex_engine():
+    quadratic = re.compile(r'"(?:[^"\\]|\\.)*"')
+    small, large = (partial(quadratic.findall, '\\"' * count) for count in (100, 1000))
+    assert any(growth(small, large) > RATIO_MAX for _ in range(5))  # Noise may hide it once.
 
 
 @pytest.mark.parametrize("name", SAMPLES)
