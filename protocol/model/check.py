@@ -1,4 +1,4 @@
-"""Check escrow.pml with Spin. For example: python check.py MEMBERS=3 CRASHES=0 CUTS=0
+"""Check escrow.pml with Spin. For example: python check.py AGENTS=3 CRASHES=1 LEAVES=1
 
 The exit status is 0 if the invariant holds, 1 if it is violated, and 2 if there is no verdict.
 """
@@ -7,14 +7,38 @@ import argparse
 import re
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 MODEL = Path(__file__).with_name("escrow.pml")
-SIZES = ("MEMBERS", "UNITS", "EPOCHS", "CRASHES", "STEADY", "CUTS")
+SIZES = re.findall(r"^#ifndef (?!FAULT)(\w+)", MODEL.read_text(), re.MULTILINE)
 FAULTS = re.findall(r"^#define (\w+) +\d+ +/\*", MODEL.read_text(), re.MULTILINE)
+# The tests run these. Between them they reach every statement of the model.
+QUICK_SEARCHES = (
+    "BLOCKS=1 AGENTS=2 CRASHES=2 CUTS=1 LEAVES=1 JOINS=1 FRESH=1",
+    "BLOCKS=1 AGENTS=2 CRASHES=2 CUTS=1 JOINS=1 FRESH=1",
+    "CRASHES=1",
+    "CUTS=1",
+    "EPOCHS=1 CRASHES=1 CUTS=1",
+    "LEAVES=1 JOINS=1",
+    "CRASHES=1 JOINS=1 FRESH=1",
+    "AGENTS=3 EPOCHS=1 CRASHES=1 LEAVES=1",
+)
+LARGE_SEARCHES = (
+    "CRASHES=1 CUTS=1",
+    "UNITS=2 CUTS=2",
+    "UNITS=3 CRASHES=1",
+    "CRASHES=1 LEAVES=1 JOINS=1",
+    "CRASHES=2 JOINS=1 FRESH=1",
+    "AGENTS=3 CUTS=1",
+    "AGENTS=3 CRASHES=1 JOINS=1 FRESH=1",
+    "AGENTS=3 CRASHES=1 LEAVES=1 FRESH=1",
+    "AGENTS=3 EPOCHS=1 CRASHES=1 CUTS=1 LEAVES=1 FRESH=1",
+    "AGENTS=4 CUTS=1",
+    "BLOCKS=3 EPOCHS=1 LEAVES=1",
+)
 DEPTH_MAX = 10_000
 MEGABYTES_MAX = 3500
 # Spin reports no errors after each of these too.
@@ -30,11 +54,15 @@ class Verdict(NamedTuple):
     exhaustive: bool  # Whether every state was visited, and stored whole.
     violated: str | None  # The assertion that failed.
     trace: list[str]  # The steps that lead to it.
-    unreached: list[str]  # Statements that never ran, if the search was exhaustive.
+    unreached: dict[int, str]  # The blocks' statements that never ran, by Spin's number for each.
 
     @property
     def proved(self) -> bool:
         return self.exhaustive and self.violated is None
+
+
+def parse(words: Iterable[str]) -> dict[str, str]:
+    return dict(word.partition("=")[::2] for word in words)
 
 
 def check(
@@ -50,19 +78,20 @@ def check(
     with TemporaryDirectory() as folder:
         Path(folder, MODEL.name).write_text(MODEL.read_text())
         _run(folder, *spin, "-a", MODEL.name)
-        _run(folder, "gcc", "-w", f"-O{optimize:d}", *options, "-o", "pan", "pan.c")
+        _run(folder, "gcc", "-w", "-Og" if optimize else "-O0", *options, "-o", "pan", "pan.c")
         report = _run(folder, "./pan", f"-m{depth_max}", "-w22")
         violation = re.search(r"assertion violated (.*) \(at depth", report)
         replay = _run(folder, *spin, "-t", "-T", "-B", MODEL.name) if violation else ""
     states = re.search(r"(\S+) states, stored", report)
     if not states or not (violation or "errors: 0" in report):
         raise CheckError(f"the search gave no verdict:\n{report}")
+    unreached = re.findall(r', state (\d+), "(.*)"', report.partition("unreached in init")[0])
     return Verdict(
         states=int(float(states[1])),
         exhaustive="Full statespace search" in report and not _CUT_SHORT.search(report),
         violated=violation[1] if violation else None,
-        trace=re.findall(r"^(?:member|a|the) .*", replay, re.MULTILINE),
-        unreached=re.findall(r', state \d+, "(.*)"', report),
+        trace=re.findall(r"^(?:block|agent|a|the) .*", replay, re.MULTILINE),
+        unreached={int(number): text for number, text in unreached},
     )
 
 
@@ -88,15 +117,10 @@ def _run(folder: str, *command: str) -> str:
     return done.stdout
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("settings", nargs="*", metavar="NAME=VALUE", help="a size, or FAULT")
-    parser.add_argument("--depth", type=int, default=DEPTH_MAX, help="the longest path to follow")
-    parser.add_argument("--megabytes", type=int, default=MEGABYTES_MAX, help="the memory to use")
-    arguments = parser.parse_args()
-    settings = dict(word.partition("=")[::2] for word in arguments.settings)
+def _search(words: list[str], depth_max: int, megabytes_max: int) -> int:
+    """Prints the verdict, and returns the exit status."""
     try:
-        verdict = check(settings, arguments.depth, arguments.megabytes)
+        verdict = check(parse(words), depth_max, megabytes_max)
     except CheckError as error:
         print(error, file=sys.stderr)
         return 2
@@ -107,6 +131,24 @@ def main() -> int:
         print(f"Cut short at {verdict.states:,} states. Raise --depth or --megabytes.")
         return 2
     print(f"No load exceeds its capacity in any of {verdict.states:,} states.")
+    return 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("settings", nargs="*", metavar="NAME=VALUE", help="a size, or FAULT")
+    parser.add_argument("--all", action="store_true", help="run every search in docs/proof.md")
+    parser.add_argument("--depth", type=int, default=DEPTH_MAX, help="the longest path to follow")
+    parser.add_argument("--megabytes", type=int, default=MEGABYTES_MAX, help="the memory to use")
+    arguments = parser.parse_args()
+    limits = arguments.depth, arguments.megabytes
+    if not arguments.all:
+        return _search(arguments.settings, *limits)
+    for search in QUICK_SEARCHES + LARGE_SEARCHES:
+        words = search.split() + arguments.settings
+        print(*words, flush=True)
+        if status := _search(words, *limits):
+            return status
     return 0
 
 

@@ -25,74 +25,123 @@ from support.remote import require
 
 RUNNER = ROOT / "protocol/model/check.py"
 PAGE = (ROOT / "docs/proof.md").read_text()
-SMALL = {"MEMBERS": 2, "UNITS": 1, "EPOCHS": 2, "CRASHES": 1, "CUTS": 1}
-CALM = SMALL | {"CRASHES": 0, "CUTS": 0}
-# Each size is part of SMALL, so the violation is the fault's doing.
+ONE_BLOCK = "BLOCKS=1 AGENTS=2"
+LEAVER_BESIDE_A_MEMBER = "AGENTS=3 EPOCHS=1 LEAVES=1"
+# Each size is part of a quick search that finds nothing, so the violation is the fault's doing.
 FAULTS = {
-    "GRANT_FIRST": CALM,
-    "NO_JOURNAL": CALM | {"CRASHES": 1},
-    "PUBLISH_ONCE": CALM | {"CUTS": 1},
-    "TRUST_DAMAGE": CALM | {"CRASHES": 1},
-    "BEGIN_FIRST": CALM | {"CRASHES": 1},
-    "LATE_GRANT": CALM,
-    "PARTIAL_RECOUNT": CALM,
-    "STALE_CAPACITY": CALM | {"CUTS": 1},
+    "GRANT_FIRST": "",
+    "NO_JOURNAL": "CRASHES=1",
+    "PUBLISH_ONCE": "CUTS=1",
+    "GIVE_IN_USE": f"{ONE_BLOCK} CUTS=1",
+    "STUCK_GIVES": ONE_BLOCK,
+    "TRUST_DAMAGE": "CRASHES=1",
+    "BEGIN_FIRST": "CRASHES=1",
+    "LATE_GRANT": "",
+    "PARTIAL_RECOUNT": "",
+    "STUCK_RECOUNT": f"{ONE_BLOCK} CRASHES=1",
+    "STALE_CAPACITY": "CUTS=1",
+    "LEAVER_RECOUNT": f"{ONE_BLOCK} LEAVES=1",
+    "EARLY_RELEASE": "LEAVES=1",
+    "UNKNOWN_MEMBERS": "LEAVES=1 JOINS=1",
+    "FRESH_DROPS_ADDED": "CRASHES=1 JOINS=1 FRESH=1",
 }
-SLOW_FAULTS = {"NO_INCARNATIONS"}  # It takes three members, two crashes and over a minute.
-NEVER_ENDS = "-end-"  # Spin lists the end of a member's loop, which has no exit.
+# Faults that the product has had, with events that must lead to the overload, in this order.
+KNOWN_FAULTS = {
+    "RISE_BEFORE_FALL": (
+        f"{ONE_BLOCK} CUTS=1",
+        ["learns that the capacity is", "within its block"],
+    ),
+    "NO_RECORD": (
+        f"{LEAVER_BESIDE_A_MEMBER} CRASHES=1 DAMAGE=0",
+        ["agent 2 leaves", "inside a call of agent 2", "a recount finds"],
+    ),
+    "RECORD_IN_JOURNAL": (
+        f"{LEAVER_BESIDE_A_MEMBER} CRASHES=1",
+        ["the journal is lost", "a recount finds"],
+    ),
+    "FRESH_FORGETS": (
+        f"{ONE_BLOCK} CRASHES=1 JOINS=1 FRESH=1",
+        ["agent 1 joins", "starts fresh", "a recount finds"],
+    ),
+}
+SLOW_FAULTS = {"NO_INCARNATIONS"}  # It takes three blocks.
+NEVER_ENDS = "-end-"  # Spin lists the end of a block's loop, which has no exit.
 
 spec = importlib.util.spec_from_file_location("check", RUNNER)
 runner = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(runner)
 
 
-@pytest.fixture
-def check():
+def search(settings, optimize=False, **limits):
     require("spin", "gcc")
-    return runner.check
+    return runner.check(runner.parse(settings.split()), optimize=optimize, **limits)
 
 
-def test_no_load_exceeds_its_capacity_and_every_statement_is_reached(check):
-    verdict = check(SMALL)
-    assert verdict.violated is None, "\n".join(verdict.trace)
-    assert verdict.exhaustive
-    assert verdict.unreached == [NEVER_ENDS]
-    assert f"| {verdict.states:,} |" in PAGE, "the model has changed, so measure its sizes again"
+def test_no_load_exceeds_its_capacity_and_every_statement_is_reached():
+    verdicts = {each: search(each, optimize=True) for each in runner.QUICK_SEARCHES}
+    for settings, verdict in verdicts.items():
+        assert verdict.violated is None, "\n".join([settings, *verdict.trace])
+        assert verdict.exhaustive
+        row = f"| `{settings}` | {verdict.states:,} |"
+        assert row in PAGE, "the model has changed, so measure its sizes again"
+    first, *others = (verdict.unreached for verdict in verdicts.values())
+    never = [text for number, text in first.items() if all(number in each for each in others)]
+    assert never == [NEVER_ENDS]
 
 
-def test_size_that_misses_an_event_is_seen_to_miss_it(check):
-    verdict = check(CALM | {"EPOCHS": 1}, optimize=False)
-    missed = "\n".join(verdict.unreached)
-    for event in ("grant is abandoned", "recount finds", "has had a cut", "has been restarted"):
+def test_size_that_misses_an_event_is_seen_to_miss_it():
+    missed = "\n".join(search("EPOCHS=1").unreached.values())
+    for event in ("grant is abandoned", "recount finds", "still in use", "has been restarted"):
         assert event in missed
     assert "grant is taken" in runner.MODEL.read_text() and "grant is taken" not in missed
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_broken_rule_overloads_the_resource(check, fault):
-    verdict = check(FAULTS[fault] | {"FAULT": fault}, optimize=False)
+def overload(fault, settings):
+    verdict = search(f"FAULT={fault} {settings}")
     assert verdict.violated and verdict.violated.startswith("(load<=")
-    assert "in force" in verdict.trace[-1]
+    last = re.fullmatch(r"the load in force is (\d+) of (\d+)", verdict.trace[-1])
+    assert int(last[1]) > int(last[2])
+    return "\n".join(verdict.trace)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_broken_rule_overloads_the_resource(fault):
+    overload(fault, FAULTS[fault])
+
+
+@pytest.mark.parametrize("fault", KNOWN_FAULTS)
+def test_known_fault_is_found_by_the_steps_that_showed_it(fault):
+    settings, events = KNOWN_FAULTS[fault]
+    story = overload(fault, settings)
+    assert re.search(".*".join(events), story, re.DOTALL), story
+
+
+def test_rise_before_fall_needs_two_agents_in_a_block():
+    assert search("FAULT=RISE_BEFORE_FALL CUTS=1", optimize=True).proved
 
 
 @pytest.mark.parametrize("limit", [{"depth_max": 30}, {"megabytes_max": 35}], ids=str)
-def test_search_that_is_cut_short_proves_nothing(check, limit):
-    verdict = check(SMALL, optimize=False, **limit)
+def test_search_that_is_cut_short_proves_nothing(limit):
+    verdict = search("CRASHES=1 CUTS=1", **limit)
     assert verdict.violated is None and not verdict.proved
 
 
 @pytest.mark.parametrize(
     ("setting", "complaint"),
-    [("FAULT=NO_JOURNL", "no fault"), ("MEMBER=3", "no setting"), ("CUTS=many", "whole number")],
+    [("FAULT=NO_JOURNL", "no fault"), ("BLOCK=3", "no setting"), ("CUTS=many", "whole number")],
 )
 def test_misspelt_setting_is_refused(setting, complaint):
     done = subprocess.run([sys.executable, RUNNER, setting], capture_output=True, text=True)
     assert done.returncode == 2 and complaint in done.stderr
 
 
-def test_every_fault_is_tried_and_documented():
-    assert set(runner.FAULTS) == FAULTS.keys() | SLOW_FAULTS
-    assert [fault for fault in runner.FAULTS if f"| `{fault}` |" not in PAGE] == []
+def test_every_fault_is_tried():
+    assert set(runner.FAULTS) == FAULTS.keys() | KNOWN_FAULTS.keys() | SLOW_FAULTS
+
+
+def test_every_fault_setting_and_search_is_documented():
+    names = [*runner.FAULTS, *runner.SIZES, *runner.LARGE_SEARCHES]
+    assert [name for name in names if f"| `{name}` |" not in PAGE] == []
 
 
 def functions_in(path):
@@ -109,7 +158,7 @@ def test_table_has_every_step_and_names_functions_that_exist():
     section = PAGE.split("## From the model to the code")[1].split("\n## ")[0]
     rows = dict(re.findall(r"^\| `(\w+)` \|.*\|(.*)\|$", section, re.MULTILINE))
     loop = runner.MODEL.read_text().split("proctype")[1]
-    assert rows.keys() == set(re.findall(r"(\w+)\(\)", loop)) - {"Agent", "tidy"}
+    assert rows.keys() == set(re.findall(r"(\w+)\(\)", loop)) - {"tidy"}
     for step, cell in rows.items():
         links = re.findall(r"\[`([\w.]+)`\]\((.*?)\)", cell)
         assert links and 2 * len(links) == cell.count("`"), f"{step} must link each function"
