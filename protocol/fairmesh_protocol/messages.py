@@ -35,6 +35,7 @@ class Epoch(Message, frozen=True):
     cold: bool  # Whether it starts cold and plays all of the algorithm's rounds.
     growths: Annotated[int, Meta(ge=0, le=2**31)]  # How often its region has had to grow.
     resumes: bool  # Whether it takes in the region of the last epoch on this link.
+    closed: bool  # Whether it takes in no more news.
     rows: list[tuple[int, str, Annotated[int, Meta(ge=0, le=2**40)]]]  # Kind, name and hops left.
 
 

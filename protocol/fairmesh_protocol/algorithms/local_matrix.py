@@ -21,8 +21,9 @@ class LocalMatrix:
     every way of dealing agents into blocks gives the same bits.
     """
 
-    def __init__(self, block: Block, chosen: Mask) -> None:
-        self.block, self.shared = block, SharedRows(block)
+    def __init__(self, block: Block, chosen: Mask, in_service: bool = False) -> None:
+        self.block, self.in_service = block, in_service
+        self.shared = SharedRows(block, in_service)
         first_party, self.sizes = len(block.resources.ids), self.shared.sizes
         self.resources, self.parties = slice(first_party), slice(first_party, None)
         degrees = [np.bincount(of, minlength=len(chosen)) for of in (block.users, block.servers)]

@@ -19,11 +19,12 @@ ABSENT = 2.0**32  # The minimum of nothing. All other minima are ids or logarith
 class SharedRows:
     """Rows are numbered with the block's resources first, and then its parties.
 
-    A lost peer's agents keep their even shares and serve no one, so a resource's sums are scaled
-    to the capacity that is left.
+    In a run, a lost peer's agents keep their even shares and serve no one, so a resource's sums are
+    scaled to the capacity that is left. In a service, the recount says what is left.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, in_service: bool = False) -> None:
+        self._in_service = in_service
         self._resource_count = len(block.resources.ids)
         self.sizes = np.concatenate([block.resources.members.sizes, block.parties.members.sizes])
         self._live_sizes = self.sizes
@@ -34,13 +35,6 @@ class SharedRows:
             sizes = [uses.sizes[uses.of(peer)], gains.sizes[gains.of(peer)]]
             self._parts[peer] = np.concatenate(rows), np.concatenate(sizes)
         self._index()
-
-    @property
-    def scaling(self) -> Floats:
-        """The factor by which each resource's sums are scaled."""
-        resources = slice(self._resource_count)
-        factors: Floats = self.sizes[resources] / self._live_sizes[resources]
-        return factors
 
     def pool(self, lines: Floats, sum_count: int) -> Program[None]:
         """Play one round. Each line has a number for each row, and gets all blocks' parts.
@@ -70,8 +64,9 @@ class SharedRows:
             parts = np.concatenate([part.reshape(len(lines), -1) for part in heard.values()], 1)
             for number, line in enumerate(lines):
                 _fold(line, self._heard_rows, parts[number], number < sum_count)
-        if self._live_sizes is not self.sizes:
-            lines[:sum_count, : self._resource_count] *= self.scaling
+        if self._live_sizes is not self.sizes and not self._in_service:
+            resources = slice(self._resource_count)
+            lines[:sum_count, resources] *= self.sizes[resources] / self._live_sizes[resources]
 
     def _index(self) -> None:
         shared = {peer: rows for peer, (rows, _) in self._parts.items()}

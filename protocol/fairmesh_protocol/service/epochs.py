@@ -152,7 +152,7 @@ class Epochs:
         cut = Cut(holdings, region.hops, region.agents, peers)
         parts = (holdings, self._proposals, self.repairer, cut, shared)
         play = region.play = EpochPlay(*parts, stamp.cold, self._incarnation)
-        region.begun_at = self._now
+        region.begun_at, region.first_begun_at = self._now, min(region.first_begun_at, self._now)
         if region.closed:  # Its agents may be in rows that it has left out.
             play.outdated |= region.agents
         messages = {}
@@ -161,10 +161,12 @@ class Epochs:
             if peer in self.absent or self._peer_since[peer] > region.closed_at:
                 region.partial |= peer not in self.absent
                 play.participant.lose(peer, ConnectionError("its link is down, or is too new"))
+                if peer in self._heard:  # It may be in the epoch that we have abandoned.
+                    self._decline(peer)
                 continue
             self._playing[peer], self._sent[peer] = region, stamp.number
             rows = [(*key, region.hops[key]) for key in sorted(shared[peer])]
-            messages[peer] = Epoch(*stamp, peer in region.resumed, rows)
+            messages[peer] = Epoch(*stamp, peer in region.resumed, region.closed, rows)
             if heard := self._heard.get(peer):
                 if heard.early and heard.stamp == stamp:
                     play.participant.receive(peer, heard.early)
@@ -271,13 +273,21 @@ class Epochs:
             met = [region for region in self.regions if region.meets(news)]
             closed = [region for region in met if self._peer_since[peer] > region.closed_at]
             if closed and not any(peer in each.peers for each in met if each not in closed):
-                self._decline(peer, wanted, closed[0])
-            else:
-                self._restart(met, wanted)
+                closed[0].postponed = closed[0].postponed.join(wanted)
+                self._decline(peer)
+                return
+            self._restart(met, wanted)
+        if message.closed and (region := self._region_with(peer)) and not region.closed:
+            # As early as may be, or each newcomer could bring in a newer one.
+            region.closed_at = max(min(region.first_begun_at, self._now), self._peer_since[peer])
+            region.interruptions = 2 * INTERRUPTIONS_MAX
+
+    def _region_with(self, peer: int) -> Region | None:
+        return next((region for region in self.regions if peer in region.peers), None)
 
     def _has_joined(self, peer: int, wanted: Wanted) -> bool:
         """Whether the peer has had this epoch or a later one from us, or soon will."""
-        region = next((each for each in self.regions if peer in each.peers), None)
+        region = self._region_with(peer)
         if region is None or self._peer_since[peer] > region.closed_at:
             return False
         for key, hops in wanted.hops.items():
@@ -291,11 +301,11 @@ class Epochs:
             return True
         return peer in self._playing and region.stamp.join(wanted.stamp) == region.stamp
 
-    def _decline(self, peer: int, wanted: Wanted, closed: Region) -> None:
-        number = wanted.stamp.number
+    def _decline(self, peer: int) -> None:
+        self._go_on_without(peer)
+        number = self._heard[peer].stamp.number
         self._declines[peer] = Decline(number)
         self._sent[peer] = max(self._sent.get(peer, 0), number)
-        closed.postponed = closed.postponed.join(wanted)
 
     def _around(self, keys: Iterable[Key], *peers: int) -> Wanted:
         return Wanted(dict.fromkeys(keys, self._reach), Stamp(cold=True), frozenset(peers))
@@ -357,14 +367,22 @@ class Epochs:
                 break
         counts = (region.interruptions + (region.begun_at < self._now) for region in ended)
         news.interruptions = max(counts, default=0)
-        if news.interruptions >= INTERRUPTIONS_MAX:
-            news.closed_at = min(closed_at, self._now)
+        news.first_begun_at = min((region.first_begun_at for region in ended), default=math.inf)
+        if not news.closed and self._is_time_to_close(news):
+            news.closed_at = self._now
         news.postponed = news.postponed.join(postponed)
         if news.hops or news.peers:
             self.regions.append(news)
         else:
             self._offer(news.postponed, NEW_NUMBERS)
         self._hear_waiting(wanted.peers)
+
+    def _is_time_to_close(self, region: Region) -> bool:
+        """It waits a little longer for a leaver's release, without which it cannot recount."""
+        if INTERRUPTIONS_MAX <= region.interruptions < 2 * INTERRUPTIONS_MAX:
+            rows = map(self.holdings.rows.__getitem__, region.hops)
+            return all(home in row.homes for row in rows for _, home in row.leavers)
+        return region.interruptions >= INTERRUPTIONS_MAX
 
     def _end(self, region: Region) -> None:
         region.over, region.play = True, None

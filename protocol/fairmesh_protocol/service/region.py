@@ -48,6 +48,7 @@ class Region:
     resumed: frozenset[int]
     play: EpochPlay | None = None  # From when it begins.
     begun_at: float = math.inf
+    first_begun_at: float = math.inf  # Of the epochs that were abandoned for this one.
     interruptions: int = 0
     closed_at: float = math.inf  # Rows and peers that are newer than this wait for its end.
     partial: bool = False  # Whether it has left any of those out.

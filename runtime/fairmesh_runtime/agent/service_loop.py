@@ -149,6 +149,7 @@ class ServiceLoop:
         for peer, message in self.epochs.begin(region).items():
             self.peers.links[peer].send_afresh(framed := frame(message))
             self._effort = self._effort.plus(Effort(messages=1, bytes=len(framed)))
+        self._send_declines()
         self._players[region] = _EpochPlayer(self, region)
         tasks.start_soon(self._play, region)
 
@@ -173,9 +174,12 @@ class ServiceLoop:
         progress = (*self._fitted, busy, numbers)
         return Report(epochs.id, *progress, *holdings.take_unpublished(), duals, held, effort)
 
-    def _wake(self) -> None:
+    def _send_declines(self) -> None:
         for peer, decline in self.epochs.take_declines().items():
             self.peers.links[peer].send_afresh(frame(decline))
+
+    def _wake(self) -> None:
+        self._send_declines()
         for player in self._players.values():
             player.wake()
         for region in self.epochs.regions:

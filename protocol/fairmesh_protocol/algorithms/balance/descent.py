@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fairmesh_protocol.algorithms.balance import agreement
 from fairmesh_protocol.algorithms.balance.moves import Moves
 from fairmesh_protocol.algorithms.balance.prices import Prices
 from fairmesh_protocol.algorithms.balance.schedule import SETUP_ROUNDS, Schedule, Step
@@ -24,6 +25,7 @@ class Descent:
         self._matrix, self._schedule, self._warm_start = matrix, schedule, warm_start
         self._safe = matrix.block.safe_values[matrix.agents]
         self._moves = Moves(first_values(matrix, schedule, warm_start))
+        self._agreement: agreement.Agreement | None = None
         self.samples: list[Sample] = []
 
     def run(self) -> Program[tuple[Floats, Floats]]:
@@ -34,6 +36,8 @@ class Descent:
                 yield from matrix.pool(matrix.lines(0), 0)
             return values, np.zeros(len(matrix.sizes))
         prices, totals = yield from first_prices(matrix, schedule, self._warm_start, values)
+        if matrix.in_service and matrix.block.peers:
+            self._agreement = agreement.Agreement(totals[matrix.resources])
         value_sum, summed = np.zeros(len(values)), 0
         for number in range(schedule.steps):
             if number % sampling_stride(schedule.steps) == 0 and not schedule.oblivious:
@@ -51,7 +55,9 @@ class Descent:
             yield from matrix.pool(lines, 2 if step.survey else 1)
             totals = lines[0]
             if step.survey:
-                prices.survey(*lines[1:, matrix.resources])
+                self._hear_survey(prices, lines[1:, matrix.resources])
+            if self._agreement:
+                self._agreement.complete(totals[matrix.resources])
         self._warm_start.loads = totals[matrix.resources].copy()
         values = yield from trim(matrix, values, totals)
         values = yield from fill_in_proportion(matrix, values, schedule.passes)
@@ -74,10 +80,18 @@ class Descent:
     def _survey(self, prices: Prices, values: Floats, alpha: float) -> Floats:
         """Lines to pool: one for the totals, then the elastic loads, and the floors of levels."""
         matrix = self._matrix
-        lines, gains = matrix.lines(2, 1), matrix.gains.log_sums(prices.logs)
+        lines = matrix.lines(2, 1 + (agreement.LINES if self._agreement else 0))
+        gains = matrix.gains.log_sums(prices.logs)
         matrix.uses.add_to_rows(lines[1], values, np.rint, by_part=True)
         matrix.uses.lower_rows(lines[2], gains - FLOOR_MARGIN, -1, alpha)
+        if self._agreement:
+            self._agreement.state(prices.levels, lines[3:, matrix.resources])
         return lines
+
+    def _hear_survey(self, prices: Prices, lines: Floats) -> None:
+        prices.survey(lines[0], lines[1])
+        if self._agreement:
+            self._agreement.hear(prices.levels, lines[2:])
 
     def _rescale(self, totals: Floats) -> None:
         """Take new units, and the value that each agent would have if all did an equal part."""

@@ -63,7 +63,8 @@ class BalanceRepairer(Repairer):
         room, rim = yield from _room(block, scope.proposals * ~scope.awake, stakes)
         uses = block.resources
         shrunk = replace(uses, coefficients=uses.coefficients / room[uses.members.row_of])
-        matrix = LocalMatrix(replace(block, resources=shrunk), block.serving & scope.awake)
+        chosen = block.serving & scope.awake
+        matrix = LocalMatrix(replace(block, resources=shrunk), chosen, in_service=True)
         matrix.hold_still(~scope.awake, scope.proposals, room)
         unknown = (ABSENT, -ABSENT)
         before = np.array([self._levels.get(key, unknown) for key in scope.keys]).reshape(-1, 2)
@@ -78,7 +79,7 @@ class BalanceRepairer(Repairer):
             return Repair(values)
         net, kept = self._keep_levels(scope.keys, warm_start, before, room, rim)
         held = np.bincount(block.users, np.isin(uses.own_rows, kept), len(values)) > 0
-        self._keep_gradients(scope, net, block.serving & scope.awake & ~held)
+        self._keep_gradients(scope, net, chosen & ~held)
         at_rim = (scope.agents[v] for v in np.flatnonzero(~scope.awake | held).tolist())
         tolerance = COLD_TOLERANCE if scope.cold else WARM_TOLERANCE
         restless = [agent for agent in at_rim if self._is_restless(agent, tolerance)]
@@ -154,9 +155,9 @@ def _room(block: Block, sleepers: Floats, stakes: Floats) -> Program[tuple[Float
 
     Lost members keep what they hold, so there the room is what the others hold.
     """
-    uses, rows, count = block.resources, SharedRows(block), len(stakes)
+    uses, rows, count = block.resources, SharedRows(block, in_service=True), len(stakes)
     terms = uses.coefficients[uses.own_slots] * sleepers[block.users]
     lines = np.array([group_sums(uses.own_rows, terms, len(rows.sizes))])
     yield from rows.pool(lines, 1)
-    asleep, whole = lines[0, :count], stakes.clip(HELD_MIN) * rows.scaling
+    asleep, whole = lines[0, :count], stakes.clip(HELD_MIN)
     return (whole - asleep).clip(ROOM_MIN), whole - asleep < whole
