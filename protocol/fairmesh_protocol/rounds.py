@@ -174,6 +174,10 @@ class Participant:
             return None
         return self._open_round(step) if isinstance(step, Exchange) else step
 
+    def abandon(self) -> None:
+        """Free the program now. It refers back to us, and so would wait for a collection."""
+        self._program.close()
+
     def outcome(self) -> Outcome:
         return Outcome(
             block=self.block.id,

@@ -385,6 +385,8 @@ class Epochs:
         return region.interruptions >= INTERRUPTIONS_MAX
 
     def _end(self, region: Region) -> None:
+        if region.play:
+            region.play.participant.abandon()
         region.over, region.play = True, None
         self.regions.remove(region)
         for peer in region.peers:

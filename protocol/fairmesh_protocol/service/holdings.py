@@ -64,8 +64,7 @@ class Holdings:
         return key[0] != PARTY or not self.oblivious
 
     def own_members(self, key: Key) -> list[str]:
-        row = self.rows[key]
-        return [agent for agent, ours in zip(row.members, row.coefficients, strict=True) if ours]
+        return _own_members(self.rows[key])
 
     def peers_in(self, key: Key) -> set[int]:
         return set(self.rows[key].homes) - {self.block} if self.links(key) else set()
@@ -123,7 +122,7 @@ class Holdings:
 
         A leaver's block answers for it, if that block is still in the row.
         """
-        if self.stuck and not self.stuck.isdisjoint(row.members):
+        if self.stuck and not self.stuck.isdisjoint(_own_members(row)):
             return True
         earlier = self._earlier_leavers.get(row.key, ())
         for agent, home in row.leavers:
@@ -273,6 +272,10 @@ class Holdings:
     def even_value(self, agent: str) -> float:
         uses = ((self.rows[key], use) for key, use in self.columns[agent].items())
         return min(row.scale / (use * len(row.members)) for row, use in uses if row.kind != PARTY)
+
+
+def _own_members(row: Row) -> list[str]:
+    return [agent for agent, ours in zip(row.members, row.coefficients, strict=True) if ours]
 
 
 def _membership(row: Row) -> tuple[object, ...]:
