@@ -147,6 +147,21 @@ async def test_survivors_keep_what_they_hold_and_share_what_one_of_them_frees():
         assert link.in_force["a"] == pytest.approx(9, rel=0.01)
 
 
+@simulated
+async def test_flush_waits_until_a_first_limit_is_met_though_a_peer_is_silent():
+    async with one_link({"a": 0, "b": 1}, Balance(rounds=200)) as link:
+        link.demands, link.lags = {"a": 4}, {1: 99}
+        link.tell()
+        await trio.sleep(10)
+        link.kill(1)
+        link.limit = 9
+        link.tell()
+        await trio.sleep(0.01)
+        assert link.in_force["a"] > 7.9
+        await link.loops[0].flush()
+        assert link.in_force["a"] == pytest.approx(4.5)
+
+
 @pytest.mark.parametrize("lag", [0, 0.5])
 @pytest.mark.parametrize(("limit", "least"), [(1000, 7.9), (10.5, 7.9), (5, 2.4)])
 @simulated

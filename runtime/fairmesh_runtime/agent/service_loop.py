@@ -48,6 +48,7 @@ class ServiceLoop:
         self._revision, self._updates, self._effort = first.revision, 1, Effort()
         self._fitted = first.revision, 1  # Those two, when the values last fitted them.
         self._claims_end = math.inf  # When we stop waiting for a recount of a new row.
+        self._awaiting_fit = trio.lowlevel.ParkingLot()
         self._players: dict[Region, _EpochPlayer] = {}
         self._tasks: trio.Nursery | None = None  # From `go` on.
         self._going, self._stopped, self._news = False, False, trio.Event()
@@ -126,6 +127,12 @@ class ServiceLoop:
                 )
                 await self._publisher(report)
 
+    async def flush(self) -> None:
+        """Returns once the values that are in force fit every update so far."""
+        if self.holdings.claims:
+            await self._awaiting_fit.park()
+        await self.publish()
+
     def note_news(self) -> None:
         """There is something to publish."""
         self._news.set()
@@ -137,6 +144,7 @@ class ServiceLoop:
     def _note_fit(self) -> None:
         if not self.holdings.claims:
             self._fitted, self._claims_end = (self._revision, self._updates), math.inf
+            self._awaiting_fit.unpark_all()
 
     async def _start(self, tasks: trio.Nursery) -> None:
         if self.injector:
