@@ -6,12 +6,12 @@ has stopped using it.
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import trio
 
-from fairmesh.errors import RunError, printable, quote_some, service_log
+from fairmesh.errors import RunError, printable
 from fairmesh.planning.deployment import Deployment
 from fairmesh.running.pool import Pool
 from fairmesh.running.supervisor import Supervisor
@@ -20,6 +20,7 @@ from fairmesh.serving.callbacks import CallbackMonitor
 from fairmesh.serving.change_feed import ChangeFeed
 from fairmesh.serving.departures import Departure
 from fairmesh.serving.inputs import InputTracker
+from fairmesh.serving.losses import Losses
 from fairmesh.serving.patches import Revision
 from fairmesh.serving.reports import Reports
 from fairmesh.serving.results import Snapshot, Standing
@@ -72,9 +73,7 @@ class ServiceSupervisor(Supervisor):
         self._offered: deque[Revision] = deque()
         self._arrived: set[int] = set()  # Blocks that are up, and have yet to be told to go.
         self._applying: dict[int, Sequence[Report]] = {}  # With our own callback, by worker.
-        self._were_down: set[int] = set()  # During this revision.
-        self._losses = 0
-        self._lost_at: dict[int, float] = {}  # When each block that is down was last up.
+        self._losses = Losses(inputs, deployment.patience)
 
     @property
     def in_force(self) -> bool:
@@ -96,15 +95,13 @@ class ServiceSupervisor(Supervisor):
     def standing(self) -> Standing:
         waiting = self._applying or self._callbacks.returned or self._deadline < math.inf
         settled = self.in_force and self.reports.quiet and not (waiting or self.leaving)
-        stuck = self._callbacks.stuck
-        return Standing(self.inputs.revision, settled, stuck, self._losses, self._trouble(stuck))
+        stuck, losses = self._callbacks.stuck, self._losses.changes
+        return Standing(self.inputs.revision, settled, stuck, losses, self._trouble(stuck))
 
     @property
     def _deadline(self) -> float:
         """When results next stop waiting for a stuck callback or a restart, if they are waiting."""
-        lost = max((self._lost_at.get(b, -math.inf) for b in self._restarting), default=-math.inf)
-        restart = lost + self.deployment.patience
-        return min(self._callbacks.deadline, restart if restart > trio.current_time() else math.inf)
+        return min(self._callbacks.deadline, self._losses.deadline(self._restarting))
 
     def _trouble(self, stuck: Collection[str]) -> str | None:
         if self.going and not self.up:
@@ -114,7 +111,7 @@ class ServiceSupervisor(Supervisor):
         return self._settings.store.trouble if self._settings.store else None
 
     def snapshot(self) -> Snapshot:
-        facts = (self.down, self._were_down, self.effects)
+        facts = (self.down, self._losses.returned, self.effects)
         return Snapshot(self.standing, self.inputs, self.reports, *facts)
 
     async def flush(self) -> None:
@@ -168,7 +165,7 @@ class ServiceSupervisor(Supervisor):
         """The agents that are lost, with the leavers that were."""
         pending = self.inputs.departures.pending
         leavers = {agent for agent, each in pending.items() if each.block not in self.up}
-        return sorted(leavers.union(self._agents_of(self.down), self._callbacks.unreachable))
+        return sorted(leavers.union(self._losses.agents_of(self.down), self._callbacks.unreachable))
 
     def _revise(self) -> None:
         while self._offered:
@@ -176,11 +173,8 @@ class ServiceSupervisor(Supervisor):
             self.inputs.revise(revision := self._offered.popleft(), self.down)
             if self._trace:
                 self._trace.note_rows(revision, revision.touched)
-            if missed := self._agents_of(self.down.keys() & self.inputs.untold.keys()):
-                number, names = revision.number, quote_some(missed)
-                service_log.warning("revision %d cannot reach the lost agents %s.", number, names)
+            self._losses.note_revision()
             self.reports.spent.clear()
-            self._were_down = set()
         while self._callbacks.returned:
             # An update with no row shows when the block has heard, and has woken.
             home = self.inputs.registry.homes.get(self._callbacks.returned.pop())
@@ -295,15 +289,9 @@ class ServiceSupervisor(Supervisor):
                 self.up.add(report.block)
                 self._arrived.add(report.block)
                 if self.down.pop(report.block, None) is not None:
-                    self._were_down.add(report.block)
                     self.feed.note_block(report.block)
-                    self._losses += 1
                     returned.append(report.block)
-        if agents := self._agents_of(returned):
-            service_log.warning("these agents are back: %s.", quote_some(agents))
-
-    def _agents_of(self, blocks: Iterable[int]) -> list[str]:
-        return sorted(agent for block in blocks for agent in self.inputs.agents.get(block, ()))
+        self._losses.note_back(returned)
 
     def _hear_of_exit(self, worker: int, cause: str) -> None:
         self._applying.pop(worker, None)
@@ -311,25 +299,22 @@ class ServiceSupervisor(Supervisor):
         super()._hear_of_exit(worker, cause)
 
     def _lose(self, blocks: Collection[int], cause: str | None) -> None:
-        new = [block for block in blocks if block not in self.down]  # Not a restart that failed.
-        self._lost_at |= dict.fromkeys(new, trio.current_time())
         super()._lose(blocks, cause)
-        self._warn_of_loss(new)
         for block in blocks:
             self.reports.forget(block)
             self.feed.note_block(block)
-            self._losses += 1
+        self._losses.note_lost(
+            blocks, self._explain(min(blocks)) if blocks and self.going else None
+        )
         self._tell_peers_of(blocks, self.inputs.peers_of(blocks))
 
-    def _warn_of_loss(self, blocks: Sequence[int]) -> None:
-        if self.going and (agents := self._agents_of(blocks)):
-            fate = "will be restarted" if blocks[0] in self._restarting else "stay lost"
-            text = f"lost {quote_some(agents)}: {self.down[blocks[0]]}. These agents {fate}."
-            rest = "" if self.up else " No agent is running, so nothing is enforced."
-            service_log.warning("%s%s", text, rest)
+    def _explain(self, lost: int) -> str:
+        fate = "will be restarted" if lost in self._restarting else "stay lost"
+        rest = "" if self.up else " No agent is running, so nothing is enforced."
+        return f"{self.down[lost]}. These agents {fate}.{rest}"
 
     def _forget(self, block: int) -> None:
         super()._forget(block)
-        self._lost_at.pop(block, None)
+        self._losses.forget(block)
         self.reports.forget(block)
         self.inputs.remove_block(block)
