@@ -171,7 +171,8 @@ def test_fresh_start_with_no_store_closes_the_agents_that_patches_added(tmp_path
 
 def test_fresh_start_on_a_lost_folder_hands_out_no_even_shares(tmp_path):
     serve_once(tmp_path, limiters := Limiters(a=6, b=24), fresh=True)
-    assert max(limiters.totals) <= 30 + 1e-8 and limiters["a"] == pytest.approx(24, rel=0.01)
+    assert dict(limiters.calls[:2]) == {"a": 0, "b": 0} and max(limiters.totals) <= 30 + 1e-8
+    assert limiters == pytest.approx({"a": 24, "b": 6}, rel=0.01)
 
 
 def test_leaver_keeps_its_share_while_its_last_call_kills_each_process(tmp_path):

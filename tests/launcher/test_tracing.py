@@ -8,9 +8,11 @@ import subprocess
 import time
 
 import pytest
+import trio
 
 import fairmesh
 from fairmesh import InputError, Instance
+from fairmesh.running.pool import ProcessPool
 from fairmesh.serving.callbacks import CallbackMonitor
 from fairmesh_runtime.agent.callbacks import CallbackRunner
 from support.cases import UPLINK
@@ -82,6 +84,33 @@ def test_trace_of_a_service_has_each_call_once_and_no_overload(tmp_path, mode, w
         assert by_agent(values(path)) == by_agent(seen or limiters.calls)
     last = events(path, "status")[-1]
     assert (last["revision"], last["settled"], last["status"]) == (4, True, "ok")
+
+
+@pytest.mark.parametrize("kind", ["run", "service", "service with callbacks"])
+def test_order_is_true_though_the_givers_reports_come_late(tmp_path, monkeypatch, kind):
+    in_turn = trio.StrictFIFOLock()
+
+    async def pass_on(pool, worker, report, hear=ProcessPool._hear):
+        async with in_turn:
+            await trio.sleep(0.2)
+            hear(pool, worker, report)
+
+    def hear_a_late(pool, worker, report, hear=ProcessPool._hear):
+        if worker == 0:
+            pool._background.start_soon(pass_on, pool, worker, report)
+        else:
+            hear(pool, worker, report)
+
+    monkeypatch.setattr(ProcessPool, "_hear", hear_a_late)
+    options = {"mode": "processes", "rounds": 40, "trace": tmp_path / "trace"}
+    if kind == "run":
+        fairmesh.run(PAIR, **options)
+    else:
+        on_value = LoggedLimiters(tmp_path).on_value if "callbacks" in kind else None
+        with fairmesh.serve(PAIR, on_value=on_value, **options) as service:
+            service.wait_settled(60)
+    require_passing(PAIR, tmp_path / "trace")
+    assert [agent for agent, _ in values(tmp_path / "trace")[2:4]] == ["a", "b"]
 
 
 def test_trace_shows_a_service_that_does_not_wait_for_its_callback(tmp_path, monkeypatch):
