@@ -38,7 +38,7 @@ _ANYWHERE = {
     Hazard.FRESH: 0.08,
     Hazard.STREAM: 0.025,
     Hazard.FIRST_LIMIT: 0.06,
-    Hazard.CUT_IN_EPOCH: 0.1,
+    Hazard.CUT_IN_EPOCH: 0.05,
 }
 _ON_A_SERVICE = _ANYWHERE | {
     Hazard.LAUNCHERS_DEATH: 0.2,

@@ -18,6 +18,7 @@ from fairmesh.chaos.random_patches import Patch
 from fairmesh.chaos.schedules import LASTING, Schedule
 from fairmesh.chaos.trials import Trial, explain
 from fairmesh.errors import service_log
+from fairmesh.reading.documents import collector_paused
 from fairmesh.threads import run_to_completion
 from fairmesh_protocol.rounds import rounds_in_run
 from fairmesh_runtime.agent.callbacks import STUCK_SECONDS
@@ -25,6 +26,7 @@ from fairmesh_runtime.faults.simulator import Hung, Simulation
 
 WAIT_PATIENCES = 100  # The longest wait, with one more for each round of an epoch.
 WAITS_MAX = 5  # A schedule, and each of its hazards, takes no longer than this many.
+WITH_LONG_SOLVES = 0.15  # The part of all schedules. The heartbeats during each are costly.
 
 Step = Callable[[Random], Awaitable[bool]]  # It plays a hazard, and says whether that took effect.
 
@@ -50,9 +52,11 @@ class Player(ABC):
                     run_to_completion(partial(self._play_within, Path(folder), seconds))
                 else:
                     self.simulation = simulation = Simulation(schedule.seed, self.patience)
-                    simulation.run(partial(self.simulate, simulation, Path(folder)), seconds)
+                    simulation.has_long_solves = simulation.random.random() < WITH_LONG_SOLVES
+                    with collector_paused():
+                        simulation.run(partial(self.simulate, simulation, Path(folder)), seconds)
         except* Exception as errors:
-            problem = explain(errors)
+            problem = self.history.checker.breach or explain(errors)
         return Trial(problem, self.degraded, self.history.checker.values_checked, self.struck)
 
     @abstractmethod

@@ -4,7 +4,6 @@ Where an agent's due must be known, they add a resource of their own that nothin
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from itertools import count
 from random import Random
 
@@ -51,17 +50,18 @@ async def serve_despite_a_stream(player: Player, rng: Random) -> bool:
     seconds = EPOCHS_MAX * rounds * ROUND_PATIENCES * player.patience
     newcomers = ["newcomer-1", "newcomer-2"]
     due = CAPACITY / len([*residents, *newcomers, *GUESTS]) / 2
-    with player.simulation.without_long_solves() if player.simulation else nullcontext():
-        async with trio.open_nursery() as stream:
-            pacing = trio.Lock()  # A site takes one patch at a time.
-            stream.start_soon(_come_and_go, player, sites[1], rng, pacing)
-            for agent in newcomers:
-                await trio.sleep(ROUND_PATIENCES * player.patience)
-                async with pacing:
-                    await player.patch(sites[0], join(agent, {"stream": 1}))
-                await _require_served(player, agent, due, seconds)
-            await pacing.acquire()
-            stream.cancel_scope.cancel()
+    if player.simulation:
+        player.simulation.has_long_solves = False  # The time of an epoch must be known.
+    async with trio.open_nursery() as stream:
+        pacing = trio.Lock()  # A site takes one patch at a time.
+        stream.start_soon(_come_and_go, player, sites[1], rng, pacing)
+        for agent in newcomers:
+            await trio.sleep(ROUND_PATIENCES * player.patience)
+            async with pacing:
+                await player.patch(sites[0], join(agent, {"stream": 1}))
+            await _require_served(player, agent, due, seconds)
+        await pacing.acquire()
+        stream.cancel_scope.cancel()
     return True
 
 
@@ -94,16 +94,18 @@ async def _come_and_go(player: Player, site: int, rng: Random, pacing: trio.Lock
 
 
 async def cut_during_an_epoch(player: Player, rng: Random) -> bool:
-    """New demands move capacity between agents, and meanwhile every capacity is halved."""
-    site, view = rng.choice(sorted(player.views().items()))
-    demands = {
-        name: {"demand": row["demand"] * rng.choice([0.2, 5])}
-        for name, row in view["parties"].items()
-    }
-    halves = {name: {"capacity": row["capacity"] / 2} for name, row in view["resources"].items()}
-    await player.patch(site, {"parties": demands})
-    await trio.sleep(ROUND_PATIENCES * player.patience * rng.random() / 4)
-    return await player.patch(site, {"resources": halves})
+    """Two agents of one site swap their demands, and meanwhile their resource is halved."""
+    site, demands = rng.choice(sorted(player.views())), [1.0, 9.0]
+    if not (agents := await add_resource(player, "swap", [site, site], demands)):
+        return False
+    for cuts in range(1, 5):
+        demands.reverse()
+        swap = {agent: {"demand": demand} for agent, demand in zip(agents, demands, strict=True)}
+        await player.patch(site, {"parties": swap})
+        await trio.sleep(GAP_PATIENCES[0] * player.patience * rng.uniform(0, 2))
+        await player.patch(site, {"resources": {"swap": {"capacity": CAPACITY / 2**cuts}}})
+        await trio.sleep(4 * ROUND_PATIENCES * player.patience)
+    return True
 
 
 async def set_a_limit_that_is_met(player: Player, rng: Random) -> bool:

@@ -99,16 +99,7 @@ class Simulation:
         self._seed, self._patience = seed, patience
         self.random = Random(seed)
         self._network = MemoryNetwork(self.random, LATENCY_MAX * patience)
-        self._long_solves = True
-
-    @contextmanager
-    def without_long_solves(self) -> Iterator[None]:
-        """For a block in which the time of an epoch must be known."""
-        self._long_solves = False
-        try:
-            yield
-        finally:
-            self._long_solves = True
+        self.has_long_solves = True
 
     def endpoint(self) -> Endpoint:
         return Endpoint(Credentials(bytes(NONCE_BYTES), bytes(SECRET_BYTES)), self._network)
@@ -123,7 +114,7 @@ class Simulation:
 
     async def compute(self, work: Work) -> None:
         work.task()  # Not on a thread, whose wait the mock clock would take for idleness.
-        slow = self.random.random() < 0.01 and self._long_solves
+        slow = self.random.random() < 0.01 and self.has_long_solves
         await trio.sleep(
             self._patience * (LONG_SOLVE if slow else COMPUTING_MAX * self.random.random())
         )

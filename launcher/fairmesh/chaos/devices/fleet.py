@@ -73,10 +73,11 @@ class Fleet(ABC):
 
     @abstractmethod
     async def start(self, device: int, fresh: bool = False, clock_error: float = 0) -> None:
-        """Returns once it has printed a line. Its disk has room again."""
+        """Returns once it has printed a line."""
 
     @abstractmethod
-    async def kill(self, device: int) -> None: ...
+    async def kill(self, device: int) -> None:
+        """Its disk then has room again."""
 
     @abstractmethod
     async def pause(self, device: int, seconds: float) -> None: ...

@@ -32,7 +32,7 @@ async def kill_a_neighbour(operator: Operator, rng: Random) -> bool:
 async def fall_idle_beside_a_dead_device(operator: Operator, rng: Random) -> bool:
     """The living must get the idle party's share."""
     dead, *living = rng.sample(sorted(operator.lines), len(operator.lines))
-    sites = [*rng.choices(living, k=2), dead] if living else []
+    sites = [living[0], living[-1], dead] if living else []
     if not (sites and (agents := await add_resource(operator, "trio", sites, [1, 1, 1]))):
         return False
     await operator.kill(dead)

@@ -65,13 +65,13 @@ class SimulatedFleet(Fleet):
         self._running: dict[int, tuple[DeviceService, trio.CancelScope, trio.Event]] = {}
 
     async def start(self, device: int, fresh: bool = False, clock_error: float = 0) -> None:
-        self.set_disk_full(device, False)
         await self._tasks.start(self._run, device, fresh, clock_error)
 
     async def kill(self, device: int) -> None:
         _, scope, ended = self._running.pop(device)
         scope.cancel()
         await ended.wait()
+        self.set_disk_full(device, False)
 
     async def pause(self, device: int, seconds: float) -> None:
         others = range(len(self.files))

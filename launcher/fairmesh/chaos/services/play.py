@@ -32,7 +32,8 @@ from fairmesh_runtime.faults.simulator import Simulation
 
 PATCHES_MAX = 6
 # How long nothing must be new: a link that a fault has silenced is only lost after a patience.
-QUIET_PATIENCES, QUIET_AFTER_FAULTS = 0.25, 1.5
+QUIET_PATIENCES, QUIET_AFTER_SILENCE = 0.4, 1.5
+_SILENT = {Kind.PARTITION, Kind.PAUSE, Kind.DROP}
 _NEED_STATE = {Hazard.LAUNCHERS_DEATH, Hazard.FRESH, Hazard.KILL_IN_CALLBACK, Hazard.FULL_DISK}
 
 
@@ -108,8 +109,8 @@ class ServicePlayer(Player):
             await self.launcher.send(revision)
 
     async def settle(self) -> None:
-        has_faults = any(fault["kind"] != Kind.DELAY for fault in self.schedule.faults.values())
-        quiet = QUIET_AFTER_FAULTS if has_faults else QUIET_PATIENCES
+        may_be_silent = any(f["kind"] in _SILENT for f in self.schedule.faults.values())
+        quiet = QUIET_AFTER_SILENCE if may_be_silent else QUIET_PATIENCES
         await self.wait_for_quiet(quiet, self._complaint)
         if not self._all_are_lost(result := self._latest_result()):
             self.history.require_shown(result.x)
