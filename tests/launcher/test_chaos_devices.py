@@ -5,6 +5,7 @@ import trio
 from msgspec.structs import replace
 
 from fairmesh import Instance
+from fairmesh.chaos import player
 from fairmesh.chaos.devices.history import DeviceHistory
 from fairmesh.chaos.devices.simulated import SimulatedFleet
 from fairmesh.chaos.hazards import Hazard
@@ -103,5 +104,6 @@ def merge_that_takes_nothing(patch):
     ],
 )
 def test_checks_find_a_planted_bug(monkeypatch, bug, hazards, complaint):
+    monkeypatch.setattr(player, "WAIT_PATIENCES", 5)  # A hang is waited out in full.
     bug(monkeypatch.setattr)
     assert is_caught(complaint, with_hazards(*hazards, on_devices=True))
