@@ -97,11 +97,29 @@ def test_added_agent_keeps_its_share_through_a_fresh_start_until_it_has_0(
     play(files, script)
 
 
+def test_no_share_moves_while_an_agent_that_only_the_journal_names_is_stuck():
+    async def script(devices):
+        await devices.start()
+        await devices.patch(1, join("d"))
+        await devices.settle()
+        await devices.kill()
+        devices.lags["d"] = math.inf
+        for device in range(2):
+            damage(devices, device, "rows", "limiters")
+        await devices.start(fresh=True)
+        await trio.sleep(2 * PATIENCE)
+        devices.hurry()
+        await devices.settle()
+        assert devices.peak("abcd") <= FULL and devices.x["a"] > 3
+
+    play(PAIR, script)
+
+
 def test_agent_of_a_forgotten_row_is_given_0_once():
     async def script(devices):
         await devices.start()
         await devices.patch(1, {"resources": {"spare": {"capacity": 4, "agents": {"d": 1}}}})
-        await devices.patch(1, {"parties": {"b": {"agents": {"d": 1}}}})
+        await devices.patch(1, {"parties": {"d": {"agents": {"d": 1}}}})
         await devices.settle()
         assert devices.x["d"] > 1
         for fresh in (True, False):
@@ -139,7 +157,8 @@ def test_leaver_that_only_a_peer_remembers_is_given_0_before_its_share_moves():
         await devices.kill(1)
         await devices.patch(0, link(agents={"d": None}))
         devices.disks[1], devices.lags["d"] = MemoryDisk(), 0.8
-        await devices.start(1)
+        with devices.cut_off(1):
+            await devices.start(1, fresh=True)
         await devices.settle()
         assert devices.peak("abcd") <= FULL and devices.x["d"] == 0
 
@@ -179,6 +198,23 @@ def test_device_that_is_remembered_says_once_what_it_has_lost():
             assert devices.warned(1, "was lost", 'party "b"', 'No party is left for "d"') == 1
 
     play(PAIR, script)
+
+
+def test_device_that_is_remembered_warns_of_a_silent_one_that_may_be_in_its_rows():
+    async def script(devices):
+        await devices.start()
+        await devices.patch(1, join("d"))
+        await devices.settle()
+        await devices.kill(0, 1)
+        devices.disks[0] = MemoryDisk()
+        devices.warnings.clear()
+        await devices.start(0)
+        assert devices.warned(0, "was lost") and devices.warned(0, 'overloaded until "d1"')
+        await devices.start(1)
+        await devices.settle()
+        assert devices.x == about(a=5, b=99, c=99, d=5)
+
+    play(STRANGERS, script)
 
 
 def new_resource(agent):
@@ -223,6 +259,20 @@ def test_devices_that_enter_one_row_at_once_share_it(enter, seed):
         assert devices.x == about(a=10 / 3, b=10 / 3, c=10 / 3, d=99)
 
     play(APART, script, seed)
+
+
+def test_device_asks_again_one_that_has_begun_to_enter_the_row_since_it_answered():
+    async def script(devices):
+        await devices.start()
+        async with trio.open_nursery() as senders:
+            with devices.paths.cut({(1, 2)}):
+                senders.start_soon(devices.patch, 1, new_resource("b"))
+                await trio.sleep(1)
+                await devices.patch(0, new_resource("a"))
+        await devices.settle()
+        assert devices.x == about(a=5, b=5, c=99, d=99)
+
+    play(APART, script)
 
 
 def test_files_that_list_only_neighbours_find_the_others_through_them():
@@ -341,6 +391,21 @@ def test_device_with_a_full_disk_is_degraded_obeys_cuts_and_recovers(restart):
         assert devices.services[1].state.rows()["resources"]["link"]["capacity"] == 3
 
     play(PAIR, script)
+
+
+def test_device_that_joined_while_a_disk_was_full_is_met_once_there_is_room():
+    async def script(devices):
+        await devices.start(0)
+        devices.disks[0].full = True
+        await devices.start(1)
+        await devices.patch(1, join("d"))
+        await trio.sleep(2 * PATIENCE)
+        devices.disks[0].full = False
+        await devices.settle()
+        assert devices.x == about(a=5, b=99, d=5)
+
+    first, late = files_for(one_link("a", own="b"), [0, 1], FAIR)
+    play([replace(first, contacts=[]), late], script)
 
 
 def test_device_that_answers_is_not_written_off_for_a_full_disk():

@@ -97,8 +97,8 @@ def lines_run_for(rows, make_patch):
 
     def trace(frame, event, argument):
         nonlocal count
-        count += 1
-        return trace if "fairmesh" in frame.f_code.co_filename else None
+        count += event == "line"
+        return trace if frame.f_globals.get("__name__", "").startswith("fairmesh") else None
 
     async def script(devices):
         await devices.start()
@@ -118,8 +118,8 @@ def lines_run_for(rows, make_patch):
 
 
 def test_small_patch_costs_the_same_on_a_large_device():
-    small, large = (lines_run_for(rows, lambda rows: capacity(2)) for rows in (10, 300))
-    assert large == pytest.approx(small, rel=0.2)
+    small, large = (lines_run_for(rows, lambda rows: capacity(2)) for rows in (10, 500))
+    assert large == pytest.approx(small, rel=0.1)
 
 
 def test_large_patch_costs_in_proportion_to_its_rows():

@@ -179,7 +179,7 @@ async def serve_until_signal(
 
 
 def _collect_garbage_often() -> None:
-    """Each epoch leaves cycles of arrays, which the command line's threshold would let pile up."""
+    """Closed connections leave cycles, which the command line's threshold would let pile up."""
     gc.freeze()  # So that a collection does not cost the size of the device.
     gc.set_threshold(COLLECT_AFTER_OBJECTS)
 

@@ -202,11 +202,12 @@ class DeviceService:
         replica, storage, gossip = self._replica, self._storage, self._device.gossip
         # Our agents may have been retired while we were down.
         asked, silent = await gossip.catch_up(storage.is_new)
-        remembered = gossip.witness is not None
-        even_shares = storage.first_start and not remembered
+        even_shares = storage.first_start and gossip.witness is None
+        if storage.first_start and not even_shares:  # Any device may have joined our rows.
+            asked, silent = await gossip.catch_up(True)
         if storage.lost_limiters:
             self._observers.warn(warnings.lost_limiters(replica, storage, silent))
-        elif even_shares and (silent or not asked):
+        elif storage.first_start and (silent or not asked):
             self._observers.warn(warnings.started_empty(replica, storage, silent))
         await self._device.start(even_shares)
 

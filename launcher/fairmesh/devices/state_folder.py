@@ -9,6 +9,7 @@ from typing import Literal
 
 import msgspec
 from msgspec import Raw
+from msgspec.structs import replace
 
 from fairmesh.devices.disk import UNREADABLE, Disk, Log, Owner, RealDisk
 from fairmesh.devices.formats import DeviceFile
@@ -147,7 +148,8 @@ class Storage:
             whole = msgspec.json.decode(self._disk.read(ROWS_NAME) or b"", type=_RowsOfVersion1)
             if zlib.crc32(whole.snapshot) == whole.checksum:
                 snapshot = msgspec.json.decode(whole.snapshot, type=Snapshot)
-                return Owner(whole.deployment, whole.id), [snapshot]
+                # It may have been started with --fresh, which version 1 did not record.
+                return Owner(whole.deployment, whole.id), [replace(snapshot, reborn=True)]
         return None
 
     def _start_limiters(self, snapshot: Snapshot | None) -> None:

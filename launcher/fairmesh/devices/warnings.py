@@ -20,7 +20,7 @@ def entered_unsure(replica: Replica, keys: Sequence[Key], silent: Collection[int
 
 
 def started_empty(replica: Replica, storage: Storage, silent: Collection[int]) -> str:
-    """No device has said whether this one has run before."""
+    """Either there was no device to ask for its earlier state, or some were silent."""
     text = (
         f"{printable(str(storage.folder))} is empty, so this device starts from its file. "
         "If it has run before, its patches are lost"

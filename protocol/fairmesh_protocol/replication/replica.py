@@ -64,6 +64,7 @@ class Replica:
         # The file's word stands, since its user may know another route to a peer.
         self.contacts = {**origin.peers, self.id: origin.contact}
         self.unsaved: dict[Key, RowState] = {}  # Our rows as we have heard them, on a full disk.
+        self._unsaved_contacts: list[Contact] = []
         self.births: dict[int, int] = {}
         self.vacated: set[Key] = set()  # Our rows that have an entry which is not a member's.
         self.shared: dict[int, set[Key]] = {}  # Our rows, by each other device that is in them.
@@ -131,15 +132,17 @@ class Replica:
         merged: dict[Key, RowState] = {}
         for row in (*self.unsaved.values(), *rows):
             merged[row.key] = (merged.get(row.key) or self.row(row.key)).merged(row)
+        heard = {contact.id: contact for contact in (*self._unsaved_contacts, *contacts)}
         learnt = replace(
             self._no_change(),
-            contacts=[contact for contact in contacts if contact.id not in self.contacts],
+            contacts=[contact for contact in heard.values() if contact.id not in self.contacts],
             births={peer: birth for peer, birth in births.items() if peer not in self.births},
         )
-        before, self.unsaved = self.unsaved, {}
+        before, self.unsaved, self._unsaved_contacts = self.unsaved, {}, []
         try:
             self._commit(merged.values(), learnt)
         except NotSaved:
+            self._unsaved_contacts = learnt.contacts
             ours = (row for key, row in merged.items() if self.is_ours(self.row(key)))
             self.unsaved = {row.key: row for row in ours if row != self.row(row.key)}
             if news := [key for key, row in self.unsaved.items() if row != before.get(key)]:

@@ -139,7 +139,8 @@ class Gossip:
         asked: set[int] = set()
         if is_new:
             strangers = [device for device in self._others() if device not in self._replica.shared]
-            asked = {*self._peers, *strangers[: None if self._replica.reborn else WITNESSES_MAX]}
+            has_run = self._replica.reborn or self.witness is not None
+            asked = {*self._peers, *(strangers if has_run else strangers[:WITNESSES_MAX])}
         for device in sorted(asked):
             self._wake(device).recovering = True
 
@@ -203,6 +204,7 @@ class Gossip:
                 peer.unsaved_ticks += 1
                 peer.idle_ticks += 1
                 peer.news.set()
+            self._merge([], [], {})  # What could not be saved may now be.
             self._on_news()
 
     def _has_business(self, device: int, peer: _Peer) -> bool:
@@ -286,18 +288,21 @@ class Gossip:
 
     def _merge(self, rows: list[RowState], contacts: list[Contact], births: dict[int, int]) -> bool:
         """Returns whether they were saved."""
-        replica = self._replica
-        strangers = [contact.id for contact in contacts if contact.id not in replica.contacts]
+        replica, known = self._replica, len(self._replica.contacts)
         try:
             replica.merge(rows, contacts, births)
         except NotSaved:
             return False
+        if len(replica.contacts) > known:
+            self._meet(list(replica.contacts)[known:])
+        return True
+
+    def _meet(self, strangers: list[int]) -> None:
+        """They too may be in the rows that we are unsure of."""
         for device in strangers if self._claim.keys else ():
             self._ask_for_claim(device)
-        if strangers:  # They too may be in the rows that we are unsure of.
-            self.ask(strangers, [key for peer in self._peers.values() for key in peer.wanted])
-            self.spread(sorted(key for d in strangers for key in replica.shared.get(d, ())))
-        return True
+        self.ask(strangers, [key for peer in self._peers.values() for key in peer.wanted])
+        self.spread(sorted(key for d in strangers for key in self._replica.shared.get(d, ())))
 
     def _confirm(self, peer: _Peer, held: Iterable[RowState]) -> None:
         """The peer has these on its disk."""

@@ -97,6 +97,7 @@ class ServingDevice:
         endpoint, patience = environment.endpoint, environment.patience
         self.gossip = Gossip(replica, endpoint, patience, tasks, self.wake)
         replica.on_change, replica.on_unsaved = self._take_change, self._pass_on
+        self._note_contacts()
 
     @property
     def messages(self) -> int:
@@ -112,6 +113,7 @@ class ServingDevice:
             first = Update(replica.id, now.revision, rows, founded=True)
             self._loop = ServiceLoop(first, self._environment, journal, self._publish)
             self._loop.update(now)
+            self._loop.epochs.give_up_claims()  # The first values must fit this revision.
         else:
             self._loop = ServiceLoop(now, self._environment, journal, self._publish)
         if self._callbacks:
@@ -127,12 +129,10 @@ class ServingDevice:
     async def flush(self) -> None:
         """Returns once the values fit every change so far, but for agents that are stuck."""
         assert self._loop is not None
-        await self._loop.publish()
+        await self._loop.flush()
 
     def _update(self, keys: list[Key]) -> Update:
-        replica, addresses = self._replica, self._environment.addresses
-        if len(addresses) < len(replica.contacts):
-            addresses |= {device: self.gossip.address(device) for device in replica.contacts}
+        replica = self._replica
         given = Given(replica.revision, replica.patches, replica.rows, keys)
         self._given.setdefault(given.revision, given)
         rows = [row for key in keys for row in replica.origin.view(replica.obeyed(key))]
@@ -140,6 +140,7 @@ class ServingDevice:
 
     def _take_change(self, change: Change) -> None:
         self.gossip.spread(change.keys)
+        self._note_contacts()
         if change.namesakes:
             self._hooks.on_namesakes(change.namesakes)
         if self._replica.revision not in self._given:
@@ -149,7 +150,13 @@ class ServingDevice:
     def _pass_on(self, keys: list[Key]) -> None:
         if self._loop:
             self._loop.update(self._update(keys))
-            self._loop.peers.note_addresses(set())
+
+    def _note_contacts(self) -> None:
+        contacts, addresses = self._replica.contacts, self._environment.addresses
+        if len(addresses) < len(contacts):
+            addresses |= {device: self.gossip.address(device) for device in contacts}
+            if self._loop:
+                self._loop.peers.note_addresses(set())
 
     def wake(self) -> None:
         """The state may have changed."""
@@ -218,10 +225,9 @@ class ServingDevice:
     async def _keep_retrying(self) -> None:
         while True:
             await trio.sleep(self._environment.patience / TICKS_OF_PATIENCE)
-            with suppress(NotSaved):
-                self._replica.merge([], [], {})
+            if self._durable.error:
                 self._durable.retry(self._replica.snapshot)
-            self.wake()
+                self.wake()
 
     def _vacate(self, key: Key, given: Given) -> RowState:
         """Confirm that our own leavers have stopped, and write off the retired who cannot."""
