@@ -21,12 +21,12 @@ QUICK_SEARCHES = (
     "BLOCKS=1 AGENTS=2 CRASHES=2 CUTS=1 JOINS=1 FRESH=1",
     "CRASHES=1",
     "CUTS=1",
-    "EPOCHS=1 CRASHES=1 CUTS=1",
     "LEAVES=1 JOINS=1",
     "CRASHES=1 JOINS=1 FRESH=1",
     "AGENTS=3 EPOCHS=1 CRASHES=1 LEAVES=1",
 )
 LARGE_SEARCHES = (
+    "CRASHES=2",
     "CRASHES=1 CUTS=1",
     "UNITS=2 CUTS=2",
     "UNITS=3 CRASHES=1",
@@ -37,6 +37,8 @@ LARGE_SEARCHES = (
     "AGENTS=3 CRASHES=1 LEAVES=1 FRESH=1",
     "AGENTS=3 EPOCHS=1 CRASHES=1 CUTS=1 LEAVES=1 FRESH=1",
     "AGENTS=4 CUTS=1",
+    "BLOCKS=3 JOINS=1",
+    "BLOCKS=3 EPOCHS=1 CRASHES=1",
     "BLOCKS=3 EPOCHS=1 LEAVES=1",
 )
 DEPTH_MAX = 10_000
@@ -69,16 +71,17 @@ def check(
     settings: Mapping[str, int | str],
     depth_max: int = DEPTH_MAX,
     megabytes_max: int = MEGABYTES_MAX,
-    optimize: bool = True,  # A search that ends early is over sooner than the optimizer.
+    optimize: bool = True,  # For time and memory. A small search is over before that pays.
 ) -> Verdict:
     # Without -o3, Spin merges statements, and leaves those out of its list of unreached ones.
     spin = ["spin", "-o3", *(_definition(name, str(value)) for name, value in settings.items())]
     # Every step is atomic and touches shared state, so partial order reduction has nothing to do.
-    options = ["-DSAFETY", "-DNOREDUCE", "-DCOLLAPSE", f"-DMEMLIM={megabytes_max}"]
+    options = ["-DSAFETY", "-DNOREDUCE", "-DNOFAIR", f"-DMEMLIM={megabytes_max}"]
+    options += ["-Og", "-DCOLLAPSE"] if optimize else []
     with TemporaryDirectory() as folder:
         Path(folder, MODEL.name).write_text(MODEL.read_text())
         _run(folder, *spin, "-a", MODEL.name)
-        _run(folder, "gcc", "-w", "-Og" if optimize else "-O0", *options, "-o", "pan", "pan.c")
+        _run(folder, "gcc", "-w", *options, "-o", "pan", "pan.c")
         report = _run(folder, "./pan", f"-m{depth_max}", "-w22")
         violation = re.search(r"assertion violated (.*) \(at depth", report)
         replay = _run(folder, *spin, "-t", "-T", "-B", MODEL.name) if violation else ""

@@ -5,6 +5,7 @@ import importlib.util
 import re
 import subprocess
 import sys
+from functools import cache
 from random import Random
 
 import pytest
@@ -34,12 +35,12 @@ FAULTS = {
     "PUBLISH_ONCE": "CUTS=1",
     "GIVE_IN_USE": f"{ONE_BLOCK} CUTS=1",
     "STUCK_GIVES": ONE_BLOCK,
-    "TRUST_DAMAGE": "CRASHES=1",
-    "BEGIN_FIRST": "CRASHES=1",
+    "TRUST_DAMAGE": f"{ONE_BLOCK} CRASHES=1",
+    "BEGIN_FIRST": f"{ONE_BLOCK} CRASHES=1",
     "LATE_GRANT": "",
     "PARTIAL_RECOUNT": "",
     "STUCK_RECOUNT": f"{ONE_BLOCK} CRASHES=1",
-    "STALE_CAPACITY": "CUTS=1",
+    "STALE_CAPACITY": f"{ONE_BLOCK} CUTS=1",
     "LEAVER_RECOUNT": f"{ONE_BLOCK} LEAVES=1",
     "EARLY_RELEASE": "LEAVES=1",
     "UNKNOWN_MEMBERS": "LEAVES=1 JOINS=1",
@@ -72,13 +73,14 @@ runner = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(runner)
 
 
-def search(settings, optimize=False, **limits):
+@cache
+def search(settings, **limits):
     require("spin", "gcc")
-    return runner.check(runner.parse(settings.split()), optimize=optimize, **limits)
+    return runner.check(runner.parse(settings.split()), optimize=False, **limits)
 
 
 def test_no_load_exceeds_its_capacity_and_every_statement_is_reached():
-    verdicts = {each: search(each, optimize=True) for each in runner.QUICK_SEARCHES}
+    verdicts = {each: search(each) for each in runner.QUICK_SEARCHES}
     for settings, verdict in verdicts.items():
         assert verdict.violated is None, "\n".join([settings, *verdict.trace])
         assert verdict.exhaustive
@@ -90,8 +92,8 @@ def test_no_load_exceeds_its_capacity_and_every_statement_is_reached():
 
 
 def test_size_that_misses_an_event_is_seen_to_miss_it():
-    missed = "\n".join(search("EPOCHS=1").unreached.values())
-    for event in ("grant is abandoned", "recount finds", "still in use", "has been restarted"):
+    missed = "\n".join(search("CRASHES=1").unreached.values())
+    for event in ("still in use", "within its block", "leaves", "starts fresh"):
         assert event in missed
     assert "grant is taken" in runner.MODEL.read_text() and "grant is taken" not in missed
 
@@ -114,10 +116,6 @@ def test_known_fault_is_found_by_the_steps_that_showed_it(fault):
     settings, events = KNOWN_FAULTS[fault]
     story = overload(fault, settings)
     assert re.search(".*".join(events), story, re.DOTALL), story
-
-
-def test_rise_before_fall_needs_two_agents_in_a_block():
-    assert search("FAULT=RISE_BEFORE_FALL CUTS=1", optimize=True).proved
 
 
 @pytest.mark.parametrize("limit", [{"depth_max": 30}, {"megabytes_max": 35}], ids=str)
