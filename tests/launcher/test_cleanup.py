@@ -125,7 +125,7 @@ def test_strays_on_every_port_change_nothing_and_success_leaves_nothing(instance
         assert {tuple(p.cmdline()[1:]) for p in family} == {
             ("-P", "-m", "fairmesh_runtime.processes.spawner")
         }
-        for address in listeners([launcher, *family]):
+        for address in listeners([launcher, *family]).values():
             for junk in (b"", b"GET / HTTP/1.1\r\n\r\n", b"\x00\x00\x00\x09\x93"):
                 strays.enter_context(socket.create_connection(address)).sendall(junk)
         agents[0].resume()

@@ -88,16 +88,16 @@ def test_trace_of_a_service_has_each_call_once_and_no_overload(tmp_path, mode, w
 
 @pytest.mark.parametrize("kind", ["run", "service", "service with callbacks"])
 def test_order_is_true_though_the_givers_reports_come_late(tmp_path, monkeypatch, kind):
-    in_turn = trio.StrictFIFOLock()
+    late = []
 
-    async def pass_on(pool, worker, report, hear=ProcessPool._hear):
-        async with in_turn:
-            await trio.sleep(0.2)
-            hear(pool, worker, report)
+    async def pass_on(pool, hear=ProcessPool._hear):
+        await trio.sleep(0.2)
+        hear(pool, 0, late.pop(0))
 
     def hear_a_late(pool, worker, report, hear=ProcessPool._hear):
         if worker == 0:
-            pool._background.start_soon(pass_on, pool, worker, report)
+            late.append(report)
+            pool._background.start_soon(pass_on, pool)
         else:
             hear(pool, worker, report)
 
