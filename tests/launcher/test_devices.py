@@ -14,7 +14,7 @@ from fairmesh.devices.agent import run_from_file
 from fairmesh.devices.formats import DeviceFile
 from fairmesh.devices.gather import read_result
 from fairmesh.progress import silent
-from fairmesh_protocol.limits import RELEASE
+from fairmesh_protocol.limits import PROTOCOL_VERSION, RELEASE
 from fairmesh_protocol.shares import Shares
 from fairmesh_protocol.wire import frame
 from fairmesh_runtime.transport.connection import Connection, Disconnected
@@ -154,7 +154,8 @@ async def test_other_release_is_refused_by_name(pair, ours, version, release):
     (lost,) = outputs[0].lost_peers
     assert (lost.violation, outputs[0].grants) == ("wrong-version", [])
     assert f"fairmesh {release or '0.1.0'} (protocol version {version})" in lost.reason
-    assert (["mismatch", 2, RELEASE] if release else ["challenge", 2]) in heard
+    mismatch, challenge = ["mismatch", PROTOCOL_VERSION, RELEASE], ["challenge", PROTOCOL_VERSION]
+    assert (mismatch if release else challenge) in heard
     assert not pair[ours].with_suffix(".journal").exists()  # So it may try again.
 
 
