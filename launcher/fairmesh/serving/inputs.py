@@ -17,6 +17,9 @@ from fairmesh.serving.registry import Registry, label_of
 from fairmesh_protocol.service.rows import LIMIT, PARTY, RESOURCE, Key, Row, Update
 
 KINDS = {RESOURCES.rows: (RESOURCE,), PARTIES.rows: (LIMIT, PARTY)}
+# A row cannot be recounted while its blocks keep changing. So once this many blocks have left with
+# no calm between, newcomers join the blocks that there are.
+BLOCKS_LEFT_MAX = 4
 
 
 class Content(NamedTuple):
@@ -39,8 +42,13 @@ class InputTracker(Assignments):
         self._layout, self._oblivious = deployment.layout, deployment.algorithm.oblivious
         self._has_callback = has_callback
         self._block_counts = Counter(self.workers.values())  # By worker.
+        self._blocks_left = 0  # Since the last calm.
         with collector_paused():
             self._catch_up()
+
+    def note_calm(self) -> None:
+        """Every epoch has ended."""
+        self._blocks_left = 0
 
     def revise(self, revision: Revision, down: Collection[int]) -> None:
         """It must be the next."""
@@ -89,6 +97,7 @@ class InputTracker(Assignments):
 
     def remove_block(self, block: int) -> None:
         self._block_counts[self.workers[block]] -= 1
+        self._blocks_left += 1
         self.registry.put("workers", block, None)
         for facts in (self.agents, self.untold, self.peers):
             facts.pop(block, None)
@@ -190,7 +199,8 @@ class InputTracker(Assignments):
         options = chain((home for home, _ in counts), self.workers)
         fitting = (b for b in options if b not in down and site in (None, self._site_of(b)))
         beside = next(fitting, None)
-        if beside is not None and self._layout.mode == "workers":
+        shares_a_block = self._layout.mode == "workers" or self._blocks_left >= BLOCKS_LEFT_MAX
+        if beside is not None and shares_a_block:
             return beside
         if beside is None or self._layout.mode == "processes":
             worker = self.registry.new_worker(

@@ -168,6 +168,8 @@ class ServiceSupervisor(Supervisor):
         return sorted(leavers.union(self._losses.agents_of(self.down), self._callbacks.unreachable))
 
     def _revise(self) -> None:
+        if self.reports.quiet and not self.inputs.untold:
+            self.inputs.note_calm()
         while self._offered:
             self.feed.note_patch(self.inputs.revision, self._offered[0])
             self.inputs.revise(revision := self._offered.popleft(), self.down)
