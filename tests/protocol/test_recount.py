@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from fairmesh import Instance
 from fairmesh_protocol.limits import EVEN_SHARE, WHOLE_ROW
@@ -119,6 +120,15 @@ def test_first_limit_leaves_a_value_alone_while_it_may_fit(limit, at_once, uncon
     assert holdings.values["a"] == pytest.approx(at_once)
     holdings.give_up_claims([(LIMIT, "p")])
     assert holdings.values["a"] == pytest.approx(unconfirmed)
+
+
+def test_block_that_hears_late_of_a_new_row_is_sure_of_no_part_of_it():
+    holdings, row = Holdings(0, oblivious=False), replace(told("ab").rows[0], name="s", scale=99)
+    holdings.update(told("ab", founded=True))
+    holdings.update(Update(0, 1, [row], late=[row.key]))
+    assert holdings.values == {"a": 6}
+    holdings.give_up_claims([row.key])
+    assert holdings.values == {"a": 0}
 
 
 def test_running_agent_that_joins_a_row_in_use_starts_from_nothing():

@@ -39,6 +39,7 @@ class InputTracker(Assignments):
         self.emptied: set[int] = set()  # Blocks that may have no agent left.
         # By block: the rows that it has yet to be told of, and whether each is founded.
         self.untold: dict[int, dict[Key, bool]] = defaultdict(dict)
+        self._late: dict[int, set[Key]] = defaultdict(set)  # Those that have changed again since.
         self._layout, self._oblivious = deployment.layout, deployment.algorithm.oblivious
         self._has_callback = has_callback
         self._block_counts = Counter(self.workers.values())  # By worker.
@@ -76,6 +77,7 @@ class InputTracker(Assignments):
 
     def first_update(self, block: int, founded: bool) -> Update:
         self.untold.pop(block, None)
+        self._late.pop(block, None)
         self.peers[block] = set()
         with collector_paused():
             keys = _keys(
@@ -87,7 +89,8 @@ class InputTracker(Assignments):
     def next_update(self, block: int) -> Update:
         untold = self.untold.pop(block)
         founded = [key for key, is_founded in untold.items() if is_founded]
-        return Update(block, self.revision.number, self._rows(block, untold), founded)
+        late = sorted(self._late.pop(block, ()))
+        return Update(block, self.revision.number, self._rows(block, untold), founded, late)
 
     def take_deserted(self) -> list[int]:
         """The blocks that have no agent, and none that is still leaving."""
@@ -99,7 +102,7 @@ class InputTracker(Assignments):
         self._block_counts[self.workers[block]] -= 1
         self._blocks_left += 1
         self.registry.put("workers", block, None)
-        for facts in (self.agents, self.untold, self.peers):
+        for facts in (self.agents, self.untold, self._late, self.peers):
             facts.pop(block, None)
 
     def remove_worker(self, worker: int) -> bool:
@@ -143,7 +146,9 @@ class InputTracker(Assignments):
     def _tell(self, key: Key, agents: Iterable[str], founded: bool) -> None:
         """A row that changes again is no longer founded, since others may have acted on it."""
         for block in {self.registry.homes[agent] for agent in agents}:
-            self.untold[block][key] = founded and key not in self.untold[block]
+            if is_late := key in self.untold[block]:
+                self._late[block].add(key)
+            self.untold[block][key] = founded and not is_late
 
     def _remove(self, agent: str) -> None:
         registry, block = self.registry, self.registry.homes[agent]

@@ -73,7 +73,7 @@ class Holdings:
         """No value rises."""
         founded = update.founded if isinstance(update.founded, bool) else set(update.founded)
         touched = set(self.values) if self._first else set()
-        revised, gained = Revised(set(), set(), set()), []
+        revised, gained, late = Revised(set(), set(), set()), [], set(update.late)
         parties = {row.name: self.rows.get((PARTY, row.name)) for row in update.rows}
         for row in update.rows:
             old, new = self.rows.get(key := row.key), row if any(row.coefficients) else None
@@ -94,7 +94,7 @@ class Holdings:
         for row in gained:
             even = founded if isinstance(founded, bool) else row.key in founded
             if even or (not self._first and is_new_to_all(row, parties[row.name])):
-                self._found(row, even)
+                self._found(row, even, row.key in late)
         if self._first:
             self._unsaved[0].update(self.stakes.keys() - self.rows.keys())
             self.stakes = {key: stake for key, stake in self.stakes.items() if key in self.rows}
@@ -241,12 +241,14 @@ class Holdings:
             self.claims[key] = {v: claimed[v] if v in staying else 0 for v in joined}
         return old.held.keys() - staying
 
-    def _found(self, row: Row, even: bool) -> None:
+    def _found(self, row: Row, even: bool, late: bool) -> None:
         stake = self.stakes[row.key]
         used = {v: self.units_used(row.key, v, self.values.get(v, 0.0)) for v in stake.held}
         stake.held, claimed = claim_shares(used, len(row.members), even)
         if claimed:
             self.claims[row.key] = claimed
+            if late:  # A member may have granted its part and left, so ours would be too large.
+                stake.held = dict.fromkeys(used, 0)
 
     def _revalue(self, agent: str, starting: bool) -> bool:
         """Lower the value to fit. Returns whether the agent has just stopped or started."""

@@ -37,3 +37,4 @@ class Update(Struct, frozen=True):
     revision: int
     rows: list[Row]
     founded: bool | list[Key] = False  # Rows to start with even shares of. True means all.
+    late: list[Key] = []  # Rows that have changed more than once since the block was last told.
