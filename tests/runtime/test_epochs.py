@@ -147,6 +147,17 @@ async def test_survivors_keep_what_they_hold_and_share_what_one_of_them_frees():
         assert link.in_force["a"] == pytest.approx(9, rel=0.01)
 
 
+@pytest.mark.parametrize("algorithm", [Balance(rounds=4), Safe(), Averaging(1)])
+@simulated
+async def test_last_survivor_keeps_its_value(algorithm):
+    async with one_link({"a": 0, "b": 1}, algorithm) as link:
+        link.tell()
+        await trio.sleep(5)
+        link.kill(1)
+        await trio.sleep(2 * PATIENCE)
+        assert link.in_force == pytest.approx({"a": 5, "b": 5})
+
+
 @simulated
 async def test_flush_waits_until_a_first_limit_is_met_though_a_peer_is_silent():
     async with one_link({"a": 0, "b": 1}, Balance(rounds=200)) as link:

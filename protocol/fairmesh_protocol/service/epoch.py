@@ -69,6 +69,8 @@ class EpochPlay:
         roster = Roster(cut.rows, self._present, heard)
         room = yield from self._recount(roster, heard)
         last = np.where(cut.stopped, 0.0, self._proposals.of(cut.agents))
+        if self._repairer.plans_with_room:
+            roster.leave_out(self.participant.losses)
         block, keys = cut.for_algorithm(roster.idle)
         scope = Scope(block, keys, cut.agents, cut.hops, cut.awake, last, room, self._cold)
         self.repair = yield from self._repairer.repair(scope)

@@ -40,6 +40,8 @@ class Repair:
 class Repairer:
     """One for each block. This one runs the algorithm afresh, and keeps nothing."""
 
+    plans_with_room = False  # If so, the agents of lost peers are left out of its rows.
+
     def __init__(self, algorithm: Algorithm, reach: int | None = None) -> None:
         self.algorithm = algorithm
         self.reach = reach  # The hops around a changed row that an epoch covers. None means all.

@@ -76,6 +76,12 @@ class Roster:
         stated = {row.key: self._compare(row, parts[row.key]) for row in rows if row.key in parts}
         self.rows = self._regrouped(rows, stated) if self.differs else list(rows)
 
+    def leave_out(self, peers: Collection[int]) -> None:
+        """Count their agents as idle."""
+        for row in self.rows if peers else ():
+            members = zip(row.members, row.homes, strict=True)
+            self.idle[row.key] += [agent for agent, home in members if home in peers]
+
     def _compare(self, row: Row, parts: Mapping[int, Part | None]) -> dict[int, list[str]]:
         """Returns each peer's members."""
         known: dict[int, list[tuple[str, int]]] = defaultdict(list)

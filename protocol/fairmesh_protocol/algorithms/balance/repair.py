@@ -37,6 +37,7 @@ HELD_MIN = 1e-3  # Survivors that hold less plan with this much, and the escrow 
 
 class BalanceRepairer(Repairer):
     algorithm: Balance
+    plans_with_room = True
 
     def __init__(self, algorithm: Balance, holdings: Holdings) -> None:
         super().__init__(algorithm, None if algorithm.gap else REACH)  # A gap is about the whole.
