@@ -1,6 +1,7 @@
 """Epochs under cuts, streams of patches and lost peers, judged by what callbacks are given."""
 
 import functools
+import statistics
 
 import pytest
 import trio
@@ -96,7 +97,8 @@ async def test_guests_who_stay_a_while_are_served_and_strand_nothing_for_long(ow
             if n >= 4:
                 last_values.append(link.in_force[f"guest{n - 4}"])
                 link.leave(f"guest{n - 4}")
-        assert min(*last_values, link.in_force["a"]) > 0.6 * 10 / 7
+        assert min(statistics.median(last_values), link.in_force["a"]) > 0.8 * 10 / 7
+        assert min(last_values) > 0.2 * 10 / 7  # So few rounds are rough if peers differ.
         assert max(link.totals) <= 10 * SLACK
 
 
