@@ -21,6 +21,7 @@ EPOCHS_MAX = 12  # The time in which a party must be served, in epochs of the sl
 ROUND_PATIENCES = 0.05  # Longer than a round takes, with its delay.
 GAP_PATIENCES = (0.004, 0.015, 0.05)  # Between the patches of a stream. A link's delay is 0.01.
 CAPACITY = 60.0
+ROUNDING = 1e-9  # A smaller part of a benefit is no flow.
 GUESTS = ("guest-1", "guest-2")
 
 
@@ -29,6 +30,8 @@ async def add_resource(
 ) -> list[str]:
     """With an agent on each site. Returns those, or none if the probe cannot be made."""
     if isinstance(player.schedule.algorithm, PerAgent):  # A user's algorithm owes no one anything.
+        return []
+    if any(name in view["resources"] for view in player.views().values()):
         return []
     agents = [f"{name}-{number}" for number in range(len(sites))]
     for agent, site, demand in zip(agents, sites, demands, strict=True):
@@ -126,13 +129,13 @@ async def set_a_limit_that_is_met(player: Player, rng: Random) -> bool:
         for agent, gain in view["parties"].get(name, {"agents": {}})["agents"].items()
         if gain
     }
-    limit = 1000 * sum(gain * values.get(agent, 0) for agent, gain in gains.items())
+    benefit = sum(gain * values.get(agent, 0) for agent, gain in gains.items())
     since = len(player.limiters.calls)
-    if not await player.patch(site, {"parties": {name: {"limit": limit}}}):
+    if not await player.patch(site, {"parties": {name: {"limit": 1000 * benefit}}}):
         return False
     await player.settle()
     for agent in sorted(gains):
-        flows = values.get(agent) and player.limiters.values.get(agent)
-        if flows and 0 in player.limiters.given(agent, since):
+        least = min(values.get(agent, 0), player.limiters.values.get(agent, 0))
+        if gains[agent] * least > ROUNDING * benefit and 0 in player.limiters.given(agent, since):
             raise RunError(f"a limit that was already met stopped agent {quote(agent)}")
     return True
