@@ -61,20 +61,20 @@ class Operator(Player):
             self.fleet.replace_journal(device, journal[: rng.randrange(len(journal))])
 
     async def patch(self, site: int, patch: Patch) -> bool:
-        known = self.lines[site]
+        known = dict(self.lines)
         with self.in_time(lambda: "a device had neither accepted nor refused a patch"):
             accepted = await self.fleet.send(site, patch)
         if accepted:
             self.note_accepted(site, patch, known)
         return accepted
 
-    def note_accepted(self, device: int, patch: Patch, known: Line) -> None:
-        """`known` is the line from which the patch was drawn."""
+    def note_accepted(self, device: int, patch: Patch, known: Mapping[int, Line]) -> None:
+        """`known` has each device's line from before the patch."""
         self.accepted[device] += 1
         if "retire" in patch:
-            self._ledger.note_retired(device, patch["retire"][0], self.lines.values())
+            self._ledger.note_retired(device, patch["retire"][0], known.values())
         else:
-            self._ledger.note(device, patch, known)
+            self._ledger.note(device, patch, known[device])
 
     async def wait_for_lines(self, failure: str, wanted: Callable[[int, Line], object]) -> None:
         """Until each running device's line is as wanted, and none has been printed for a while."""

@@ -153,7 +153,7 @@ class DevicePlayer(Operator):
                 sending.cancel_scope.cancel()
             await self._restart(device, self.patience * rng.choice([0, BRIEF, 1.1]), rng)
             if self.lines[device]["patches"] > self.accepted[device]:
-                self.note_accepted(device, patch, line)
+                self.note_accepted(device, patch, {device: line})
         return call is not None
 
     async def _fill_disk(self, rng: Random) -> bool:
