@@ -17,7 +17,7 @@ class ChangeFeed:
         self._watcher: Callable[[Changes], None] | None = None
         self._agents: set[str] = set()
         self._edits: dict[int, list[Edit]] = {}
-        self._in_force = inputs.revision.number
+        self.fitted = inputs.revision.number  # The last revision that all values were seen to fit.
 
     def watch(self, watcher: Callable[[Changes], None]) -> None:
         self._watcher = watcher
@@ -39,7 +39,7 @@ class ChangeFeed:
     def flush(self, standing: Standing, in_force: bool, down: Collection[int]) -> None:
         inputs, values = self._inputs, self._reports.values
         if in_force:
-            self._in_force = standing.revision.number
+            self.fitted = standing.revision.number
         if not self._watcher:
             return
         homes, lost = inputs.registry.homes, sum(len(inputs.agents.get(b, ())) for b in down)
@@ -53,4 +53,4 @@ class ChangeFeed:
         agents, edits, self._agents, self._edits = self._agents, self._edits, set(), {}
         x = {v: None if homes[v] in down else values.get(v, 0.0) for v in agents if v in homes}
         left = sorted(agents - x.keys() - inputs.departures.pending.keys())
-        self._watcher(Changes(Status(self._in_force, *facts), x, left, edits))
+        self._watcher(Changes(Status(self.fitted, *facts), x, left, edits))

@@ -38,6 +38,11 @@ class Launcher(ABC):
     def stakes(self) -> Stakes:
         """As far as they can be seen."""
 
+    @property
+    def fitted(self) -> int:
+        """The revision that /status says the values fit, or an earlier one."""
+        return 0
+
     async def claims_health(self) -> bool:
         """Whether /healthz answers 200."""
         return False

@@ -82,7 +82,9 @@ class ServicePlayer(Player):
             raise RunError(f"a patch was lost: revision {revision} came after {self.shown}")
         if self._all_are_lost(result) and (settled or result.status == "ok"):
             raise RunError("every agent is lost, yet the service claims to be settled or ok")
-        self.history.claim(revision, settled, [*result.lost, *result.stuck])
+        # A result may show a revision while some of the calls for it are still under way.
+        fitted = revision if settled else min(revision, self.launcher.fitted)
+        self.history.claim(fitted, settled, [*result.lost, *result.stuck])
         self.struck.update(fault.kind for fault in result.faults if fault.took_effect)
         self.result, self.shown, self.degraded = result, revision, result.status != "ok"
         self._last_news = trio.current_time()

@@ -73,6 +73,10 @@ class SimulatedLauncher(Launcher):
     def stakes(self) -> Stakes:
         return [loop.holdings.stakes for loop in self._pool.loops()]
 
+    @property
+    def fitted(self) -> int:
+        return self._supervisor.feed.fitted
+
     async def _live(self, fresh: bool, task_status: trio.TaskStatus[None]) -> None:
         deployment, folder = self._deployment, self._folder
         opened = closing(Store(folder, durable=False)) if folder else nullcontext()
