@@ -39,8 +39,7 @@ def largest_store(state, patches):
         for number in range(1, patches + 1):
             store.accept(revision := inputs.revision.patched(patch_for(number)))
             inputs.revise(revision, down=())
-            for agent in list(inputs.departures.pending):
-                inputs.end_departure(agent)
+            inputs.end_departures(list(inputs.departures.pending))
             for block in inputs.take_deserted():
                 worker = inputs.workers[block]
                 inputs.remove_block(block)

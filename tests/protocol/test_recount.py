@@ -94,7 +94,7 @@ def test_recount_shares_out_what_no_one_holds_only_if_all_met_the_same_members(
     [
         (2.4, (), [2.5, 0.4, 0.1]),
         (2.4, [(0, 1)], [1, 0.4, 0.1]),
-        (2.85, (), [1 + 1.7 / 3, 0.3 + 1.7 / 3, 1.7 / 3]),
+        (2.85, (), [3 / 1.3, 0.9 / 1.3, 0]),
     ],
     ids=["they fit", "a misses b", "they do not fit"],
 )

@@ -7,6 +7,8 @@ import pytest
 import trio
 
 from fairmesh_protocol.algorithms import Averaging, Balance, Safe
+from fairmesh_protocol.errors import Offence, Violation
+from fairmesh_protocol.service import epochs
 from fairmesh_runtime.faults.simulator import Simulation
 from support.one_link import PATIENCE, one_link
 
@@ -98,7 +100,6 @@ async def test_guests_who_stay_a_while_are_served_and_strand_nothing_for_long(ow
                 last_values.append(link.in_force[f"guest{n - 4}"])
                 link.leave(f"guest{n - 4}")
         assert min(statistics.median(last_values), link.in_force["a"]) > 0.8 * 10 / 7
-        assert min(last_values) > 0.2 * 10 / 7  # So few rounds are rough if peers differ.
         assert max(link.totals) <= 10 * SLACK
 
 
@@ -113,6 +114,21 @@ async def test_epoch_ends_though_each_new_block_brings_in_a_newer_one():
             link.join(f"guest{n}", 2 + n)
             await trio.sleep(0.4)
         assert link.in_force["a"] > 5
+
+
+@simulated
+async def test_epoch_goes_on_when_a_peer_that_broke_a_rule_then_leaves(monkeypatch):
+    monkeypatch.setattr(epochs, "INTERRUPTIONS_MAX", 0)
+    async with one_link({"a": 0, "b": 1, "c": 2}, Balance(rounds=200)) as link:
+        link.tell()
+        link.join("d", 0)
+        await trio.sleep(1)
+        (region,) = link.loops[0].epochs.regions
+        region.play.participant.lose(2, Violation(Offence.MALFORMED, "planted"))
+        await trio.sleep(0.3)
+        link.leave("c")
+        await trio.sleep(2 * PATIENCE)
+        assert link.in_force == pytest.approx({**dict.fromkeys("abd", 10 / 3), "c": 0}, rel=0.01)
 
 
 @simulated
@@ -158,6 +174,32 @@ async def test_last_survivor_keeps_its_value(algorithm):
         link.kill(1)
         await trio.sleep(2 * PATIENCE)
         assert link.in_force == pytest.approx({"a": 5, "b": 5})
+
+
+@pytest.mark.parametrize("seconds", [0, 3], ids=["at once", "stuck"])
+@simulated
+async def test_leavers_share_goes_to_the_living_beside_a_dead_block(seconds):
+    async with one_link({"a": 0, "b": 1, "x": 1, "dead": 2}, Balance(rounds=200)) as link:
+        link.tell()
+        await trio.sleep(10)
+        link.kill(2)
+        await trio.sleep(2 * PATIENCE)
+        link.call_seconds = lambda agent, value: seconds * (agent == "x")
+        link.leave("x")
+        await trio.sleep(15)
+        assert link.in_force == pytest.approx({"a": 3.75, "b": 3.75, "x": 0, "dead": 2.5}, rel=0.01)
+        assert max(link.totals) <= 10 * SLACK
+
+
+@simulated
+async def test_tighter_limit_that_is_still_met_takes_nothing():
+    async with one_link({"a": 0, "b": 1}, Balance(rounds=200)) as link:
+        link.demands = {"a": 4}
+        for link.limit in (None, 1000, 10.5):
+            link.calls.clear()
+            link.tell()
+            await trio.sleep(10)
+        assert all(value > 7.9 for agent, value in link.calls if agent == "a")
 
 
 @simulated

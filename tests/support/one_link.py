@@ -71,15 +71,22 @@ class OneLink:
             yield Row(PARTY, agent, self.demands.get(agent, 1), (agent,), (block,), (1.0,), (0,))
 
     def _start(self, first):
-        runner = CallbackRunner(self._limit, lambda: loop.note_stuck(runner.stuck))
+        zeroed = set()
+
+        def note_calls():
+            loop.note_stuck(runner.stuck)
+            for agent in sorted(zeroed - runner.stuck):
+                zeroed.remove(agent)
+                if self.leavers.pop(agent, None) is not None:
+                    self.tell()
 
         async def publish(report):
             if report.values:
                 await runner.apply(report.values)
-            for agent in report.left:
-                if agent not in runner.stuck and self.leavers.pop(agent, None) is not None:
-                    self.tell()
+            zeroed.update(report.left)
+            note_calls()
 
+        runner = CallbackRunner(self._limit, note_calls)
         loop = ServiceLoop(first, self._environment, ServiceJournal(), publish)
         self._inboxes[first.block], inbox = trio.open_memory_channel(math.inf)
         self.loops[first.block], self._scopes[first.block] = loop, trio.CancelScope()

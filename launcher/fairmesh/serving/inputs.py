@@ -69,10 +69,13 @@ class InputTracker(Assignments):
             if not revision.rows_of(agent):
                 self._remove(agent)
 
-    def end_departure(self, agent: str) -> None:
-        if (block := self.departures.pending[agent].block) in self.workers:
-            self.emptied.add(block)
-        for key in self.departures.end(agent):
+    def end_departures(self, agents: Iterable[str]) -> None:
+        rows: set[Key] = set()
+        for agent in agents:
+            if (block := self.departures.pending[agent].block) in self.workers:
+                self.emptied.add(block)
+            rows |= self.departures.end(agent)
+        for key in sorted(rows):
             self._tell(key, content(self.revision, key).coefficients, founded=False)
 
     def first_update(self, block: int, founded: bool) -> Update:

@@ -188,8 +188,9 @@ class ServiceSupervisor(Supervisor):
         acted = [v for v, each in inputs.departures.pending.items() if self._has_acted(each)]
         callbacks.retire(acted)
         stuck = {*callbacks.stuck}
-        for agent in sorted(v for v in acted if v not in stuck and not callbacks.owes_zero(v)):
-            inputs.end_departure(agent)
+        stopped = sorted(v for v in acted if v not in stuck and not callbacks.owes_zero(v))
+        inputs.end_departures(stopped)
+        for agent in stopped:
             self.announce()
             if agent not in registry.homes:
                 self.reports.values.pop(agent, None)

@@ -100,14 +100,13 @@ class EpochPlay:
             self.participant.shares = copy.renew()
             copy.bar(roster.strangers)
         yield Publish()  # What an agent has lost by a patch is counted as free from here on.
-        uncertain = [
-            row.key in roster.strangers or holdings.has_unknown_use(row) for row in copy.bounds
-        ]
+        in_doubt = [holdings.has_unknown_use(row) for row in copy.bounds]
+        copy.take_freed(in_doubt)
+        keys = [row.key for row in copy.bounds]
+        uncertain = np.logical_or(in_doubt, [key in roster.strangers for key in keys])
         incarnations = {peer: theirs.incarnation for peer, theirs in heard.items()}
         incarnations[holdings.block] = self._incarnation
-        counting = (copy.claimed, incarnations, np.array(uncertain, np.bool_))
-        complete, room = yield from recount(copy.shares, *counting)
-        keys = [row.key for row in copy.bounds]
+        complete, room = yield from recount(copy.shares, copy.claimed, incarnations, uncertain)
         lowered = copy.write_back()
         decided = [key for key, is_complete in zip(keys, complete, strict=True) if is_complete]
         holdings.fit(lowered)

@@ -51,6 +51,8 @@ class Holdings:
         self.stakes = {key: _in_present_units(each) for key, each in saved.stakes.items() if each}
         # Of new rows: the units that our agents use, until a recount shows whether they fit.
         self.claims: dict[Key, dict[str, int]] = {}
+        # By row: the units of our leavers. Our other members get them once they are out of use.
+        self.freed: dict[Key, int] = {}
         self.stuck: frozenset[str] = frozenset()  # Their latest values may not be in force.
         # Those that had left each row when we gained it. We cannot tell when they have stopped.
         self._earlier_leavers: dict[Key, set[Leaver]] = {}
@@ -157,6 +159,8 @@ class Holdings:
 
     def set_held(self, key: Key, agent: str, units: int) -> None:
         self.stakes[key].held[agent] = units
+        if claimed := self.claims.get(key):
+            claimed[agent] = max(claimed[agent], units)
         self._unsaved[0].add(key)
 
     def held_parts(self, keys: Iterable[Key]) -> dict[Key, float]:
@@ -229,6 +233,7 @@ class Holdings:
         """Members keep their shares, and a newcomer has none. Returns those that lost theirs."""
         old = self.stakes.pop(key, None) or Stake(SERVICE_ROW_SHARES, {}, {})
         claimed, row = self.claims.pop(key, None), self.rows.get(key)
+        freed = self.freed.pop(key, 0)
         self._unsaved[0].add(key)
         if row is None:
             return set(old.held)
@@ -237,6 +242,9 @@ class Holdings:
         staying = {v for v in old.held if joined.get(v) == old.joined.get(v, 0)}
         held = {v: old.held[v] if v in staying else 0 for v in joined}
         self.stakes[key] = Stake(old.size, held, {v: since for v, since in joined.items() if since})
+        freed += sum(units for v, units in old.held.items() if v not in staying)
+        if freed and staying:  # With no one staying, the others may have recounted without us.
+            self.freed[key] = freed
         if claimed:
             self.claims[key] = {v: claimed[v] if v in staying else 0 for v in joined}
         return old.held.keys() - staying

@@ -37,7 +37,7 @@ class Recounted(NamedTuple):
 def recount(
     shares: Shares, claimed: Ints, incarnations: Mapping[int, int], uncertain: Mask
 ) -> Program[Recounted]:
-    """One round, after which each member adds an even part of what no one holds.
+    """One round, after which the members share out what no one holds.
 
     `claimed` is what each of our slots holds if all claims to its resource fit together. Nothing is
     added to a resource that is `uncertain`.
@@ -70,17 +70,19 @@ def recount(
     claims_fit = complete & (totals[1] <= whole)
     shares.held = np.where(claims_fit[rows.own_rows], claimed, shares.held)
     held = np.where(claims_fit, totals[1], totals[0])
-    _shrink_to_fit(shares, held)
-    each, rest = np.divmod(complete * (whole - held).clip(0), rows.members.sizes)
+    # Too much is held when devices meet that each founded a row of one name. Little is held of a
+    # new limit, and shares in proportion to use let it be tightened later with no harm.
+    scaled = (held > whole) | (complete & (held > 0) & (held < whole // 2))
+    _scale_to_whole(shares, held, scaled)
+    each, rest = np.divmod((complete & ~scaled) * (whole - held), rows.members.sizes)
     shares.held += each[rows.own_rows]
     shares.held[own.starts[:-1]] += rest * (rows.homes[rows.members.starts[:-1]] == block.id)
     return Recounted(complete, np.where(complete, 1.0, (held / whole).clip(0, 1)))
 
 
-def _shrink_to_fit(shares: Shares, held: Ints) -> None:
-    """Devices that each founded a row of one name hold too much between them when they meet."""
+def _scale_to_whole(shares: Shares, held: Ints, chosen: Mask) -> None:
     own_rows, whole = shares.block.resources.own_rows, shares.sizes * EVEN_SHARE
-    for slot in np.flatnonzero((held > whole)[own_rows]):
+    for slot in np.flatnonzero(chosen[own_rows]):
         row = own_rows[slot]
         shares.held[slot] = int(shares.held[slot]) * int(whole[row]) // int(held[row])
 

@@ -1,7 +1,7 @@
 """The copy of a region's shares on which an epoch works, and its way back into the holdings."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class WorkingCopy:
         held = {row.key: holdings.stakes[row.key].held for row in cut.bounds}
         self._written = _by_slot(held.values())
         self.claimed = _by_slot([holdings.claims.get(key, units) for key, units in held.items()])
+        # Those who leave later are still in the copy, and must not count twice.
+        self._freed = {key: holdings.freed[key] for key in held if key in holdings.freed}
         self.renew()
 
     def renew(self) -> Shares:
@@ -29,6 +31,17 @@ class WorkingCopy:
         self.shares = Shares(self._cut.for_escrow, SERVICE_ROW_SHARES)
         self.shares.held = self._written.copy()
         return self.shares
+
+    def take_freed(self, in_doubt: Sequence[bool]) -> None:
+        """Our first member of each row gets what our leavers held, which takes no recount."""
+        holdings, firsts = self._holdings, self.shares.block.resources.own_by_row.starts
+        for place, row in enumerate(self.bounds if self._freed else ()):
+            units = min(self._freed.get(row.key, 0), holdings.freed.get(row.key, 0))
+            if units and not in_doubt[place]:
+                holdings.freed[row.key] -= units
+                self.shares.held[firsts[place]] += units
+                self.claimed[firsts[place]] += units
+        self.write_back()
 
     def bar(self, peers: Mapping[Key, Collection[int]]) -> None:
         """Give these nothing of those rows."""

@@ -27,14 +27,16 @@ class Player:
     async def play(self) -> bool:
         """Returns whether it came to the end, and was not overtaken."""
         now = trio.lowlevel.current_clock().current_time
+        # An epoch outlasts a peer that leaves. If it comes back, its new link is not for this one.
+        links = dict(self._links)
         while not self._overtaken():
             step = self._advance()
             for peer, loss in self.participant.losses.items():
-                if loss.offence:
-                    self._links[peer].abort(Gone(loss.reason))
+                if loss.offence and peer in links:
+                    links[peer].abort(Gone(loss.reason))
             if isinstance(step, Send):
                 await self._before_sending()
-                self._send(step)
+                self._send(step, links)
             elif isinstance(step, Work):
                 self.work_done = step.fraction_done
                 await self._environment.compute(step)
@@ -77,14 +79,13 @@ class Player:
     def _may_go_on(self) -> bool:
         return self.participant.ready or self._overtaken()
 
-    def _send(self, step: Send) -> None:
-        if self._overtaken():  # A link may have been replaced since the round began.
+    def _send(self, step: Send, links: Mapping[int, Link]) -> None:
+        if self._overtaken():  # Another epoch may have begun on these links.
             return
-        links = self._links
         for peer, framed in step.frames.items():
-            if link := links.get(peer):  # Unless a patch has just left us no row with it.
+            if link := links.get(peer):
                 link.send(framed)
-        if self._alone() and not self._may_go_on() and Link.all_polled(links.values()):
+        if self._alone() and not self._may_go_on() and Link.all_polled(self._links.values()):
             # Wait for the round outside Trio, whose wake-ups would cost more than the round does.
             seconds = self._slice_ends - trio.current_time()
             Poller.current().read_until(lambda: self._may_go_on() or not self._alone(), seconds)
