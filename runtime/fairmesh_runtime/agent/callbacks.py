@@ -96,7 +96,7 @@ class CallbackRunner:
 
     async def apply(self, values: Mapping[str, float]) -> None:
         """Returns once each of these values is in force, or its agent is stuck."""
-        self._retired -= values.keys() & self._retired
+        self._retired.difference_update(agent for agent, value in values.items() if value)
         self._due |= {v: value for v, value in values.items() if value != self._latest.get(v)}
         self._latest |= values
         self._asked.set()
