@@ -101,6 +101,8 @@ def test_stalled_and_idle_clients_hold_up_no_one(tmp_path):
     with listening("serve", path, "--algorithm", "safe") as site, ExitStack() as stack:
         never_read = [get("/instance") * 30, get("/events"), b"\x16\x03garbage\r\n\r\n"]
         slow = [b"GET /res", half_a_patch]
+        # Our own idle connection could be closed to make room, just as a patch is sent on it.
+        site.get("/healthz", headers={"Connection": "close"})
         idle = [stack.enter_context(site.connect()) for _ in range(limits.CONNECTIONS_MAX)]
         stalled = [stack.enter_context(site.connect(each)) for each in never_read * 3 + slow]
         assert idle[0].recv(1) == b""  # It made room for a newer one.
