@@ -149,6 +149,21 @@ def test_one_fresh_device_gets_its_added_agent_back_from_a_peer():
     play(PAIR, script)
 
 
+def test_fresh_device_learns_that_it_had_left_a_row_of_its_file():
+    async def script(devices):
+        await devices.start()
+        await devices.patch(1, join("d"))
+        await devices.patch(1, {"retire": ["a"]})
+        await devices.settle()
+        await devices.kill(0)
+        devices.disks[0] = MemoryDisk()
+        await devices.start(0, fresh=True)
+        await devices.settle()
+        assert devices.peak("ad") <= FULL and devices.x["a"] == 0
+
+    play(STRANGERS, script)
+
+
 def test_leaver_that_only_a_peer_remembers_is_given_0_before_its_share_moves():
     async def script(devices):
         await devices.start()

@@ -255,10 +255,12 @@ class Gossip:
             writes += len(rows[-1].writes)
             if writes >= OFFER_WRITES:
                 break
+        # A peer cannot tell which of our file's rows we have left, and so would not send those.
+        wanted = peer.wanted.union(replica.origin.rows if peer.recovering else ())
         offer = Offer(
             rows,
             self._contacts_in(rows),
-            sorted(peer.wanted),
+            sorted(wanted),
             sorted(claim.keys) if question else [],
             peer.recovering,
             self._checksum_of_contacts(),
