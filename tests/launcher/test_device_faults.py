@@ -153,7 +153,7 @@ def test_fresh_device_learns_that_it_had_left_a_row_of_its_file():
     async def script(devices):
         await devices.start()
         await devices.patch(1, join("d"))
-        await devices.patch(1, {"retire": ["a"]})
+        await devices.patch(0, leave("a"))
         await devices.settle()
         await devices.kill(0)
         devices.disks[0] = MemoryDisk()
