@@ -38,10 +38,9 @@ class Launcher(ABC):
     def stakes(self) -> Stakes:
         """As far as they can be seen."""
 
-    @property
-    def fitted(self) -> int:
-        """The revision that /status says the values fit, or an earlier one."""
-        return 0
+    def fitted(self) -> tuple[int, list[str]]:
+        """A revision that /status says the values fit, and the agents that are now excused."""
+        return 0, []
 
     async def claims_health(self) -> bool:
         """Whether /healthz answers 200."""

@@ -83,8 +83,8 @@ class ServicePlayer(Player):
         if self._all_are_lost(result) and (settled or result.status == "ok"):
             raise RunError("every agent is lost, yet the service claims to be settled or ok")
         # A result may show a revision while some of the calls for it are still under way.
-        fitted = revision if settled else min(revision, self.launcher.fitted)
-        self.history.claim(fitted, settled, [*result.lost, *result.stuck])
+        fitted, excused = (revision, []) if settled else self.launcher.fitted()
+        self.history.claim(min(fitted, revision), settled, [*result.lost, *result.stuck, *excused])
         self.struck.update(fault.kind for fault in result.faults if fault.took_effect)
         self.result, self.shown, self.degraded = result, revision, result.status != "ok"
         self._last_news = trio.current_time()

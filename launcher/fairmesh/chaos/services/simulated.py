@@ -73,9 +73,10 @@ class SimulatedLauncher(Launcher):
     def stakes(self) -> Stakes:
         return [loop.holdings.stakes for loop in self._pool.loops()]
 
-    @property
-    def fitted(self) -> int:
-        return self._supervisor.feed.fitted
+    def fitted(self) -> tuple[int, list[str]]:
+        supervisor, agents = self._supervisor, self._supervisor.inputs.agents
+        lost = [agent for block in supervisor.down for agent in agents.get(block, ())]
+        return supervisor.feed.fitted, [*lost, *supervisor.standing.stuck]
 
     async def _live(self, fresh: bool, task_status: trio.TaskStatus[None]) -> None:
         deployment, folder = self._deployment, self._folder
