@@ -122,6 +122,18 @@ def test_first_limit_leaves_a_value_alone_while_it_may_fit(limit, at_once, uncon
     assert holdings.values["a"] == pytest.approx(unconfirmed)
 
 
+def test_first_limit_is_met_though_only_one_block_knows_of_a_new_member():
+    values = []
+    for block, members in enumerate(["ab", "abc"]):
+        homes = (0, 1, 1)[: len(members)]
+        slots = tuple(members), homes, tuple(float(h == block) for h in homes), (0,) * len(homes)
+        holdings, rows = Holdings(block, oblivious=False), [Row(RESOURCE, "r", 99, *slots)]
+        holdings.update(Update(block, 0, [*rows, Row(PARTY, "p", 1, *slots)], founded=True))
+        holdings.update(Update(block, 1, [Row(LIMIT, "p", 6, *slots)]))
+        values += holdings.values.values()
+    assert sum(values) == pytest.approx(6)
+
+
 def test_block_that_hears_late_of_a_new_row_is_sure_of_no_part_of_it():
     holdings, row = Holdings(0, oblivious=False), replace(told("ab").rows[0], name="s", scale=99)
     holdings.update(told("ab", founded=True))

@@ -23,17 +23,19 @@ def is_new_to_all(row: Row, party: Row | None) -> bool:
     return (row.kind == LIMIT and party is not None) or len(set(row.joined)) == 1
 
 
-def claim_shares(used: Mapping[str, int], members: int, even: bool) -> tuple[Units, Units | None]:
+def claim_shares(used: Mapping[str, int], row: Row, even: bool) -> tuple[Units, Units | None]:
     """What each of a block's members holds from now on, and what it claims until the recount.
 
-    With `even`, every block takes all of its even part, and claims no more.
+    With `even`, every block takes an even share for each of its members, and claims no more.
     """
-    part, total = WHOLE_ROW * len(used) // members, sum(used.values())
+    blocks, total = len(set(row.homes)), sum(used.values())
+    # Otherwise by blocks, since one may have a new member that the others have yet to hear of.
+    part = WHOLE_ROW * len(used) // len(row.members) if even else WHOLE_ROW // blocks
     if total > part:
         held = {agent: units * part // total for agent, units in used.items()}
     else:
         extra = (part - total) // len(used) if even else 0
         held = {agent: units + extra for agent, units in used.items()}
-    if even or not total or len(used) == members:
+    if even or not total or blocks == 1:
         return held, None
     return held, dict(used) if total < WHOLE_ROW else dict(held)

@@ -252,7 +252,7 @@ class Holdings:
     def _found(self, row: Row, even: bool, late: bool) -> None:
         stake = self.stakes[row.key]
         used = {v: self.units_used(row.key, v, self.values.get(v, 0.0)) for v in stake.held}
-        stake.held, claimed = claim_shares(used, len(row.members), even)
+        stake.held, claimed = claim_shares(used, row, even)
         if claimed:
             self.claims[row.key] = claimed
             if late:  # A member may have granted its part and left, so ours would be too large.
